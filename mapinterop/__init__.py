@@ -1,0 +1,53 @@
+"""MAP inference for discrete graphical models.
+
+>>> import mapinterop as mi
+>>> model = mi.FactorGraph([2, 2])
+>>> model.add_factor((0,), [4, 0])
+>>> model.add_factor((0, 1), [[0, 1], [7, 5]])
+>>> result = mi.solve(model)
+>>> result.labeling.tolist(), result.energy, str(result.status)
+([0, 0], 4.0, 'optimal')
+"""
+
+from mapinterop import generate
+from mapinterop._driver import solve
+from mapinterop._errors import (
+    ConversionWarning,
+    FormatError,
+    MapinteropError,
+    MapinteropWarning,
+    ModelError,
+    OptionError,
+)
+from mapinterop._functions import Function, Potts, TruncatedLinear, TruncatedQuadratic
+from mapinterop._graph import FactorGraph
+from mapinterop._io import read, read_evidence, read_labeling, write, write_result
+from mapinterop._registry import formats, solvers
+from mapinterop._result import Progress, Result, Status, Trace
+
+__all__ = [
+    "ConversionWarning",
+    "FactorGraph",
+    "FormatError",
+    "Function",
+    "MapinteropError",
+    "MapinteropWarning",
+    "ModelError",
+    "OptionError",
+    "Potts",
+    "Progress",
+    "Result",
+    "Status",
+    "Trace",
+    "TruncatedLinear",
+    "TruncatedQuadratic",
+    "formats",
+    "generate",
+    "read",
+    "read_evidence",
+    "read_labeling",
+    "solve",
+    "solvers",
+    "write",
+    "write_result",
+]

@@ -1,0 +1,3 @@
+from mapinterop._cli import main
+
+main(prog_name="mapinterop")

@@ -1,0 +1,156 @@
+"""The flat arrays behind a FactorGraph, and vectorised ways to walk them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+from mapinterop._functions import (
+    Function,
+    Potts,
+    TruncatedLinear,
+    TruncatedQuadratic,
+    checked_costs,
+    distance_costs,
+    potts_costs,
+)
+
+Array: TypeAlias = NDArray[Any]
+
+_FACTORS_AT_ONCE = 2**18
+_ENTRIES_AT_ONCE = 2**21
+
+
+class Kind(IntEnum):
+    """What a factor's `function_at` points to."""
+
+    TABLE = 0  # a C-order table in `values`
+    TABLE32 = 1  # the same in `values32`
+    POTTS = 2  # weight, equal in `values`
+    LINEAR = 3  # weight, cap in `values`
+    QUADRATIC = 4  # weight, cap in `values`
+    CUSTOM = 5  # an entry of `custom`
+
+
+class Batch(NamedTuple):
+    """Factors of one kind and one shape."""
+
+    factors: Array
+    scopes: Array
+    kind: Kind
+    shape: tuple[int, ...]
+
+
+def offsets_of(sizes: Array) -> Array:
+    """Where each of consecutive pieces starts, and where the last one ends."""
+    offsets = np.zeros(len(sizes) + 1, np.int64)
+    np.cumsum(sizes, out=offsets[1:])
+    return offsets
+
+
+def windows(values: Array, size: int) -> Array:
+    """A view whose row i is `values[i : i + size]`, to gather or scatter equal pieces by their offsets."""
+    return sliding_window_view(values, size, writeable=values.flags.writeable)
+
+
+def group_rows(rows: Array) -> Iterator[tuple[tuple[int, ...], Array]]:
+    """Each distinct row of an integer matrix, with the ascending positions where it stands."""
+    if len(rows) == 0:
+        return
+    if (rows == rows[0]).all():
+        yield tuple(rows[0].tolist()), np.arange(len(rows))
+        return
+    order = np.lexsort(rows.T[::-1])
+    ordered = rows[order]
+    for positions in np.split(order, 1 + np.flatnonzero((ordered[1:] != ordered[:-1]).any(axis=1))):
+        yield tuple(rows[positions[0]].tolist()), positions
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FactorArrays:
+    """A whole model. Factor f has the scope `variables[scope_at[f] : scope_at[f + 1]]`.
+
+    Factors share a function by having the same kind and `function_at`. A function takes its shape from the scope.
+    """
+
+    label_counts: Array
+    scope_at: Array
+    variables: Array
+    kinds: Array
+    function_at: Array
+    values: Array
+    values32: Array = field(default_factory=lambda: np.empty(0, np.float32))
+    custom: tuple[Function, ...] = ()
+
+    def scopes(self, factors: Array, order: int) -> Array:
+        """The scopes of factors that all have this order, a row each."""
+        return np.asarray(self.variables[self.scope_at[factors, None] + np.arange(order)])
+
+    def pool(self, kind: int) -> Array:
+        """The array that holds the numbers of functions of this kind."""
+        return self.values32 if kind == Kind.TABLE32 else self.values
+
+    def function(self, kind: int, at: int) -> Function:
+        """The object for a function that is not a table."""
+        if kind == Kind.CUSTOM:
+            return self.custom[at]
+        weight, other = self.values[at : at + 2].tolist()
+        if kind == Kind.POTTS:
+            return Potts(weight, equal=other)
+        return TruncatedLinear(weight, other) if kind == Kind.LINEAR else TruncatedQuadratic(weight, other)
+
+    def by_order(self, factors: Array | None = None) -> Iterator[tuple[Kind, Array, Array]]:
+        """Kind, indices and scopes of groups of factors with one kind and order."""
+        count = len(self.kinds) if factors is None else len(factors)
+        for first in range(0, count, _FACTORS_AT_ONCE):
+            last = min(count, first + _FACTORS_AT_ONCE)
+            some = np.arange(first, last) if factors is None else factors[first:last]
+            keys = (self.scope_at[some + 1] - self.scope_at[some]) * len(Kind) + self.kinds[some]
+            for key in np.flatnonzero(np.bincount(keys)).tolist():
+                order, kind = divmod(key, len(Kind))
+                members = some[keys == key]
+                yield Kind(kind), members, self.scopes(members, order)
+
+    def batches(self, factors: Array | None = None) -> Iterator[Batch]:
+        """These factors, or all, in batches of one kind and shape whose tables take little memory."""
+        for kind, members, scopes in self.by_order(factors):
+            for shape, positions in group_rows(self.label_counts[scopes]):
+                step = max(1, _ENTRIES_AT_ONCE // math.prod(shape))
+                for first in range(0, len(positions), step):
+                    some = positions[first : first + step]
+                    yield Batch(members[some], scopes[some], kind, shape)
+
+    def tables(self, batch: Batch) -> Array:
+        """A new array with the table of each factor of the batch along axis 0."""
+        at = self.function_at[batch.factors]
+        if batch.kind <= Kind.TABLE32:
+            return np.asarray(windows(self.pool(batch.kind), math.prod(batch.shape))[at]).reshape(-1, *batch.shape)
+        distinct, which = np.unique(at, return_inverse=True)
+        return np.stack([self.function(batch.kind, start).table(batch.shape) for start in distinct.tolist()])[which]
+
+    def costs(self, labeling: Array) -> Array:
+        """The cost of each factor under a valid labeling, in float64."""
+        costs = np.empty(len(self.kinds))
+        for kind, factors, scopes in self.by_order():
+            labels, at = labeling[scopes], self.function_at[factors]
+            if kind <= Kind.TABLE32:
+                cells = np.zeros(len(factors), np.int64)
+                for axis in range(scopes.shape[1]):
+                    cells = cells * self.label_counts[scopes[:, axis]] + labels[:, axis]
+                costs[factors] = self.pool(kind)[at + cells]
+            elif kind == Kind.POTTS:
+                costs[factors] = potts_costs(labels, self.values[at], self.values[at + 1])
+            elif kind == Kind.CUSTOM:
+                for (index,), users in group_rows(at[:, None]):
+                    costs[factors[users]] = checked_costs(self.custom[index], labels[users])
+            else:
+                power = 1 if kind == Kind.LINEAR else 2
+                costs[factors] = distance_costs(labels, power, self.values[at], self.values[at + 1])
+        return costs

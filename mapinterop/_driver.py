@@ -1,0 +1,233 @@
+"""The one loop that runs every solver."""
+
+from __future__ import annotations
+
+import math
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from numbers import Integral, Real
+from time import perf_counter
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from mapinterop._errors import OptionError
+from mapinterop._graph import FactorGraph
+from mapinterop._registry import check_options, solvers
+from mapinterop._result import Progress, Result, Status, Trace, is_optimal
+from mapinterop._solver import Settings, Solver
+
+DEFAULT_TOLERANCE = 1e-8
+_PROGRESS_WINDOW = 20  # iterations; a bound can rest for a few and then climb again
+
+
+def solve(
+    model: FactorGraph,
+    solver: str = "auto",
+    *,
+    evidence: Mapping[int, int] | None = None,
+    device: str = "cpu",
+    threads: int | None = None,
+    dtype: DTypeLike | None = None,
+    time_limit: float | None = None,
+    max_iterations: int | None = None,
+    tolerance: float = DEFAULT_TOLERANCE,
+    seed: int = 0,
+    callback: Callable[[Progress], object] | None = None,
+    **options: Any,
+) -> Result:
+    """Find a labeling of low energy, and a lower bound on the least energy.
+
+    Args:
+        solver: A name from `mapinterop.solvers`. Further keyword arguments are that solver's own options.
+        evidence: Observed labels by variable. The labeling agrees with them, and the bound holds for those that do.
+        threads: The most threads to use; by default all cores that this process may run on.
+        dtype: float32 or float64, the precision of the kernels; by default the solver's choice.
+        time_limit: Seconds from this call, set-up included. It is tested after each iteration.
+        tolerance: Stop as "converged" when the bound's relative gain per iteration, averaged over the last 20,
+            is less than this. 0 turns the test off.
+        callback: Called with a `Progress` after each iteration. It stops the solve, as "interrupted", by returning
+            True or raising StopIteration. Ctrl-C does the same.
+
+    >>> import mapinterop as mi
+    >>> model = mi.FactorGraph([2, 2])
+    >>> model.add_factor((0, 1), [[0, 1], [7, 5]])
+    >>> mi.solve(model, "mplp++", evidence={0: 1}).labeling.tolist()
+    [1, 1]
+    """
+    called = perf_counter()
+    if not isinstance(model, FactorGraph):
+        raise OptionError(f"solve takes a FactorGraph, not a {type(model).__name__}; mapinterop.read opens a file")
+    limits = _Limits(
+        deadline=math.inf if time_limit is None else called + _at_least(0, time_limit, "time_limit", Real),
+        iterations=math.inf if max_iterations is None else _at_least(0, max_iterations, "max_iterations", Integral),
+        tolerance=_at_least(0, tolerance, "tolerance", Real),
+    )
+    settings = Settings(
+        device=device,
+        threads=_available_cores() if threads is None else int(_at_least(1, threads, "threads", Integral)),
+        dtype=_precision(dtype),
+        seed=int(_at_least(0, seed, "seed", Integral)),
+    )
+    if callback is not None and not callable(callback):
+        raise OptionError(f"callback must be a function of one argument, not {callback!r}")
+    solver_type = solvers[solver]
+    check_options(solver_type, options, f"solver {solver}")
+    if device not in solver_type.devices:
+        raise OptionError(f"solver {solver} has no device {device!r}; it runs on {', '.join(solver_type.devices)}")
+    if evidence is not None:
+        model = model.with_evidence(evidence)
+
+    with closing(solver_type(model, settings, **options)) as running, _deferred_interrupt() as interrupted:
+        began = perf_counter()
+        status, rows = _iterate(running, limits, callback, interrupted, began)
+        running.finish()
+        ended = perf_counter()
+        labeling = np.array(running.labeling, np.int64)
+        for variable, label in (evidence or {}).items():
+            labeling[variable] = label  # matters only where no finite labeling was found
+        energy = model.energy(labeling)
+
+    bound = min(running.bound, energy)
+    if bound == math.inf:
+        status = Status.INFEASIBLE
+    elif is_optimal(energy, bound):
+        status = Status.OPTIMAL
+    if rows:
+        rows[-1] = _Row(ended - began, running.oracle_calls, energy, bound)
+    return Result(
+        labeling=labeling,
+        energy=energy,
+        bound=bound,
+        status=status,
+        solver=solver,
+        seconds=perf_counter() - called,
+        setup_seconds=began - called,
+        trace=_trace(rows, energy, bound),
+    )
+
+
+class _Row(NamedTuple):
+    seconds: float
+    oracle_calls: int
+    energy: float
+    bound: float
+
+
+@dataclass(frozen=True)
+class _Limits:
+    deadline: float
+    iterations: float
+    tolerance: float
+
+    def reached(self, solver: Solver, rows: list[_Row]) -> Status | None:
+        # `solve` names a proof only once it has checked the energy itself.
+        if solver.converged or solver.proved or self._stalled(rows):
+            return Status.CONVERGED
+        if len(rows) >= self.iterations:
+            return Status.ITERATION_LIMIT
+        return Status.TIME_LIMIT if perf_counter() >= self.deadline else None
+
+    def _stalled(self, rows: list[_Row]) -> bool:
+        if len(rows) <= _PROGRESS_WINDOW or self.tolerance == 0:
+            return False
+        bound = rows[-1].bound
+        gain = (bound - rows[-1 - _PROGRESS_WINDOW].bound) / _PROGRESS_WINDOW
+        # The climb so far gives a scale to a bound that ends near 0.
+        climb = bound - rows[0].bound if math.isfinite(rows[0].bound) else 0.0
+        return math.isfinite(gain) and gain <= self.tolerance * max(abs(bound), climb)
+
+
+def _iterate(
+    solver: Solver,
+    limits: _Limits,
+    callback: Callable[[Progress], object] | None,
+    interrupted: threading.Event,
+    began: float,
+) -> tuple[Status, list[_Row]]:
+    rows: list[_Row] = []
+    status = Status.ITERATION_LIMIT if limits.iterations == 0 else None
+    try:
+        while status is None:
+            solver.step()
+            rows.append(_Row(perf_counter() - began, solver.oracle_calls, solver.energy, solver.bound))
+            if callback is not None and _asks_to_stop(callback, solver, rows):
+                interrupted.set()
+            status = Status.INTERRUPTED if interrupted.is_set() else limits.reached(solver, rows)
+    except KeyboardInterrupt:
+        status = Status.INTERRUPTED
+    return status, rows
+
+
+def _asks_to_stop(callback: Callable[[Progress], object], solver: Solver, rows: list[_Row]) -> bool:
+    labeling = solver.labeling.view()
+    labeling.flags.writeable = False
+    seconds, _, energy, bound = rows[-1]
+    progress = Progress(labeling=labeling, energy=energy, bound=min(bound, energy), iteration=len(rows), seconds=seconds)
+    try:
+        answer = callback(progress)
+    except StopIteration:
+        return True
+    return answer is True or answer is np.True_
+
+
+def _trace(rows: list[_Row], energy: float, bound: float) -> Trace:
+    seconds, oracle_calls, energies, bounds = np.array(rows, np.float64).reshape(-1, 4).T
+    # A solver sums in another order than the model; its last digits must not make the trace turn back.
+    return Trace(
+        iteration=np.arange(1, len(rows) + 1),
+        seconds=seconds.copy(),
+        oracle_calls=oracle_calls.astype(np.int64),
+        energy=np.maximum(energies, energy),
+        bound=np.minimum(bounds, bound),
+    )
+
+
+@contextmanager
+def _deferred_interrupt() -> Iterator[threading.Event]:
+    """Let the first Ctrl-C set an event, so that it cannot land halfway through an update. A second one raises."""
+    interrupted = threading.Event()
+    if (
+        threading.current_thread() is not threading.main_thread()
+        or signal.getsignal(signal.SIGINT) is not signal.default_int_handler
+    ):
+        yield interrupted
+        return
+
+    def note(*_: object) -> None:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        interrupted.set()
+
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield interrupted
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def _at_least(least: int, value: Any, name: str, kind: type) -> float:
+    given = value
+    if isinstance(given, bool) or not isinstance(given, kind) or not value >= least:
+        noun = "a whole number" if kind is Integral else "a number"
+        raise OptionError(f"{name} must be {noun} of at least {least}, not {value!r}")
+    return value  # type: ignore[no-any-return]
+
+
+def _precision(dtype: DTypeLike | None) -> np.dtype[Any] | None:
+    if dtype is None:
+        return None
+    try:
+        if np.dtype(dtype) in (np.float32, np.float64):
+            return np.dtype(dtype)
+    except TypeError:
+        pass
+    raise OptionError(f"dtype must be float32, float64 or None, not {dtype!r}")
+
+
+def _available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

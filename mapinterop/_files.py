@@ -1,0 +1,82 @@
+"""Compressed reading, and writing that leaves the old file whole if it fails."""
+
+from __future__ import annotations
+
+import bz2
+import gzip
+import lzma
+import os
+import secrets
+import shutil
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from mapinterop._errors import FormatError
+
+_COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz")
+_DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\x00": lzma.open}
+
+
+def format_suffix(path: Path) -> str:
+    """The last suffix that is not a compression's, in lower case: ".lg" for "model.UAI.LG.xz"."""
+    return (Path(path.stem) if path.suffix.lower() in _COMPRESSED_SUFFIXES else path).suffix.lower()
+
+
+def read_bytes(path: Path, most: int = -1) -> bytes:
+    """The file's content or its first `most` bytes, decompressed if its first bytes say so."""
+    with path.open("rb") as file:
+        start = file.peek(6)
+        for magic, opener in _DECOMPRESSORS.items():
+            if start.startswith(magic):
+                try:
+                    with opener(file) as stream:
+                        return bytes(stream.read(most))
+                except (EOFError, OSError, lzma.LZMAError, zlib.error) as error:
+                    raise FormatError(f"the compressed data is damaged ({error}); copy the file again") from error
+        if most < 0 and file.seekable():
+            file.raw.seek(0)
+            return file.raw.readall()  # the buffered reader would copy everything to put its own bytes in front
+        return file.read(most)
+
+
+@contextmanager
+def atomic_path(path: Path) -> Iterator[Path]:
+    """A new empty file that takes the place of `path` if the block ends without an error."""
+    target = Path(os.path.realpath(path))
+    if target.exists() and not target.is_file():
+        raise FormatError("this is a folder or a device; name a file")
+    temporary = target.with_name(f".{target.name[:50]}.{secrets.token_hex(4)}.part")
+    try:
+        temporary.touch(exist_ok=False)
+        yield temporary
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, temporary)
+        temporary.replace(target)
+    except OSError as error:
+        if error.errno is None:
+            raise
+        raise OSError(error.errno, os.strerror(error.errno), str(path)) from error
+    finally:
+        if temporary.exists():
+            temporary.unlink()
+
+
+@contextmanager
+def write_compressed(path: Path) -> Iterator[Any]:
+    """A binary stream that becomes `path` atomically, compressed as its suffix says."""
+    with atomic_path(path) as temporary, temporary.open("wb") as file:
+        stream: Any = file
+        match path.suffix.lower():
+            case ".gz":
+                stream = gzip.GzipFile("", "wb", compresslevel=6, fileobj=file, mtime=0)
+            case ".bz2":
+                stream = bz2.BZ2File(file, "wb")
+            case ".xz":
+                stream = lzma.LZMAFile(file, "wb", preset=2)
+        with stream:
+            yield stream

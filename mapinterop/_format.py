@@ -1,0 +1,66 @@
+"""The interface of a format plugin."""
+
+from __future__ import annotations
+
+import array
+from pathlib import Path
+from typing import ClassVar
+
+import numpy as np
+
+from mapinterop._arrays import Array
+from mapinterop._errors import FormatError
+from mapinterop._graph import FactorGraph
+from mapinterop._result import Result
+
+
+class Format:
+    """A file format. Override what it can do; keyword-only parameters become options of `read`, `write` and so on.
+
+    The core puts the file's name in front of any `MapinteropError` that a method raises. Every format's module is
+    imported to learn its suffixes, so import heavy libraries inside the methods.
+    """
+
+    model_suffixes: ClassVar[tuple[str, ...]] = ()  # in lower case, with the dot
+    result_suffixes: ClassVar[tuple[str, ...]] = ()
+    evidence_suffixes: ClassVar[tuple[str, ...]] = ()
+
+    def recognises(self, head: bytes) -> bool:
+        """Whether a file that starts with these bytes, after decompression, is in this format."""
+        return False
+
+    def read(self, path: Path) -> FactorGraph:
+        raise self._cannot("read models")
+
+    def write(self, model: FactorGraph, path: Path) -> None:
+        raise self._cannot("write models")
+
+    def read_evidence(self, path: Path) -> dict[int, int]:
+        raise self._cannot("read evidence")
+
+    def read_labeling(self, path: Path, num_variables: int) -> Array:
+        raise self._cannot("read labelings")
+
+    def write_result(self, result: Result, path: Path) -> None:
+        raise self._cannot("write results")
+
+    def _cannot(self, what: str) -> FormatError:
+        return FormatError(f"{type(self).__name__} does not {what}; choose another format")
+
+
+def record_starts(stream: Array, count: int, head: int) -> Array:
+    """Split a stream of records that each have `head` words, the last of which counts the words that follow.
+
+    Returns where each record starts and where the last ends. If a record overruns the stream or has no valid
+    length, the result ends with that record's start, and so has at most `count` entries.
+    """
+    words, starts, at, end = stream.data, array.array("q", [0]), 0, len(stream)
+    for _ in range(count):
+        if at + head > end:
+            break
+        length = words[at + head - 1]
+        if not 0 <= length <= end - at - head or length % 1:
+            break
+        at += head + int(length)
+        starts.append(at)
+    return np.array(starts, np.int64)

@@ -1,0 +1,157 @@
+"""Reading and writing, by way of whichever format plugin fits the file."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, Literal, TypeAlias
+
+from mapinterop._arrays import Array
+from mapinterop._checks import checked_labeling
+from mapinterop._errors import FormatError, MapinteropError, MapinteropWarning, OptionError
+from mapinterop._files import format_suffix, read_bytes
+from mapinterop._format import Format
+from mapinterop._graph import FactorGraph
+from mapinterop._registry import check_options, formats
+from mapinterop._result import Result
+
+PathLike: TypeAlias = str | os.PathLike[str]
+_Content: TypeAlias = Literal["model", "result", "evidence"]
+
+_HEAD_BYTES = 4096
+
+
+def read(path: PathLike, *, format: str | None = None, **options: Any) -> FactorGraph:
+    """Read a model. The format follows from the content, or else the suffix. "file.h5:name" names an HDF5 group.
+
+    Options are the format's: `values="weights" | "logs" | "costs"` for UAI, `group` and `weights` for OpenGM.
+    """
+    model: FactorGraph = _read("read", "model", path, format, options)
+    return model
+
+
+def read_evidence(path: PathLike, *, format: str | None = None, **options: Any) -> dict[int, int]:
+    """Read observed labels by variable. UAI takes the options `dialect="flat" | "counted"` and `sample`."""
+    evidence: dict[int, int] = _read("read_evidence", "evidence", path, format, options)
+    return evidence
+
+
+def read_labeling(path: PathLike, model: FactorGraph, *, format: str | None = None, **options: Any) -> Array:
+    """Read a labeling of `model` from a result file."""
+    labeling = _read("read_labeling", "result", path, format, options, model.num_variables)
+    with naming(path):
+        return checked_labeling(labeling, model.label_counts)
+
+
+def write(model: FactorGraph, path: PathLike, *, format: str | None = None, **options: Any) -> None:
+    """Write a model atomically, in the format that the suffix names. What is not kept gets a `ConversionWarning`.
+
+    Options are the format's: `values`, `kind` and `max_entries` for UAI, `group` for OpenGM.
+    """
+    if not isinstance(model, FactorGraph):
+        raise OptionError(f"write takes a FactorGraph and then a path, not a {type(model).__name__} first")
+    prepare_write(path, "model", format, options)(model)
+
+
+def write_result(result: Result, path: PathLike, *, format: str | None = None, **options: Any) -> None:
+    """Write a result atomically: a UAI result for ".MPE", an OpenGM result with its trace for ".h5"."""
+    if not isinstance(result, Result):
+        raise OptionError(f"write_result takes a Result and then a path, not a {type(result).__name__} first")
+    prepare_write(path, "result", format, options)(result)
+
+
+def prepare_write(
+    location: PathLike, content: _Content, format: str | None, options: dict[str, Any]
+) -> Callable[[Any], None]:
+    """Check the destination now, before any long work, and return the function that writes to it."""
+    path, options = _with_group(location, options, lambda path: _by_suffix(path, content) is not None)
+    with naming(location):
+        plugin = formats[format]() if format else _by_suffix(path, content)
+        if plugin is None:
+            known = ", ".join(suffix for plugin in _working_formats() for suffix in _suffixes(plugin, content))
+            raise FormatError(f"the suffix names no {content} format; use one of {known}")
+        method: Callable[..., None] = plugin.write if content == "model" else plugin.write_result
+        check_options(method, options, f"writing with {type(plugin).__name__}")
+    if not path.parent.is_dir():
+        raise FileNotFoundError(2, "No such folder; create it first", str(path.parent))
+
+    def write_it(item: Any) -> None:
+        with naming(location):
+            method(item, path, **options)
+
+    return write_it
+
+
+def file_of(location: PathLike) -> Path:
+    """The existing file that "file" or "file:group" refers to."""
+    return _with_group(location, {}, os.path.isfile)[0]
+
+
+@contextmanager
+def naming(location: PathLike) -> Iterator[None]:
+    """Put the file's name in front of errors."""
+    try:
+        yield
+    except MapinteropError as error:
+        error.args = (f"{os.fspath(location)}: {error}",)
+        raise
+
+
+def _read(
+    action: str, content: _Content, location: PathLike, format: str | None, options: dict[str, Any], *arguments: Any
+) -> Any:
+    path, options = _with_group(location, options, os.path.isfile)
+    with naming(location):
+        plugin = formats[format]() if format else _detect(path, content)
+        method = getattr(plugin, action)
+        check_options(method, options, f"reading with {type(plugin).__name__}")
+        return method(path, *arguments, **options)
+
+
+def _with_group(
+    location: PathLike, options: dict[str, Any], is_file: Callable[[Path], bool]
+) -> tuple[Path, dict[str, Any]]:
+    """Split "file:group". File names may hold colons too, so the longest start that is a file wins."""
+    text = os.fspath(location)
+    if not is_file(Path(text)):
+        for colon in range(len(text) - 1, 0, -1):
+            if text[colon] == ":" and is_file(Path(text[:colon])):
+                group = text[colon + 1 :]
+                if options.get("group", group) != group:
+                    raise OptionError(f"{text}: the option group={options['group']!r} names another group; give one")
+                return Path(text[:colon]), {**options, "group": group} if group else options
+    return Path(text), options
+
+
+def _detect(path: Path, content: _Content) -> Format:
+    # A pipe can be read only once, so it is left to its name.
+    if not path.is_fifo():
+        head = read_bytes(path, _HEAD_BYTES)
+        named = _by_suffix(path, content)
+        if named and named.recognises(head):
+            return named
+        for plugin in _working_formats():
+            if _suffixes(plugin, content) and plugin.recognises(head):
+                return plugin
+    if named := _by_suffix(path, content):
+        return named
+    raise FormatError(f"neither its content nor its suffix is that of a known {content} file; name the format")
+
+
+def _by_suffix(path: Path, content: _Content) -> Format | None:
+    return next((plugin for plugin in _working_formats() if format_suffix(path) in _suffixes(plugin, content)), None)
+
+
+def _suffixes(plugin: Format, content: _Content) -> tuple[str, ...]:
+    return tuple(getattr(plugin, f"{content}_suffixes"))
+
+
+def _working_formats() -> Iterator[Format]:
+    for name in formats:
+        try:
+            yield formats[name]()
+        except OptionError as error:
+            warnings.warn(str(error), MapinteropWarning, stacklevel=1)

@@ -1,0 +1,93 @@
+"""Formats and solvers by name, found through entry points and loaded on first use."""
+
+from __future__ import annotations
+
+import inspect
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
+from importlib.metadata import EntryPoint, entry_points
+from typing import Any, Generic, TypeVar
+
+from mapinterop._errors import MapinteropWarning, OptionError
+from mapinterop._format import Format
+from mapinterop._solver import Solver
+
+Plugin = TypeVar("Plugin")
+
+
+class Registry(Generic[Plugin]):
+    """The plugin classes of one entry-point group. Iterating gives their names and imports nothing."""
+
+    def __init__(self, noun: str, base: type) -> None:
+        self._noun = noun
+        self._base = base
+        self._loaded: dict[str, type[Plugin]] = {}
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(sorted({*self._entry_points, *self._loaded}))
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._entry_points or name in self._loaded
+
+    def __getitem__(self, name: str) -> type[Plugin]:
+        key = str(name).lower()
+        if key not in self:
+            raise OptionError(f"there is no {self._noun} {name!r}; choose from {', '.join(self)}")
+        if key not in self._loaded:
+            entry_point = self._entry_points[key]
+            try:
+                self._loaded[key] = self._checked(entry_point.load())
+            except Exception as error:  # a stranger's module can fail in any way
+                raise OptionError(
+                    f"the {self._noun} {key} ({entry_point.value}) does not load: {type(error).__name__}: {error}; "
+                    f"reinstall or remove {_origin(entry_point)}"
+                ) from error
+        return self._loaded[key]
+
+    def register(self, name: str, plugin: type[Plugin]) -> None:
+        """Add a plugin for this process, without packaging it."""
+        if name.lower() in self:
+            raise OptionError(f"there is already a {self._noun} {name!r}; choose another name")
+        self._loaded[name.lower()] = self._checked(plugin)
+
+    def _checked(self, plugin: Any) -> type[Plugin]:
+        if not (isinstance(plugin, type) and issubclass(plugin, self._base)):
+            raise OptionError(f"{plugin!r} is not a subclass of mapinterop.plugin.{self._base.__name__}")
+        return plugin
+
+    @cached_property
+    def _entry_points(self) -> dict[str, EntryPoint]:
+        found: dict[str, EntryPoint] = {}
+        group = entry_points(group=f"mapinterop.{self._noun}s")
+        # Ours come first, so that installing a package never changes what a built-in name means.
+        for entry_point in sorted(group, key=lambda point: (_origin(point) != "mapinterop", _origin(point))):
+            first = found.setdefault(entry_point.name.lower(), entry_point)
+            if first is not entry_point:
+                warnings.warn(
+                    f"{_origin(entry_point)} also offers a {self._noun} {first.name}; using that of {_origin(first)}",
+                    MapinteropWarning,
+                    stacklevel=2,
+                )
+        return found
+
+
+def _origin(entry_point: EntryPoint) -> str:
+    return entry_point.dist.name if entry_point.dist else entry_point.module
+
+
+def check_options(function: Callable[..., Any], options: Mapping[str, Any], owner: str) -> None:
+    """Refuse options that are not keyword-only parameters of `function`: none is silently ignored."""
+    if not options:
+        return
+    parameters = inspect.signature(function).parameters.values()
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+        return
+    known = [parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY]
+    for name in options:
+        if name not in known:
+            raise OptionError(f"{owner} has no option {name!r}; it takes {', '.join(known) or 'none'}")
+
+
+formats: Registry[Format] = Registry("format", Format)
+solvers: Registry[Solver] = Registry("solver", Solver)

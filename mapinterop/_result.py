@@ -1,0 +1,86 @@
+"""What a solve reports, while it runs and when it ends."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+from mapinterop._arrays import Array
+
+OPTIMAL_GAP = 1e-6
+
+
+class Status(StrEnum):
+    """Why a solve ended. Each member equals its name in lower case."""
+
+    OPTIMAL = "optimal"
+    CONVERGED = "converged"
+    TIME_LIMIT = "time_limit"
+    ITERATION_LIMIT = "iteration_limit"
+    INTERRUPTED = "interrupted"
+    INFEASIBLE = "infeasible"
+
+
+def gap_between(energy: float, bound: float) -> float:
+    return 0.0 if energy == bound else energy - bound
+
+
+def is_optimal(energy: float, bound: float) -> bool:
+    return math.isfinite(energy) and energy - bound <= OPTIMAL_GAP * max(1.0, abs(energy))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Trace:
+    """Arrays with a row per iteration. `energy` and `bound` are the best so far.
+
+    `seconds` is wall time since the first iteration began; `oracle_calls` counts minimising passes over a factor.
+    """
+
+    iteration: Array
+    seconds: Array
+    oracle_calls: Array
+    energy: Array
+    bound: Array
+
+    def __len__(self) -> int:
+        return len(self.iteration)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Answer:
+    labeling: Array
+    energy: float
+    bound: float
+
+    @property
+    def gap(self) -> float:
+        """`energy - bound`: the most that any labeling could be better by. 0 for an infeasible model."""
+        return gap_between(self.energy, self.bound)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Progress(_Answer):
+    """What a callback gets after each iteration: the best labeling, energy and bound so far."""
+
+    iteration: int
+    seconds: float
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Result(_Answer):
+    """The best labeling found, its energy on the model as given, and a true lower bound on every energy.
+
+    An infinite `energy` with a status other than "infeasible" means that no finite labeling was found, though one
+    may exist. `seconds` is the wall time of the whole solve, of which `setup_seconds` came before the first iteration.
+    """
+
+    status: Status
+    solver: str
+    seconds: float
+    setup_seconds: float
+    trace: Trace = field(repr=False)
+
+    @property
+    def iterations(self) -> int:
+        return len(self.trace)

@@ -1,0 +1,63 @@
+"""The interface of a solver plugin."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from mapinterop._arrays import Array
+from mapinterop._graph import FactorGraph
+from mapinterop._result import is_optimal
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The validated arguments of `solve` that concern every solver. A `dtype` of None leaves it to the solver."""
+
+    device: str
+    threads: int
+    dtype: np.dtype[Any] | None
+    seed: int
+
+
+class Solver(ABC):
+    """One run of an algorithm on one model. `solve` owns the loop, the limits, the trace and Ctrl-C.
+
+    The constructor does the set-up, and takes the solver's own options as keyword-only arguments.
+    Evidence is already part of the model. The first line of the class's docstring shows in `mapinterop plugins`.
+    """
+
+    devices: ClassVar[tuple[str, ...]] = ("cpu",)
+
+    def __init__(self, model: FactorGraph, settings: Settings) -> None:
+        self.model = model
+        self.settings = settings
+        self.labeling: Array = np.zeros(model.num_variables, np.int64)
+        self.energy = math.inf
+        self.bound = -math.inf  # +inf states that the model is infeasible
+        self.oracle_calls = 0
+        self.converged = False  # a solver that can do no more sets this
+
+    @abstractmethod
+    def step(self) -> None:
+        """Do one iteration: raise `bound`, `offer` a labeling, or both."""
+
+    def finish(self) -> None:  # noqa: B027
+        """A last chance to `offer` a labeling; called once, before the result is made."""
+
+    def close(self) -> None:  # noqa: B027
+        """Release threads and the like; called even after an error."""
+
+    def offer(self, labeling: Array, energy: float) -> None:
+        """Keep a copy of the labeling if it is the best so far."""
+        if energy < self.energy or self.energy == math.inf:
+            self.labeling, self.energy = labeling.astype(np.int64), energy
+
+    @property
+    def proved(self) -> bool:
+        """Whether the bound shows that the labeling is optimal or that the model is infeasible."""
+        return self.bound == math.inf or is_optimal(self.energy, self.bound)
