@@ -1,0 +1,67 @@
+"""What a model has beyond OpenGM's layout, in a subgroup that OpenGM ignores. Stored files must always stay readable."""
+
+from __future__ import annotations
+
+import json
+import warnings
+from collections.abc import Hashable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mapinterop import ConversionWarning, FactorGraph, FormatError
+from mapinterop_opengm._hdf5 import member, read_array, read_words, write_array
+
+_GROUP = "mapinterop"
+_VERSION = 1
+_NAMES = ("variable_names", "state_names")
+
+
+def write_extras(group: Any, model: FactorGraph, path: Path) -> None:
+    names = {key: getattr(model, key) for key in _NAMES if getattr(model, key) is not None}
+    has_children = model.children is not None and model.num_factors > 0
+    if not names and not has_children:
+        return
+    write_array(group, f"{_GROUP}/version", np.array([_VERSION]))
+    if has_children:
+        write_array(group, f"{_GROUP}/children", np.asarray(model.children))
+    for key, value in names.items():
+        try:
+            text = json.dumps(value, default=_plain_scalar)
+        except TypeError as error:
+            message = f"{path}: the {key.replace('_', ' ')} are dropped, since {error}; use text, numbers or tuples"
+            warnings.warn(ConversionWarning(message), stacklevel=2)
+        else:
+            write_array(group, f"{_GROUP}/{key}", np.frombuffer(text.encode(), np.uint8), np.uint8)
+
+
+def read_extras(group: Any) -> dict[str, Any]:
+    """Keyword arguments for `FactorGraph.from_arrays`."""
+    extras = member(group, _GROUP)
+    if extras is None:
+        return {}
+    if read_words(group, f"{_GROUP}/version").tolist() != [_VERSION]:
+        raise FormatError("a later release of mapinterop wrote this file; upgrade to read it")
+    found: dict[str, Any] = {}
+    if member(extras, "children") is not None:
+        found["children"] = read_words(extras, "children")
+    for key in _NAMES:
+        if member(extras, key) is not None:
+            text = read_array(extras, key, "u").tobytes()
+            try:
+                found[key] = tuple(tuple(item) if key == "state_names" else item for item in _tuples(json.loads(text)))
+                hash(found[key])
+            except (TypeError, ValueError, RecursionError) as error:
+                raise FormatError(f"{extras.name}/{key} is damaged ({error}); delete that dataset") from error
+    return found
+
+
+def _plain_scalar(name: Hashable) -> Any:
+    if isinstance(name, np.integer | np.floating | np.bool_):
+        return name.item()
+    raise TypeError(f"{name!r} cannot be stored")
+
+
+def _tuples(value: Any) -> Any:
+    return tuple(map(_tuples, value)) if isinstance(value, list) else value

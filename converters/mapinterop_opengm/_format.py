@@ -1,0 +1,35 @@
+from __future__ import annotations
+
+import re
+from pathlib import Path
+
+from numpy.typing import ArrayLike
+
+from mapinterop import FactorGraph, Result
+from mapinterop.plugin import Array, Format, plain_text
+from mapinterop_opengm._hdf5 import SIGNATURE
+from mapinterop_opengm._reader import read_model
+from mapinterop_opengm._results import read_vector, result_vectors, write_vectors
+from mapinterop_opengm._writer import write_model
+
+
+class OpenGMFormat(Format):
+    """OpenGM models in HDF5, and OpenGM results in HDF5 or text."""
+
+    model_suffixes = (".h5", ".hdf5", ".hdf", ".gm")
+    result_suffixes = (".h5", ".hdf5", ".txt")
+
+    def recognises(self, head: bytes) -> bool:
+        return head.startswith(SIGNATURE) or bool(re.match(rb"\s*%[^\r\n]*[\r\n]+[-+.\w \t]+;", plain_text(head)))
+
+    def read(self, path: Path, *, group: str | None = None, weights: ArrayLike | None = None) -> FactorGraph:
+        return read_model(path, group, weights)
+
+    def write(self, model: FactorGraph, path: Path, *, group: str | None = None) -> None:
+        write_model(model, path, group)
+
+    def read_labeling(self, path: Path, num_variables: int, *, group: str | None = None) -> Array:
+        return read_vector(path, group)
+
+    def write_result(self, result: Result, path: Path) -> None:
+        write_vectors(result_vectors(result), path)

@@ -1,0 +1,196 @@
+"""OpenGM's function types that the core has no kind for. Each stays a formula until somebody needs its table."""
+
+from __future__ import annotations
+
+import math
+from functools import cache
+
+import numpy as np
+
+from mapinterop import Function
+from mapinterop.plugin import Array, offsets_of
+from mapinterop_opengm._streams import Streams
+from mapinterop_opengm._types import Type
+
+_MOST_PARTITIONED = 11  # OpenGM's own limit on the order of a generalised Potts function
+_CONSTRAINT_TOLERANCE = 1e-6
+
+
+class Formula(Function):
+    """Decodes itself from the streams, and keeps its part of them so that it can be written back."""
+
+    shape: tuple[int, ...]
+
+    def __init__(self, streams: Streams, most_variables: int) -> None:
+        first_index, first_value = streams.index_at, streams.value_at
+        self._most_variables = most_variables
+        self._decode(streams)
+        self.type_id = streams.type_id
+        self.indices = streams.indices[first_index : streams.index_at]
+        self.values = streams.values[first_value : streams.value_at]
+        if np.isnan(self.values).any():
+            raise streams.error(f"a value from entry {first_value} on is NaN; costs are numbers, or +inf to forbid")
+
+    def _decode(self, streams: Streams) -> None:
+        raise NotImplementedError
+
+    def _uniform_or_listed_shape(self, streams: Streams, order: int, uniform: int) -> None:
+        if order > self._most_variables:
+            raise streams.error(f"a function has {order} variables, more than the model; write the file again")
+        self.shape = (streams.word(),) * order if uniform else streams.shape(order)
+
+
+class Sparse(Formula):
+    def _decode(self, streams: Streams) -> None:
+        self.shape = streams.shape(streams.word())
+        keys = streams.words(streams.word())
+        default, entries = streams.real(), streams.reals(len(keys))
+        if len(self.shape) > self._most_variables or not keys.max(initial=0) < math.prod(self.shape) < 2**63:
+            raise streams.error("a key lies outside its function's shape; write the file again")
+        order = np.argsort(keys)
+        self._keys, self._entries = np.append(keys[order], 2**63 - 1), np.append(entries[order], default)
+        if (np.diff(self._keys) == 0).any():
+            raise streams.error("a function lists one key twice; keep one entry")
+
+    def costs(self, labels: Array) -> Array:
+        keys = labels @ np.cumprod([1, *self.shape])[:-1]
+        found = np.searchsorted(self._keys, keys)
+        return np.asarray(self._entries[np.where(self._keys[found] == keys, found, -1)])
+
+
+class GeneralisedPotts(Formula):
+    def _decode(self, streams: Streams) -> None:
+        self.shape = streams.shape(streams.word())
+        if len(self.shape) > _MOST_PARTITIONED:
+            raise streams.error(f"a function has {len(self.shape)} variables; OpenGM allows {_MOST_PARTITIONED}")
+        self._entries = streams.reals(len(_partition_masks(len(self.shape))))
+
+    def costs(self, labels: Array) -> Array:
+        return self._entries[np.searchsorted(_partition_masks(len(self.shape)), _equality_masks(labels))]
+
+
+def _equality_masks(labels: Array) -> Array:
+    masks = np.zeros(len(labels), np.int64)
+    for bit, (i, j) in enumerate(zip(*np.tril_indices(labels.shape[1], -1), strict=True)):
+        masks |= (labels[:, i] == labels[:, j]).astype(np.int64) << bit
+    return masks
+
+
+@cache
+def _partition_masks(order: int) -> Array:
+    """The sorted masks of all set partitions: each item joins an earlier part or opens the next."""
+    parts = np.zeros((1, 0), np.int8)
+    for item in range(order):
+        highest = parts.max(axis=1, initial=-1)
+        choices = [(parts[highest + 1 >= part], np.int8(part)) for part in range(item + 1)]
+        parts = np.concatenate([np.column_stack([rows, np.full(len(rows), part)]) for rows, part in choices])
+    return np.sort(_equality_masks(parts))
+
+
+class FieldsOfExperts(Formula):
+    def _decode(self, streams: Streams) -> None:
+        experts, order = streams.word(), streams.word()
+        self._uniform_or_listed_shape(streams, order, uniform=True)
+        filters, self._weights = streams.reals(experts * order), streams.reals(experts)
+        self._filters = filters.reshape(experts, order)
+
+    def costs(self, labels: Array) -> Array:
+        return np.asarray(np.log1p(0.5 * (labels @ self._filters.T) ** 2) @ self._weights)
+
+
+class LabelOrder(Formula):
+    def _decode(self, streams: Streams) -> None:
+        self.shape = streams.shape(2)
+        self._ranks = streams.reals(streams.word())
+        self._held, self._broken = streams.reals(2)
+        if len(self._ranks) < max(self.shape):
+            raise streams.error(f"a function ranks {len(self._ranks)} labels but has {max(self.shape)}")
+
+    def costs(self, labels: Array) -> Array:
+        return np.where(self._ranks[labels[:, 0]] <= self._ranks[labels[:, 1]], self._held, self._broken)
+
+
+def _distinct_labels(labels: Array) -> tuple[Array, Array]:
+    """Each row sorted, and a mask of the first occurrence of each label in it."""
+    ordered = np.sort(labels, axis=1)
+    return ordered, np.diff(ordered, axis=1, prepend=-1) != 0
+
+
+class LabelCountLimit(Formula):
+    def _decode(self, streams: Streams) -> None:
+        uniform, order = streams.word(), streams.word()
+        self._uniform_or_listed_shape(streams, order, uniform)
+        self._limit = streams.word()
+        self._held, self._broken = streams.reals(2)
+
+    def costs(self, labels: Array) -> Array:
+        return np.where(_distinct_labels(labels)[1].sum(axis=1) <= self._limit, self._held, self._broken)
+
+
+class SumConstraint(Formula):
+    def _decode(self, streams: Streams) -> None:
+        uniform, order = streams.word(), streams.word()
+        self._uniform_or_listed_shape(streams, order, uniform)
+        shared = streams.word()
+        self._coefficients = streams.reals(streams.word())
+        self._weight, self._target = streams.reals(2)
+        if len(self._coefficients) < (max(self.shape, default=0) if shared else sum(self.shape)):
+            raise streams.error("a function has fewer coefficients than labels; write the file again")
+        self._offsets = 0 if shared else offsets_of(np.array(self.shape, np.int64))[:-1]
+
+    def costs(self, labels: Array) -> Array:
+        return np.asarray(self._weight * np.abs(self._coefficients[labels + self._offsets].sum(axis=1) - self._target))
+
+
+class LabelCost(Formula):
+    def _decode(self, streams: Streams) -> None:
+        order, uniform = streams.word(), streams.word()
+        self._uniform_or_listed_shape(streams, order, uniform)
+        single, number = streams.word(), streams.word()
+        self._only_label = number if single else None
+        self._prices = streams.reals(1 if single else number)
+
+    def costs(self, labels: Array) -> Array:
+        if self._only_label is not None:
+            return np.where((labels == self._only_label).any(axis=1), self._prices[0], 0.0)
+        ordered, first = _distinct_labels(labels)
+        prices = np.append(self._prices, 0.0)  # labels past the list are free
+        return np.asarray(np.where(first, prices[np.minimum(ordered, len(self._prices))], 0.0).sum(axis=1))
+
+
+class LinearConstraints(Formula):
+    def _decode(self, streams: Streams) -> None:
+        self.shape = streams.shape(streams.word())
+        self._relations = streams.words(streams.word())
+        term_counts = streams.words(len(self._relations))
+        self._connectives, pair_counts = streams.words(2 * sum(term_counts.tolist())).reshape(-1, 2).T
+        self._pairs = [streams.words(2 * count).reshape(-1, 2).T for count in pair_counts.tolist()]
+        self._constraint_of = np.repeat(np.arange(len(term_counts)), term_counts)
+        self._bounds = streams.reals(len(self._relations))
+        self._held, self._broken = streams.reals(2)
+        self._coefficients = streams.reals(len(self._pairs))
+        if max(self._relations.max(initial=0), self._connectives.max(initial=0)) > 2 or any(
+            (positions >= len(self.shape)).any() for positions, _ in self._pairs
+        ):
+            raise streams.error("a constraint has an unknown relation, connective or variable; write the file again")
+
+    def costs(self, labels: Array) -> Array:
+        excess = np.tile(-self._bounds, (len(labels), 1))
+        for term, (positions, wanted) in enumerate(self._pairs):
+            matches = labels[:, positions] == wanted
+            indicator = (matches.all(axis=1), matches.any(axis=1), ~matches.any(axis=1))[self._connectives[term]]
+            excess[:, self._constraint_of[term]] += self._coefficients[term] * indicator
+        violation = np.choose(self._relations, [excess, np.abs(excess), -excess])
+        return np.where((violation <= _CONSTRAINT_TOLERANCE).all(axis=1), self._held, self._broken)
+
+
+FORMULAS: dict[int, type[Formula]] = {
+    Type.SPARSE: Sparse,
+    Type.GENERALISED_POTTS: GeneralisedPotts,
+    Type.FIELDS_OF_EXPERTS: FieldsOfExperts,
+    Type.LABEL_ORDER: LabelOrder,
+    Type.LABEL_COUNT_LIMIT: LabelCountLimit,
+    Type.SUM_CONSTRAINT: SumConstraint,
+    Type.LABEL_COST: LabelCost,
+    Type.LINEAR_CONSTRAINTS: LinearConstraints,
+}

@@ -1,0 +1,139 @@
+"""A text file as an array of numbers that can say where each came from."""
+
+from __future__ import annotations
+
+import math
+import re
+import warnings
+from decimal import Decimal, InvalidOperation
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from mapinterop import FormatError, MapinteropWarning
+from mapinterop.plugin import Array, plain_text, read_bytes
+
+_COMPILED_FROM = 2**21  # bytes; below this, loading numba takes longer than it saves
+_COMMENT = re.compile(rb"(?:#|%|//)[^\r\n]*")
+_NUMBER = re.compile(rb"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:[ed][+-]?\d+)?|inf(?:inity)?)", re.IGNORECASE)
+_WORD = re.compile(rb"\S+")
+_FORTRAN_EXPONENTS = bytes.maketrans(b"dD", b"ee")
+
+
+def cleaned(data: bytes) -> bytes:
+    """Plain text without comments, with its line breaks where they were."""
+    text = plain_text(data).removesuffix(b"\x1a")
+    return _COMMENT.sub(b"", text) if any(mark in text for mark in (b"#", b"%", b"/")) else text
+
+
+def read_text(path: Path) -> bytes:
+    return cleaned(read_bytes(path))
+
+
+def skip_title(path: Path, text: bytes) -> int:
+    """Where the numbers start in a file that has no header word: after any first lines that begin with a letter."""
+    title = re.match(rb"(?:\s*[A-Za-z\x80-\xff][^\r\n]*[\r\n])*", text)
+    if not title or not title[0]:
+        return 0
+    warn(path, f"skipped the text above the numbers, {title[0].strip()[:40].decode(errors='replace')!r}")
+    return title.end()
+
+
+def warn(path: Path, message: str) -> None:
+    warnings.warn(f"{path}: {message}", MapinteropWarning, stacklevel=2)
+
+
+class Tokens:
+    """The words of `text[start:end]`. `numbers` has each as `float()` rounds it, and NaN for what is no number.
+
+    `beyond_float` has, by index, the exact value of words that are too small or too large for a float.
+    """
+
+    def __init__(self, text: bytes, start: int = 0, end: int | None = None) -> None:
+        self._text = text
+        self._start = start
+        self._bytes = np.frombuffer(text, np.uint8)[start:end]
+        self.beyond_float: dict[int, Decimal] = {}
+        if len(self._bytes) >= _COMPILED_FROM:
+            from mapinterop_uai._parser import parse_numbers
+
+            self.numbers, undecided = parse_numbers(self._bytes)
+        else:
+            words = text[start:end].split()
+            values = {word: _ordinary_value(word) for word in set(words)}
+            self.numbers = np.array([values[word] for word in words], np.float64)
+            undecided = True
+        if undecided:
+            self._decide(np.flatnonzero(np.isnan(self.numbers)))
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def word(self, index: int) -> str:
+        return self._word(index)[:40].decode(errors="replace")
+
+    def line(self, index: int) -> int:
+        at = self._start + (int(self._starts[min(index, len(self) - 1)]) if len(self) else 0)
+        return 1 + self._text.count(b"\n", 0, at) + self._text.count(b"\r", 0, at) - self._text.count(b"\r\n", 0, at)
+
+    def error(self, index: int, message: str) -> FormatError:
+        return FormatError(f"line {self.line(index)}: {message}")
+
+    def unexpected(self, index: int, expected: str) -> FormatError:
+        if index >= len(self):
+            return self.error(index, f"the file ends before {expected}; it is cut short, or a count is too high")
+        word = self.word(index)
+        hint = ""
+        if re.fullmatch(r"[+-]?[\d.]*\d,\d+([eE][+-]?\d+)?", word):
+            hint = "; write a decimal point for a decimal comma, and no commas in or between numbers"
+        elif re.search("[,;]", word):
+            hint = "; separate numbers with spaces, not commas or semicolons"
+        return self.error(index, f"expected {expected}, found {word!r}{hint}")
+
+    def counts(self, first: int, count: int, what: str) -> Array:
+        """`count` whole numbers that are not negative."""
+        some = self.numbers[first : first + count]
+        for wrong in np.flatnonzero(~((some >= 0) & (some < 2**53) & (some == np.floor(some))))[:1]:
+            raise self.unexpected(first + wrong, what)
+        if len(some) < count:
+            raise self.unexpected(len(self), what)
+        return some.astype(np.int64)
+
+    def count(self, index: int, what: str) -> int:
+        return int(self.counts(index, 1, what)[0])
+
+    @cached_property
+    def _starts(self) -> Array:
+        blank = np.concatenate([[True], (self._bytes == 32) | ((self._bytes >= 9) & (self._bytes <= 13))])
+        return np.flatnonzero(blank[:-1] & ~blank[1:])
+
+    def _word(self, index: int) -> bytes:
+        match = _WORD.match(self._text, self._start + self._starts[index], self._start + len(self._bytes))
+        return match[0] if match else b""
+
+    def _decide(self, indices: Array) -> None:
+        for index in indices:
+            word = self._word(index)
+            if not _NUMBER.fullmatch(word):
+                return  # this is an error or the start of trailing text, so later words do not matter
+            text = word.translate(_FORTRAN_EXPONENTS).decode()
+            value = float(text)
+            if value == 0 or math.isinf(value):
+                try:
+                    exact = Decimal(text)
+                except InvalidOperation:  # an exponent of more than 18 digits
+                    return
+                if exact != value:
+                    self.beyond_float[int(index)] = exact
+            self.numbers[index] = value
+
+
+def _ordinary_value(word: bytes) -> float:
+    """The word's value, or NaN where it needs a closer look."""
+    try:
+        value = float(word)
+    except ValueError:
+        return math.nan
+    doubtful = b"_" in word or math.isinf(value) or (value == 0 and word.strip(b"0.+-eE") != b"")
+    return math.nan if doubtful else value
