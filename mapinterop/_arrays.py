@@ -135,22 +135,19 @@ class FactorArrays:
         distinct, which = np.unique(at, return_inverse=True)
         return np.stack([self.function(batch.kind, start).table(batch.shape) for start in distinct.tolist()])[which]
 
-    def costs(self, labeling: Array) -> Array:
-        """The cost of each factor under a valid labeling, in float64."""
-        costs = np.empty(len(self.kinds))
-        for kind, factors, scopes in self.by_order():
-            labels, at = labeling[scopes], self.function_at[factors]
-            if kind <= Kind.TABLE32:
-                cells = np.zeros(len(factors), np.int64)
-                for axis in range(scopes.shape[1]):
-                    cells = cells * self.label_counts[scopes[:, axis]] + labels[:, axis]
-                costs[factors] = self.pool(kind)[at + cells]
-            elif kind == Kind.POTTS:
-                costs[factors] = potts_costs(labels, self.values[at], self.values[at + 1])
-            elif kind == Kind.CUSTOM:
-                for (index,), users in group_rows(at[:, None]):
-                    costs[factors[users]] = checked_costs(self.custom[index], labels[users])
-            else:
-                power = 1 if kind == Kind.LINEAR else 2
-                costs[factors] = distance_costs(labels, power, self.values[at], self.values[at + 1])
+    def costs(self, kind: Kind, factors: Array, scopes: Array, labels: Array) -> Array:
+        """The float64 costs of factors of one kind and order, each at its own row of valid `labels`."""
+        at = self.function_at[factors]
+        if kind <= Kind.TABLE32:
+            cells = np.zeros(len(factors), np.int64)
+            for axis in range(scopes.shape[1]):
+                cells = cells * self.label_counts[scopes[:, axis]] + labels[:, axis]
+            return np.asarray(self.pool(kind)[at + cells], np.float64)
+        if kind == Kind.POTTS:
+            return potts_costs(labels, self.values[at], self.values[at + 1])
+        if kind != Kind.CUSTOM:
+            return distance_costs(labels, 1 if kind == Kind.LINEAR else 2, self.values[at], self.values[at + 1])
+        costs = np.empty(len(factors))
+        for (index,), users in group_rows(at[:, None]):
+            costs[users] = checked_costs(self.custom[index], labels[users])
         return costs

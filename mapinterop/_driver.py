@@ -14,8 +14,10 @@ from time import perf_counter
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
+from mapinterop._arrays import Array
+from mapinterop._checks import checked_labeling
 from mapinterop._errors import OptionError
 from mapinterop._graph import FactorGraph
 from mapinterop._registry import check_options, solvers
@@ -39,6 +41,7 @@ def solve(
     tolerance: float = DEFAULT_TOLERANCE,
     seed: int = 0,
     callback: Callable[[Progress], object] | None = None,
+    start: Result | ArrayLike | None = None,
     **options: Any,
 ) -> Result:
     """Find a labeling of low energy, and a lower bound on the least energy.
@@ -53,6 +56,8 @@ def solve(
             is less than this. 0 turns the test off.
         callback: Called with a `Progress` after each iteration. It stops the solve, as "interrupted", by returning
             True or raising StopIteration. Ctrl-C does the same.
+        start: A labeling to improve on, or an earlier result, whose messages are taken over too. The costs and
+            the evidence may have changed since; the variables may not.
 
     >>> import mapinterop as mi
     >>> model = mi.FactorGraph([2, 2])
@@ -68,11 +73,15 @@ def solve(
         iterations=math.inf if max_iterations is None else _at_least(0, max_iterations, "max_iterations", Integral),
         tolerance=_at_least(0, tolerance, "tolerance", Real),
     )
+    if evidence is not None:
+        model = model.with_evidence(evidence)
     settings = Settings(
         device=device,
         threads=_available_cores() if threads is None else int(_at_least(1, threads, "threads", Integral)),
         dtype=_precision(dtype),
         seed=int(_at_least(0, seed, "seed", Integral)),
+        start=None if start is None else _observed(getattr(start, "labeling", start), model, evidence),
+        state=start._state if isinstance(start, Result) else None,
     )
     if callback is not None and not callable(callback):
         raise OptionError(f"callback must be a function of one argument, not {callback!r}")
@@ -80,17 +89,13 @@ def solve(
     check_options(solver_type, options, f"solver {solver}")
     if device not in solver_type.devices:
         raise OptionError(f"solver {solver} has no device {device!r}; it runs on {', '.join(solver_type.devices)}")
-    if evidence is not None:
-        model = model.with_evidence(evidence)
 
     with closing(solver_type(model, settings, **options)) as running, _deferred_interrupt() as interrupted:
         began = perf_counter()
         status, rows = _iterate(running, limits, callback, interrupted, began)
         running.finish()
         ended = perf_counter()
-        labeling = np.array(running.labeling, np.int64)
-        for variable, label in (evidence or {}).items():
-            labeling[variable] = label  # matters only where no finite labeling was found
+        labeling = _observed(running.labeling, model, evidence)
         energy = model.energy(labeling)
 
     bound = min(running.bound, energy)
@@ -109,7 +114,17 @@ def solve(
         seconds=perf_counter() - called,
         setup_seconds=began - called,
         trace=_trace(rows, energy, bound),
+        _unaries=None if running.unaries is None else (running.unaries, model.label_counts),
+        _state=running.state,
     )
+
+
+def _observed(labeling: Any, model: FactorGraph, evidence: Mapping[int, int] | None) -> Array:
+    """A checked copy that agrees with the evidence, as every labeling of finite energy does anyway."""
+    labels = checked_labeling(labeling, model.label_counts)
+    for variable, label in (evidence or {}).items():
+        labels[int(variable)] = label
+    return labels
 
 
 class _Row(NamedTuple):

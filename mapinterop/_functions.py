@@ -23,6 +23,10 @@ class Function(ABC):
     def costs(self, labels: NDArray[np.int64]) -> NDArray[np.float64]:
         """The cost of each row of `labels`, which has one column per variable of the scope."""
 
+    def lower_bound(self, shape: tuple[int, ...]) -> float:
+        """A number that no cost is below. Solvers fall back on it where the table is too large to build."""
+        return -math.inf
+
     def table(self, shape: tuple[int, ...]) -> NDArray[np.float64]:
         """All costs, for variables with these label counts."""
         size = math.prod(shape)

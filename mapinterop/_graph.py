@@ -159,7 +159,10 @@ class FactorGraph:
 
     def energy(self, labeling: ArrayLike) -> float:
         """The sum of all factors' costs, in float64."""
-        costs = self.arrays.costs(_checks.checked_labeling(labeling, self._label_counts))
+        labels, arrays = _checks.checked_labeling(labeling, self._label_counts), self.arrays
+        costs = np.empty(self.num_factors)
+        for kind, factors, scopes in arrays.by_order():
+            costs[factors] = arrays.costs(kind, factors, scopes, labels[scopes])
         with np.errstate(over="ignore"):
             return float(costs.sum())
 

@@ -5,6 +5,9 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field
 from enum import StrEnum
+from functools import cached_property
+
+import numpy as np
 
 from mapinterop._arrays import Array
 
@@ -80,6 +83,16 @@ class Result(_Answer):
     seconds: float
     setup_seconds: float
     trace: Trace = field(repr=False)
+    _unaries: tuple[Array, Array] | None = field(default=None, repr=False)  # flat costs, label counts
+    _state: object = field(default=None, repr=False)
+
+    @cached_property
+    def unaries(self) -> list[Array] | None:
+        """Each variable's own costs plus all messages to it, if the solver passes messages. Lower is likelier."""
+        if self._unaries is None:
+            return None
+        costs, label_counts = self._unaries
+        return np.split(costs, np.cumsum(label_counts))[:-1]
 
     @property
     def iterations(self) -> int:

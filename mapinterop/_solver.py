@@ -16,12 +16,18 @@ from mapinterop._result import is_optimal
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """The validated arguments of `solve` that concern every solver. A `dtype` of None leaves it to the solver."""
+    """The validated arguments of `solve` that concern every solver.
+
+    A `dtype` of None leaves the choice to the solver. `start` is a labeling to start from, which agrees with the
+    evidence, and `state` is the `Solver.state` behind an earlier result; it may be another solver's.
+    """
 
     device: str
     threads: int
     dtype: np.dtype[Any] | None
     seed: int
+    start: Array | None = None
+    state: object = None
 
 
 class Solver(ABC):
@@ -41,6 +47,10 @@ class Solver(ABC):
         self.bound = -math.inf  # +inf states that the model is infeasible
         self.oracle_calls = 0
         self.converged = False  # a solver that can do no more sets this
+        self.unaries: Array | None = None  # reparametrised, one variable after the other; set by `finish` at the latest
+        self.state: object = None  # whatever lets a later solve go on from here
+        if settings.start is not None:
+            self.offer(settings.start, model.energy(settings.start))
 
     @abstractmethod
     def step(self) -> None:

@@ -40,6 +40,16 @@ class Formula(Function):
         self.shape = (streams.word(),) * order if uniform else streams.shape(order)
 
 
+class _Constraint(Formula):
+    """One cost where a condition holds, and another where it is broken."""
+
+    _held: float
+    _broken: float
+
+    def lower_bound(self, shape: tuple[int, ...]) -> float:
+        return float(min(self._held, self._broken))
+
+
 class Sparse(Formula):
     def _decode(self, streams: Streams) -> None:
         self.shape = streams.shape(streams.word())
@@ -57,6 +67,9 @@ class Sparse(Formula):
         found = np.searchsorted(self._keys, keys)
         return np.asarray(self._entries[np.where(self._keys[found] == keys, found, -1)])
 
+    def lower_bound(self, shape: tuple[int, ...]) -> float:
+        return float(self._entries.min())
+
 
 class GeneralisedPotts(Formula):
     def _decode(self, streams: Streams) -> None:
@@ -67,6 +80,9 @@ class GeneralisedPotts(Formula):
 
     def costs(self, labels: Array) -> Array:
         return self._entries[np.searchsorted(_partition_masks(len(self.shape)), _equality_masks(labels))]
+
+    def lower_bound(self, shape: tuple[int, ...]) -> float:
+        return float(self._entries.min())
 
 
 def _equality_masks(labels: Array) -> Array:
@@ -97,8 +113,12 @@ class FieldsOfExperts(Formula):
     def costs(self, labels: Array) -> Array:
         return np.asarray(np.log1p(0.5 * (labels @ self._filters.T) ** 2) @ self._weights)
 
+    def lower_bound(self, shape: tuple[int, ...]) -> float:
+        largest = np.abs(self._filters) @ (np.array(shape) - 1)
+        return float(np.log1p(0.5 * largest**2) @ np.minimum(self._weights, 0))
 
-class LabelOrder(Formula):
+
+class LabelOrder(_Constraint):
     def _decode(self, streams: Streams) -> None:
         self.shape = streams.shape(2)
         self._ranks = streams.reals(streams.word())
@@ -116,7 +136,7 @@ def _distinct_labels(labels: Array) -> tuple[Array, Array]:
     return ordered, np.diff(ordered, axis=1, prepend=-1) != 0
 
 
-class LabelCountLimit(Formula):
+class LabelCountLimit(_Constraint):
     def _decode(self, streams: Streams) -> None:
         uniform, order = streams.word(), streams.word()
         self._uniform_or_listed_shape(streams, order, uniform)
@@ -141,6 +161,10 @@ class SumConstraint(Formula):
     def costs(self, labels: Array) -> Array:
         return np.asarray(self._weight * np.abs(self._coefficients[labels + self._offsets].sum(axis=1) - self._target))
 
+    def lower_bound(self, shape: tuple[int, ...]) -> float:
+        farthest = len(shape) * np.abs(self._coefficients).max(initial=0) + abs(self._target)
+        return float(min(self._weight, 0) * farthest)
+
 
 class LabelCost(Formula):
     def _decode(self, streams: Streams) -> None:
@@ -157,8 +181,11 @@ class LabelCost(Formula):
         prices = np.append(self._prices, 0.0)  # labels past the list are free
         return np.asarray(np.where(first, prices[np.minimum(ordered, len(self._prices))], 0.0).sum(axis=1))
 
+    def lower_bound(self, shape: tuple[int, ...]) -> float:
+        return float(np.minimum(self._prices, 0).sum())
 
-class LinearConstraints(Formula):
+
+class LinearConstraints(_Constraint):
     def _decode(self, streams: Streams) -> None:
         self.shape = streams.shape(streams.word())
         self._relations = streams.words(streams.word())

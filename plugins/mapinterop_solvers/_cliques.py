@@ -1,0 +1,103 @@
+"""Messages through a factor of three or more variables, in float64.
+
+A caller puts a vector for each slot in `reals`, where `slot_room` says, and gets min-marginals from `clique_minima`.
+"""
+
+from __future__ import annotations
+
+from math import inf
+from typing import Any
+
+from mapinterop.plugin import Array, inline
+from mapinterop_solvers._layout import Extras, Packed, item
+from mapinterop_solvers._vectors import Span, get, put, span
+
+
+@inline
+def slot_room(p: Packed, extras: Extras, clique: Any, slot: int, reals: Array) -> Span:
+    """The rooms lie like the clique's messages. The one after the last slot takes the answer."""
+    vectors = int(item(extras.slots, slot).message) - int(item(extras.slots, clique.slots).message)
+    return span(reals, vectors * len(p.lanes), p.lanes)
+
+
+@inline
+def _labels(p: Packed, extras: Extras, slot: int) -> int:
+    return int(item(p.nodes, item(extras.slots, slot).node).labels)
+
+
+@inline
+def clique_minima(p: Packed, extras: Extras, clique: Any, target: int, reals: Array) -> Span:
+    """For each label in the target slot, the least cost plus the other slots' vectors. Lanes past them hold anything."""
+    first, end = int(clique.slots), clique.slots + clique.order
+    out, labels = slot_room(p, extras, clique, end, reals), _labels(p, extras, target)
+    table = span(extras.tables, clique.table, p.lanes)
+    if clique.potts:
+        _potts_minima(p, extras, clique, target, reals, out)
+        return out
+    before = out + labels
+    befores = _outer_sum(p, extras, clique, first, target, reals, before)
+    after = before + befores
+    afters = _outer_sum(p, extras, clique, target + 1, end, reals, after)
+    for s in range(labels):
+        put(out, s, inf)
+    for a in range(befores):
+        if get(before, a) < inf:
+            for s in range(labels):
+                row, least, b = table + (a * labels + s) * afters, inf, 0
+                while b < afters:
+                    cost = get(row, b) + get(after, b)
+                    least, b = cost if cost < least else least, b + 1
+                put(out, s, min(get(out, s), least + get(before, a)))
+    return out
+
+
+@inline
+def _outer_sum(p: Packed, extras: Extras, clique: Any, first: int, end: int, reals: Array, sums: Span) -> int:
+    """The sum of these slots' vectors for each of their joint labelings, in C order; returns how many there are."""
+    put(sums, 0, 0.0)
+    count = 1
+    for slot in range(first, end):
+        labels, vector = _labels(p, extras, slot), slot_room(p, extras, clique, slot, reals)
+        for cell in range(count - 1, -1, -1):
+            so_far, s = get(sums, cell), 0
+            while s < labels:
+                put(sums, cell * labels + s, so_far + get(vector, s))
+                s += 1
+        count *= labels
+    return count
+
+
+@inline
+def _potts_minima(p: Packed, extras: Extras, clique: Any, target: int, reals: Array, out: Span) -> None:
+    """Either all take the target's label, or each takes its best, and if that is the same label one must step off."""
+    labels = _labels(p, extras, target)
+    for s in range(labels):
+        put(out, s, 0.0)
+    best_sum, step_off_sum, common = 0.0, inf, -1
+    for slot in range(clique.slots, clique.slots + clique.order):
+        if slot != target:
+            vector, count = slot_room(p, extras, clique, slot, reals), _labels(p, extras, slot)
+            best, second, choice = inf, inf, 0
+            for s in range(max(labels, count)):
+                cost = get(vector, s) if s < count else inf
+                if cost < best:
+                    best, second, choice = cost, best, s
+                elif cost < second:
+                    second = cost
+                if s < labels:
+                    put(out, s, get(out, s) + cost)
+            best_sum, step_off_sum = best_sum + best, min(step_off_sum + best, best_sum + second)
+            common = choice if common == -1 or common == choice else -2  # noqa: SIM109
+    unequal, equal = item(extras.tables, clique.table), item(extras.tables, clique.table + 1)
+    for s in range(labels):
+        put(out, s, min(get(out, s) + equal, (step_off_sum if s == common else best_sum) + unequal))
+
+
+@inline
+def clique_cost(p: Packed, extras: Extras, clique: Any, labeling: Array) -> float:
+    cell, agree = 0, True
+    first_label = item(labeling, item(extras.slots, clique.slots).node)
+    for slot in range(clique.slots, clique.slots + clique.order):
+        label = item(labeling, item(extras.slots, slot).node)
+        cell, agree = cell * _labels(p, extras, slot) + label, agree & (label == first_label)
+    return item(extras.tables, clique.table + (int(agree) if clique.potts else cell))  # type: ignore[no-any-return]

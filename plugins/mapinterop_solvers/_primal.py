@@ -1,0 +1,77 @@
+"""From beliefs to labelings."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from mapinterop.plugin import Array, Solver
+from mapinterop_solvers._constraints import FOUND, Constraints, has_constraints
+from mapinterop_solvers._energy import Energy
+from mapinterop_solvers._packing import Packing
+from mapinterop_solvers._polish import Polisher
+from mapinterop_solvers._rounding import round_in_order
+
+_NANOSECONDS_PER_LINK = 30  # of a rounding, and about of an energy too
+_NANOSECONDS_PER_CALL = 60_000
+
+
+class Primal:
+    """Offers labelings to a solver. Its methods return their rough time in nanoseconds, as `_work` counts it."""
+
+    def __init__(self, solver: Solver, packing: Packing, order: Array, pass_time: float) -> None:
+        self._solver, self._packing, self._order, self._pass_time = solver, packing, order, pass_time
+        self._energy = Energy(solver.model)
+        self._scratch = packing.scratch()
+        p, extras = packing.packed, packing.extras
+        self._constraints = Constraints(p, extras, self._scratch) if has_constraints(p, extras) else None
+        self._polisher: Polisher | None = None
+        self._rounded = np.zeros(len(order), np.int64)
+        self._last_offered: Array | None = None
+        self._last_polished: Array | None = None
+        self._base_time = _NANOSECONDS_PER_CALL + _NANOSECONDS_PER_LINK * (len(p.links) + len(order)) + len(p.unaries)
+
+    @property
+    def infeasible(self) -> bool:
+        p = self._packing.packed
+        if self._constraints is not None and self._constraints.infeasible:
+            return True
+        return bool(np.minimum.reduceat(p.unaries, p.nodes["at"][:-1]).max(initial=0) == math.inf)
+
+    def renew_scratch(self) -> None:
+        self._scratch = self._packing.scratch()
+
+    def round(self) -> float:
+        p, extras, time = self._packing.packed, self._packing.extras, float(self._base_time)
+        if self._constraints is not None:
+            outcome, messages = self._constraints.round(p, extras, self._order, self._rounded, self._scratch)
+            time += 2 * self._pass_time * messages / max(1, len(p.links))
+            if self._constraints.infeasible:
+                self._solver.bound = math.inf
+        if self._constraints is None or outcome != FOUND:
+            round_in_order(p, extras, self._order, self._rounded, self._scratch)
+        if self._last_offered is None or not np.array_equal(self._rounded, self._last_offered):
+            self._last_offered = self._rounded.copy()
+            self._offer(self._rounded)
+        return time
+
+    def polish(self, labeling: Array | None = None) -> float:
+        """Improve a labeling of the model's variables, or else the last rounded one."""
+        start = self._rounded if labeling is None else labeling[self._packing.variables]
+        if self._solver.proved or (self._last_polished is not None and np.array_equal(start, self._last_polished)):
+            return 0.0
+        self._last_polished = start.copy()
+        p, extras = self._packing.packed, self._packing.extras
+        if self._polisher is None:
+            # Far above any sum of ordinary costs, yet low enough to leave those their digits in float64.
+            known = [abs(value) for value in (self._solver.bound, self._solver.energy) if math.isfinite(value)]
+            self._polisher = Polisher(p, 1e4 * min(self._packing.largest_cost, 100 * max([*known[:1], 1.0])) or 1.0)
+        polished, passes = self._polisher.polish(p, extras, start, self._scratch)
+        if not np.array_equal(polished, start):
+            self._offer(polished)
+        return self._base_time / 2 + passes * min(self._pass_time * 3, self._base_time * 4 + self._pass_time / 2)
+
+    def _offer(self, by_node: Array) -> None:
+        labeling = by_node[self._packing.node_of]
+        self._solver.offer(labeling, self._energy(labeling))
