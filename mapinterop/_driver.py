@@ -51,7 +51,7 @@ def solve(
         evidence: Observed labels by variable. The labeling agrees with them, and the bound holds for those that do.
         threads: The most threads to use; by default all cores that this process may run on.
         dtype: float32 or float64, the precision of the kernels; by default the solver's choice.
-        time_limit: Seconds from this call, set-up included. It is tested after each iteration.
+        time_limit: Seconds from this call, with set-up but without any compiling. It is tested after each iteration.
         tolerance: Stop as "converged" when the bound's relative gain per iteration, averaged over the last 20,
             is less than this. 0 turns the test off.
         callback: Called with a `Progress` after each iteration. It stops the solve, as "interrupted", by returning
@@ -69,7 +69,6 @@ def solve(
     if not isinstance(model, FactorGraph):
         raise OptionError(f"solve takes a FactorGraph, not a {type(model).__name__}; mapinterop.read opens a file")
     limits = _Limits(
-        deadline=math.inf if time_limit is None else called + _at_least(0, time_limit, "time_limit", Real),
         iterations=math.inf if max_iterations is None else _at_least(0, max_iterations, "max_iterations", Integral),
         tolerance=_at_least(0, tolerance, "tolerance", Real),
     )
@@ -80,6 +79,7 @@ def solve(
         threads=_available_cores() if threads is None else int(_at_least(1, threads, "threads", Integral)),
         dtype=_precision(dtype),
         seed=int(_at_least(0, seed, "seed", Integral)),
+        time_limit=math.inf if time_limit is None else _at_least(0, time_limit, "time_limit", Real),
         start=None if start is None else _observed(getattr(start, "labeling", start), model, evidence),
         state=start._state if isinstance(start, Result) else None,
     )
@@ -136,7 +136,6 @@ class _Row(NamedTuple):
 
 @dataclass(frozen=True)
 class _Limits:
-    deadline: float
     iterations: float
     tolerance: float
 
@@ -146,7 +145,7 @@ class _Limits:
             return Status.CONVERGED
         if len(rows) >= self.iterations:
             return Status.ITERATION_LIMIT
-        return Status.TIME_LIMIT if perf_counter() >= self.deadline else None
+        return Status.TIME_LIMIT if solver.settings.seconds_left <= 0 else None
 
     def _stalled(self, rows: list[_Row]) -> bool:
         if len(rows) <= _PROGRESS_WINDOW or self.tolerance == 0:
@@ -183,7 +182,9 @@ def _asks_to_stop(callback: Callable[[Progress], object], solver: Solver, rows: 
     labeling = solver.labeling.view()
     labeling.flags.writeable = False
     seconds, _, energy, bound = rows[-1]
-    progress = Progress(labeling=labeling, energy=energy, bound=min(bound, energy), iteration=len(rows), seconds=seconds)
+    progress = Progress(
+        labeling=labeling, energy=energy, bound=min(bound, energy), iteration=len(rows), seconds=seconds
+    )
     try:
         answer = callback(progress)
     except StopIteration:

@@ -4,14 +4,20 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from time import perf_counter
 from typing import Any, ClassVar
 
 import numpy as np
 
 from mapinterop._arrays import Array
 from mapinterop._graph import FactorGraph
+from mapinterop._jit import compile_seconds
 from mapinterop._result import is_optimal
+
+
+def _working_clock() -> float:
+    return perf_counter() - compile_seconds()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,8 +32,15 @@ class Settings:
     threads: int
     dtype: np.dtype[Any] | None
     seed: int
+    time_limit: float = math.inf
     start: Array | None = None
     state: object = None
+    _began: float = field(default_factory=_working_clock, repr=False)
+
+    @property
+    def seconds_left(self) -> float:
+        """Until the time limit, which compiling does not count against. A long step should keep an eye on this."""
+        return self.time_limit - (_working_clock() - self._began)
 
 
 class Solver(ABC):

@@ -54,6 +54,7 @@ class DualAscent(Solver):
             take_over(self.settings.state, packing)
         if self.settings.start is not None:
             self._primal.polish(self.settings.start)
+        self._primal.load_kernels()
         self._form_team()
 
     def step(self) -> None:
@@ -92,7 +93,9 @@ class DualAscent(Solver):
 
     def _form_team(self) -> None:
         iterate, scratches = self._kernel(), [self._packing.scratch() for _ in range(self._threads)]
-        self._team = Team(lambda board, member: iterate(board, member == 0, scratches[member]), self._waits, self._threads)
+        self._team = Team(
+            lambda board, member: iterate(board, member == 0, scratches[member]), self._waits, self._threads
+        )
 
     def _round(self, polish: bool) -> None:
         if not self._rounded_now:
@@ -112,4 +115,4 @@ class DualAscent(Solver):
             return False
         labels = np.repeat(self.labeling[self._packing.variables], np.diff(p.nodes["links"]))
         sizes = np.abs(p.messages[p.links["message"].astype(np.int64) * len(p.lanes) + labels]).sum(dtype=np.float64)
-        return bool(gap <= (300 if self._stalled() else 10) * 2.0**-24 * (sizes + abs(self.energy)))
+        return bool(gap <= (60 if self._stalled() else 10) * 2.0**-24 * (sizes + abs(self.energy)))

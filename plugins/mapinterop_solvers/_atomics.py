@@ -10,7 +10,7 @@ from typing import Any
 from llvmlite import binding, ir
 from numba import types
 
-from mapinterop_solvers._vectors import Emitter, builtin, nothing
+from mapinterop_solvers._compile import Emitter, ItemsType, builtin, nothing
 
 _YIELD = "mapinterop_yield_core"
 if sys.platform == "win32":
@@ -21,18 +21,18 @@ else:
 binding.add_symbol(_YIELD, ctypes.cast(_system_yield, ctypes.c_void_p).value)
 
 
-@builtin(lambda *_: types.int64, types.Array, types.Integer)
+@builtin(lambda *_: types.int64, ItemsType, types.Integer)
 def observe(emit: Emitter, array: Any, at: Any) -> Any:
     """`array[at]`, with all that its writer wrote before it."""
     return emit.builder.load_atomic(emit.address(emit.data(array), at), "acquire", 8)
 
 
-@builtin(nothing, types.Array, types.Integer, types.Integer)
+@builtin(nothing, ItemsType, types.Integer, types.Integer)
 def increase(emit: Emitter, array: Any, at: Any, by: Any) -> None:
     emit.builder.atomic_rmw("add", emit.address(emit.data(array), at), by, "acq_rel")
 
 
-@builtin(lambda *_: types.boolean, types.Array, types.Integer, types.Integer)
+@builtin(lambda *_: types.boolean, ItemsType, types.Integer, types.Integer)
 def advance_from(emit: Emitter, array: Any, at: Any, expected: Any) -> Any:
     """Add 1 to `array[at]` if it still is `expected`, and say whether it was."""
     following = emit.builder.add(expected, expected.type(1))

@@ -9,19 +9,23 @@ from __future__ import annotations
 from math import inf
 
 from mapinterop.plugin import Array, inline
-from mapinterop_solvers._layout import BAND, BAND_WITH_CHEAP_FAR, LINEAR_BAND, item, padded
-from mapinterop_solvers._vectors import Span, get, lowest, minimum, put, splat, width
+from mapinterop_solvers._compile import greater, lesser, only_with
+from mapinterop_solvers._layout import BAND, BAND_WITH_CHEAP_FAR, LINEAR_BAND, Packed
+from mapinterop_solvers._vectors import Span, get, lowest, minimum, padded, put, splat, width
 
 HEAD = 2
 
 
-@inline
-def band_cost(band: Span, distance: int) -> float:
-    return get(band, HEAD + distance if distance < get(band, 0) else 1)  # type: ignore[no-any-return]
+@only_with("has_bands")
+def band_costs(p: Packed, band: Span, label: int, out: Span, labels: int) -> None:
+    for s in range(labels):
+        put(out, s, get(band, HEAD + abs(s - label) if abs(s - label) < get(band, 0) else 1))
 
 
-@inline
-def through_band(band: Span, form: int, x: Span, sources: int, out: Span, targets: int, spare: Span, reals: Array) -> None:
+@only_with("has_bands")
+def through_band(
+    p: Packed, band: Span, form: int, x: Span, sources: int, out: Span, targets: int, spare: Span, reals: Array
+) -> None:
     """out[t] = min over s of x[s] + cost(|s - t|). `spare` has room for three of the larger node."""
     radius, far, lanes = int(get(band, 0)), get(band, 1), width(x)
     if form == BAND_WITH_CHEAP_FAR:
@@ -47,14 +51,14 @@ def _from_afar(radius: int, far: float, x: Span, sources: int, out: Span, target
     least = inf
     for t in range(targets):
         if 0 <= t - radius < sources:
-            least = min(least, get(x, t - radius))
+            least = lesser(least, get(x, t - radius))
         put(out, t, least + far)
     least = inf
-    for s in range(max(sources, targets + radius) - 1, radius - 1, -1):
+    for s in range(greater(sources, targets + radius) - 1, radius - 1, -1):
         if s < sources:
-            least = min(least, get(x, s))
+            least = lesser(least, get(x, s))
         if s - radius < targets:
-            put(out, s - radius, min(get(out, s - radius), least + far))
+            put(out, s - radius, lesser(get(out, s - radius), least + far))
 
 
 @inline
@@ -75,7 +79,7 @@ def _from_near(costs: Span, radius: int, x: Span, sources: int, out: Span, targe
 @inline
 def _linear_envelope(slope: float, x: Span, sources: int, out: Span, targets: int) -> None:
     """A sweep each way, remembering the best source so far. Sums are in float64, and rounded once."""
-    count = max(sources, targets)
+    count = greater(sources, targets)
     for backward in range(2):
         best, distance = inf, 0.0
         for step in range(count):
@@ -84,7 +88,7 @@ def _linear_envelope(slope: float, x: Span, sources: int, out: Span, targets: in
             if t < sources and get(x, t) <= best + slope * distance:
                 best, distance = 1.0 * get(x, t), 0.0
             if t < targets:
-                put(out, t, min(get(out, t), best + slope * distance))
+                put(out, t, lesser(get(out, t), best + slope * distance))
 
 
 @inline
@@ -95,16 +99,16 @@ def _quadratic_envelope(weight: float, x: Span, sources: int, out: Span, targets
         if get(x, s) < inf:
             start = -inf
             while top >= 0:
-                apex = item(reals, top)
+                apex = reals[top]
                 start = 0.5 * ((1.0 * get(x, s) - get(x, int(apex))) / (weight * (s - apex)) + s + apex)
-                if start > item(reals, top + 1):
+                if start > reals[top + 1]:
                     break
                 top, start = top - 2, -inf
             top += 2
             reals[top], reals[top + 1] = s, start
     for t in range(targets - 1, -1, -1):
-        while top > 0 and item(reals, top + 1) > t:
+        while top > 0 and reals[top + 1] > t:
             top -= 2
         if top >= 0:
-            apex = item(reals, top)
-            put(out, t, min(get(out, t), get(x, int(apex)) + weight * (t - apex) ** 2))
+            apex = reals[top]
+            put(out, t, lesser(get(out, t), get(x, int(apex)) + weight * (t - apex) * (t - apex)))

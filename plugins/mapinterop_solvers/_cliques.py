@@ -9,35 +9,36 @@ from math import inf
 from typing import Any
 
 from mapinterop.plugin import Array, inline
-from mapinterop_solvers._layout import Extras, Packed, item
+from mapinterop_solvers._compile import greater, lesser
+from mapinterop_solvers._layout import Packed
 from mapinterop_solvers._vectors import Span, get, put, span
 
 
 @inline
-def slot_room(p: Packed, extras: Extras, clique: Any, slot: int, reals: Array) -> Span:
+def slot_room(p: Packed, clique: Any, slot: int, reals: Array) -> Span:
     """The rooms lie like the clique's messages. The one after the last slot takes the answer."""
-    vectors = int(item(extras.slots, slot).message) - int(item(extras.slots, clique.slots).message)
+    vectors = int(p.slots[slot].message) - int(p.slots[clique.slots].message)
     return span(reals, vectors * len(p.lanes), p.lanes)
 
 
 @inline
-def _labels(p: Packed, extras: Extras, slot: int) -> int:
-    return int(item(p.nodes, item(extras.slots, slot).node).labels)
+def _labels(p: Packed, slot: int) -> int:
+    return int(p.nodes[p.slots[slot].node].labels)
 
 
 @inline
-def clique_minima(p: Packed, extras: Extras, clique: Any, target: int, reals: Array) -> Span:
+def clique_minima(p: Packed, clique: Any, target: int, reals: Array) -> Span:
     """For each label in the target slot, the least cost plus the other slots' vectors. Lanes past them hold anything."""
     first, end = int(clique.slots), clique.slots + clique.order
-    out, labels = slot_room(p, extras, clique, end, reals), _labels(p, extras, target)
-    table = span(extras.tables, clique.table, p.lanes)
+    out, labels = slot_room(p, clique, end, reals), _labels(p, target)
+    table = span(p.clique_tables, clique.table, p.lanes)
     if clique.potts:
-        _potts_minima(p, extras, clique, target, reals, out)
+        _potts_minima(p, clique, target, reals, out)
         return out
     before = out + labels
-    befores = _outer_sum(p, extras, clique, first, target, reals, before)
+    befores = _outer_sum(p, clique, first, target, reals, before)
     after = before + befores
-    afters = _outer_sum(p, extras, clique, target + 1, end, reals, after)
+    afters = _outer_sum(p, clique, target + 1, end, reals, after)
     for s in range(labels):
         put(out, s, inf)
     for a in range(befores):
@@ -47,17 +48,17 @@ def clique_minima(p: Packed, extras: Extras, clique: Any, target: int, reals: Ar
                 while b < afters:
                     cost = get(row, b) + get(after, b)
                     least, b = cost if cost < least else least, b + 1
-                put(out, s, min(get(out, s), least + get(before, a)))
+                put(out, s, lesser(get(out, s), least + get(before, a)))
     return out
 
 
 @inline
-def _outer_sum(p: Packed, extras: Extras, clique: Any, first: int, end: int, reals: Array, sums: Span) -> int:
+def _outer_sum(p: Packed, clique: Any, first: int, end: int, reals: Array, sums: Span) -> int:
     """The sum of these slots' vectors for each of their joint labelings, in C order; returns how many there are."""
     put(sums, 0, 0.0)
     count = 1
     for slot in range(first, end):
-        labels, vector = _labels(p, extras, slot), slot_room(p, extras, clique, slot, reals)
+        labels, vector = _labels(p, slot), slot_room(p, clique, slot, reals)
         for cell in range(count - 1, -1, -1):
             so_far, s = get(sums, cell), 0
             while s < labels:
@@ -68,17 +69,17 @@ def _outer_sum(p: Packed, extras: Extras, clique: Any, first: int, end: int, rea
 
 
 @inline
-def _potts_minima(p: Packed, extras: Extras, clique: Any, target: int, reals: Array, out: Span) -> None:
+def _potts_minima(p: Packed, clique: Any, target: int, reals: Array, out: Span) -> None:
     """Either all take the target's label, or each takes its best, and if that is the same label one must step off."""
-    labels = _labels(p, extras, target)
+    labels = _labels(p, target)
     for s in range(labels):
         put(out, s, 0.0)
     best_sum, step_off_sum, common = 0.0, inf, -1
     for slot in range(clique.slots, clique.slots + clique.order):
         if slot != target:
-            vector, count = slot_room(p, extras, clique, slot, reals), _labels(p, extras, slot)
+            vector, count = slot_room(p, clique, slot, reals), _labels(p, slot)
             best, second, choice = inf, inf, 0
-            for s in range(max(labels, count)):
+            for s in range(greater(labels, count)):
                 cost = get(vector, s) if s < count else inf
                 if cost < best:
                     best, second, choice = cost, best, s
@@ -86,18 +87,18 @@ def _potts_minima(p: Packed, extras: Extras, clique: Any, target: int, reals: Ar
                     second = cost
                 if s < labels:
                     put(out, s, get(out, s) + cost)
-            best_sum, step_off_sum = best_sum + best, min(step_off_sum + best, best_sum + second)
+            best_sum, step_off_sum = best_sum + best, lesser(step_off_sum + best, best_sum + second)
             common = choice if common == -1 or common == choice else -2  # noqa: SIM109
-    unequal, equal = item(extras.tables, clique.table), item(extras.tables, clique.table + 1)
+    unequal, equal = p.clique_tables[clique.table], p.clique_tables[clique.table + 1]
     for s in range(labels):
-        put(out, s, min(get(out, s) + equal, (step_off_sum if s == common else best_sum) + unequal))
+        put(out, s, lesser(get(out, s) + equal, (step_off_sum if s == common else best_sum) + unequal))
 
 
 @inline
-def clique_cost(p: Packed, extras: Extras, clique: Any, labeling: Array) -> float:
+def clique_cost(p: Packed, clique: Any, labeling: Array) -> float:
     cell, agree = 0, True
-    first_label = item(labeling, item(extras.slots, clique.slots).node)
+    first_label = labeling[p.slots[clique.slots].node]
     for slot in range(clique.slots, clique.slots + clique.order):
-        label = item(labeling, item(extras.slots, slot).node)
-        cell, agree = cell * _labels(p, extras, slot) + label, agree & (label == first_label)
-    return item(extras.tables, clique.table + (int(agree) if clique.potts else cell))  # type: ignore[no-any-return]
+        label = labeling[p.slots[slot].node]
+        cell, agree = cell * _labels(p, slot) + label, agree & (label == first_label)
+    return p.clique_tables[clique.table + (int(agree) if clique.potts else cell)]  # type: ignore[no-any-return]

@@ -7,15 +7,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mapinterop.plugin import Array, inline, kernel
+from mapinterop.plugin import Array, inline
 from mapinterop_solvers._cliques import clique_minima, slot_room
+from mapinterop_solvers._compile import kernel, only_with
 from mapinterop_solvers._edges import send_to_u, send_to_v
-from mapinterop_solvers._layout import Extras, Packed, Scratch, item, scratch_span
+from mapinterop_solvers._layout import Packed, Scratch, scratch_span
 from mapinterop_solvers._rounding import UNLABELED, label_costs
 from mapinterop_solvers._vectors import Span, convert, get, span
 
 FOUND, GAVE_UP, IMPOSSIBLE = range(3)
 _TRAIL_END, _QUEUE_END, _REVISIONS = range(3)
+_REMOVAL = np.dtype([("node", "i4"), ("label", "i4")])
+_DECISION = np.dtype([("node", "i8"), ("trail_end", "i8"), ("place", "i8")])
 
 
 class Domains(NamedTuple):
@@ -23,42 +26,44 @@ class Domains(NamedTuple):
 
     allowed: Array  # lies like the beliefs: 0 or +inf
     sizes: Array
-    trail: Array  # node and label of each removal
+    trail: Array
     queue: Array  # nodes that have lost a label since their factors last looked
     queued: Array
     conflicts: Array  # how often each node has been in a dead end
     counters: Array
 
 
-def has_constraints(p: Packed, extras: Extras | None) -> bool:
-    return bool(p.edges["hard"].any() or (extras is not None and extras.cliques["hard"].any()))
+def has_constraints(p: Packed) -> bool:
+    return bool(p.edges["hard"].any() or (p.cliques is not None and p.cliques["hard"].any()))
 
 
 class Constraints:
-    def __init__(self, p: Packed, extras: Extras | None, scratch: Scratch) -> None:
+    def __init__(self, p: Packed, scratch: Scratch) -> None:
         """Forbid, in the unaries, each label that some factor rules out. After that no message is ever infinite."""
         count = len(p.nodes) - 1
         sizes = np.add.reduceat(p.unaries < inf, p.nodes["at"][:-1], dtype=np.int64)
         self._domains = Domains(
             allowed=np.where(p.unaries < inf, 0, inf).astype(p.tables.dtype),
             sizes=sizes,
-            trail=np.empty((sizes.sum(), 2), np.int32),
+            trail=np.empty(sizes.sum(), _REMOVAL),
             queue=np.arange(count),
             queued=np.ones(count, bool),
             conflicts=np.zeros(count),
             counters=np.array([0, count, 0]),
         )
-        self._decisions = np.empty((count + 1, 3), np.int64)
+        self._decisions = np.empty(count + 1, _DECISION)
         self._failures_allowed = 100
-        self.infeasible = self._search(p, extras, np.empty(0, np.int64), np.empty(count, np.int64), scratch) == IMPOSSIBLE
+        self.infeasible = self._search(p, np.empty(0, np.int64), np.empty(count, np.int64), scratch) == IMPOSSIBLE
         p.unaries[:] += self._domains.allowed
         p.beliefs[:] = p.unaries
 
-    def round(self, p: Packed, extras: Extras | None, order: Array, labeling: Array, scratch: Scratch) -> tuple[int, int]:
+    def round(self, p: Packed, order: Array, labeling: Array, scratch: Scratch) -> tuple[int, int]:
         """One try at a finite labeling. Returns the outcome, and how many messages it took."""
-        domains = self._domains = self._domains._replace(allowed=self._domains.allowed.astype(p.tables.dtype, copy=False))
+        domains = self._domains = self._domains._replace(
+            allowed=self._domains.allowed.astype(p.tables.dtype, copy=False)
+        )
         domains.counters[_REVISIONS] = 0
-        outcome = self._search(p, extras, order[np.argsort(-domains.conflicts[order], kind="stable")], labeling, scratch)
+        outcome = self._search(p, order[np.argsort(-domains.conflicts[order], kind="stable")], labeling, scratch)
         if outcome == GAVE_UP:
             # The next try starts where the trouble was, and may go on for longer.
             self._failures_allowed = min(int(1.3 * self._failures_allowed), 20_000)
@@ -67,14 +72,13 @@ class Constraints:
         self.infeasible = outcome == IMPOSSIBLE
         return outcome, int(domains.counters[_REVISIONS])
 
-    def _search(self, p: Packed, extras: Extras | None, order: Array, labeling: Array, scratch: Scratch) -> int:
-        return _search(p, extras, self._domains, order, labeling, self._decisions, self._failures_allowed, scratch)
+    def _search(self, p: Packed, order: Array, labeling: Array, scratch: Scratch) -> int:
+        return _search(p, self._domains, order, labeling, self._decisions, self._failures_allowed, scratch)
 
 
 @kernel
 def _search(
     p: Packed,
-    extras: Extras | None,
     d: Domains,
     order: Array,
     labeling: Array,
@@ -84,22 +88,21 @@ def _search(
 ) -> int:
     """Depth-first search that keeps every factor arc consistent. Only removals that hold without any decision stay.
 
-    A decision is a node, the length of the trail before it, and the place in `order`. When one fails its label is
-    removed, and its node goes first until it has a label (Lecoutre's last-conflict rule).
+    When a decision fails its label is removed, and its node goes first until it has a label (Lecoutre's last-conflict rule).
     """
     for node in range(len(labeling)):
         labeling[node] = UNLABELED
     depth, place, culprit, failures, outcome = 0, 0, -1, 0, FOUND
     while True:
-        if not _propagate(p, extras, d, scratch):
+        if not _propagate(p, d, scratch):
             failures += 1
             if depth == 0 or failures > failures_allowed:
                 outcome = GAVE_UP if depth else IMPOSSIBLE
                 break
             depth -= 1
-            node, place = decisions[depth, 0], decisions[depth, 2]
+            node, place = decisions[depth].node, decisions[depth].place
             culprit = node if culprit < 0 else culprit
-            _undo(p, d, decisions[depth, 1])
+            _undo(p, d, decisions[depth].trail_end)
             _remove(p, d, node, labeling[node])
             labeling[node] = UNLABELED
             continue
@@ -110,31 +113,31 @@ def _search(
         if place == len(order):
             break
         node = order[place] if culprit < 0 else culprit
-        decisions[depth, 0], decisions[depth, 1], decisions[depth, 2] = node, d.counters[_TRAIL_END], place
+        decisions[depth].node, decisions[depth].trail_end, decisions[depth].place = node, d.counters[_TRAIL_END], place
         depth += 1
-        labeling[node] = _best_allowed(p, extras, d, node, labeling, scratch)
-        for label in range(item(p.nodes, node).labels):
-            if label != labeling[node] and d.allowed[item(p.nodes, node).at + label] < inf:
+        labeling[node] = _best_allowed(p, d, node, labeling, scratch)
+        for label in range(p.nodes[node].labels):
+            if label != labeling[node] and d.allowed[p.nodes[node].at + label] < inf:
                 _remove(p, d, node, label)
     if depth:
-        _undo(p, d, decisions[0, 1])
+        _undo(p, d, decisions[0].trail_end)
     return outcome
 
 
 @inline
-def _best_allowed(p: Packed, extras: Extras | None, d: Domains, node: int, labeling: Array, scratch: Scratch) -> int:
-    costs, best = label_costs(p, extras, node, labeling, scratch), -1
-    for label in range(item(p.nodes, node).labels):
-        if d.allowed[item(p.nodes, node).at + label] < inf and (best < 0 or get(costs, label) < get(costs, best)):
+def _best_allowed(p: Packed, d: Domains, node: int, labeling: Array, scratch: Scratch) -> int:
+    costs, best = label_costs(p, node, labeling, scratch), -1
+    for label in range(p.nodes[node].labels):
+        if d.allowed[p.nodes[node].at + label] < inf and (best < 0 or get(costs, label) < get(costs, best)):
             best = label
     return best
 
 
 @inline
 def _remove(p: Packed, d: Domains, node: int, label: int) -> None:
-    d.allowed[item(p.nodes, node).at + label] = inf
+    d.allowed[p.nodes[node].at + label] = inf
     d.sizes[node] -= 1
-    d.trail[d.counters[_TRAIL_END], 0], d.trail[d.counters[_TRAIL_END], 1] = node, label
+    d.trail[d.counters[_TRAIL_END]].node, d.trail[d.counters[_TRAIL_END]].label = node, label
     d.counters[_TRAIL_END] += 1
     if not d.queued[node]:
         d.queued[node], d.queue[d.counters[_QUEUE_END]] = True, node
@@ -144,13 +147,13 @@ def _remove(p: Packed, d: Domains, node: int, label: int) -> None:
 @inline
 def _undo(p: Packed, d: Domains, length: int) -> None:
     for k in range(length, d.counters[_TRAIL_END]):
-        d.allowed[item(p.nodes, d.trail[k, 0]).at + d.trail[k, 1]] = 0
-        d.sizes[d.trail[k, 0]] += 1
+        d.allowed[p.nodes[d.trail[k].node].at + d.trail[k].label] = 0
+        d.sizes[d.trail[k].node] += 1
     d.counters[_TRAIL_END] = length
 
 
 @inline
-def _propagate(p: Packed, extras: Extras | None, d: Domains, scratch: Scratch) -> bool:
+def _propagate(p: Packed, d: Domains, scratch: Scratch) -> bool:
     """Empty the queue, and say whether every node still has a label."""
     possible = True
     while d.counters[_QUEUE_END]:
@@ -158,13 +161,13 @@ def _propagate(p: Packed, extras: Extras | None, d: Domains, scratch: Scratch) -
         node = d.queue[d.counters[_QUEUE_END]]
         d.queued[node] = False
         possible &= d.sizes[node] > 0
-        for k in range(item(p.nodes, node).links, item(p.nodes, node + 1).links):
+        for k in range(p.nodes[node].links, p.nodes[node + 1].links):
             if possible:
-                link = item(p.links, k)
-                if extras is not None and link.end < 0:
-                    possible = _revise_clique(p, extras, d, ~int(link.end), scratch.reals)
+                link = p.links[k]
+                if link.end < 0:
+                    possible = _revise_clique(p, d, ~int(link.end), scratch.reals)
                 else:
-                    possible = _revise_edge(p, extras, d, link, scratch)
+                    possible = _revise_edge(p, d, link, scratch)
                 d.conflicts[node] += not possible
     return possible
 
@@ -172,39 +175,39 @@ def _propagate(p: Packed, extras: Extras | None, d: Domains, scratch: Scratch) -
 @inline
 def _keep_supported(p: Packed, d: Domains, node: int, minima: Span) -> bool:
     d.counters[_REVISIONS] += 1
-    for label in range(item(p.nodes, node).labels):
-        if get(minima, label) == inf and d.allowed[item(p.nodes, node).at + label] < inf:
+    for label in range(p.nodes[node].labels):
+        if get(minima, label) == inf and d.allowed[p.nodes[node].at + label] < inf:
             _remove(p, d, node, label)
     d.conflicts[node] += d.sizes[node] == 0
     return d.sizes[node] > 0  # type: ignore[no-any-return]
 
 
 @inline
-def _revise_edge(p: Packed, extras: Extras | None, d: Domains, link: Any, scratch: Scratch) -> bool:
-    edge = item(p.edges, link.end >> 1)
+def _revise_edge(p: Packed, d: Domains, link: Any, scratch: Scratch) -> bool:
+    edge = p.edges[link.end >> 1]
     if not edge.hard:
         return True
-    u, v, table = item(p.nodes, edge.u), item(p.nodes, edge.v), span(p.tables, edge.table, p.lanes)
+    u, v, table = p.nodes[edge.u], p.nodes[edge.v], span(p.tables, edge.table, p.lanes)
     rows, columns, out = int(v.labels), int(u.labels), scratch_span(scratch, 0, table)
     if link.end & 1:
-        send_to_u(edge.form, table, rows, columns, span(d.allowed, v.at, p.lanes), out, table, extras, scratch)
+        send_to_u(p, edge.form, table, rows, columns, span(d.allowed, v.at, p.lanes), out, table, scratch)
     else:
-        send_to_v(edge.form, table, rows, columns, span(d.allowed, u.at, p.lanes), out, table, extras, scratch)
+        send_to_v(p, edge.form, table, rows, columns, span(d.allowed, u.at, p.lanes), out, table, scratch)
     return _keep_supported(p, d, int(link.other), out)
 
 
-@inline
-def _revise_clique(p: Packed, extras: Extras, d: Domains, changed: int, reals: Array) -> bool:
-    clique = item(extras.cliques, item(extras.slots, changed).clique)
+@only_with("cliques", otherwise=True)
+def _revise_clique(p: Packed, d: Domains, changed: int, reals: Array) -> bool:
+    clique = p.cliques[p.slots[changed].clique]
     if not clique.hard:
         return True
     for slot in range(clique.slots, clique.slots + clique.order):
-        node, room = item(p.nodes, item(extras.slots, slot).node), slot_room(p, extras, clique, slot, reals)
+        node, room = p.nodes[p.slots[slot].node], slot_room(p, clique, slot, reals)
         for j in range(0, node.labels, len(p.lanes)):
             room[j] = convert(span(d.allowed, node.at, p.lanes)[j], room)
     for slot in range(clique.slots, clique.slots + clique.order):
         if slot != changed:
-            minima = clique_minima(p, extras, clique, slot, reals)
-            if not _keep_supported(p, d, int(item(extras.slots, slot).node), minima):
+            minima = clique_minima(p, clique, slot, reals)
+            if not _keep_supported(p, d, int(p.slots[slot].node), minima):
                 return False
     return True

@@ -14,10 +14,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mapinterop.plugin import Array, inline, kernel
+from mapinterop.plugin import Array, inline
 from mapinterop_solvers._cliques import clique_minima, slot_room
+from mapinterop_solvers._compile import greater, kernel, only_with
 from mapinterop_solvers._edges import send_to_u, send_to_v
-from mapinterop_solvers._layout import TABLE, Extras, Packed, Scratch, item, message_at, padded, scratch_span
+from mapinterop_solvers._layout import TABLE, Packed, Scratch, scratch_span
 from mapinterop_solvers._tables import LINE
 from mapinterop_solvers._team import Board, begin, claim, complete
 from mapinterop_solvers._tiles import (
@@ -38,10 +39,12 @@ from mapinterop_solvers._vectors import (
     convert,
     lowest,
     minimum,
+    padded,
     prefetch,
     roundoff,
     span,
     splat,
+    vector_span,
     where_finite,
     width,
 )
@@ -68,7 +71,6 @@ def iterate(
     leads: bool,
     tasks: Array,
     p: Packed,
-    extras: Extras | None,
     rule: int | None,
     totals: Array,
     minima: Array,
@@ -82,19 +84,18 @@ def iterate(
             return
         task = tasks[index]
         for edge in range(task.edges, task.edges_end):
-            _update_edge(p, extras, item(p.edges, edge), rule, totals, scratch)
-        if extras is not None:
-            for clique in range(task.cliques, task.cliques_end):
-                _update_clique(p, extras, item(extras.cliques, clique), rule, totals, scratch.reals)
+            _update_edge(p, p.edges[edge], rule, totals, scratch)
+        for clique in range(task.cliques, task.cliques_end):
+            _update_clique(p, clique, rule, totals, scratch.reals)
         for node in range(task.nodes, task.nodes_end):
-            minima[node] = _settle(p, item(p.nodes, node), totals)
+            minima[node] = _settle(p, p.nodes[node], totals)
         complete(board, index)
 
 
 @inline
 def _end(p: Packed, node: int, message: Span, totals: Array) -> End:
-    at = item(p.nodes, node).at
-    return End(span(p.beliefs, at, p.lanes), message, span(totals, at, p.lanes), int(item(p.nodes, node).labels))
+    at = p.nodes[node].at
+    return End(span(p.beliefs, at, p.lanes), message, span(totals, at, p.lanes), int(p.nodes[node].labels))
 
 
 @inline
@@ -117,14 +118,14 @@ def _settle(p: Packed, node: Any, totals: Array) -> float:
 
 
 @inline
-def _update_edge(p: Packed, extras: Extras | None, edge: Any, rule: int | None, totals: Array, scratch: Scratch) -> None:
-    u = _end(p, edge.u, message_at(p.messages, edge.message, p.lanes), totals)
+def _update_edge(p: Packed, edge: Any, rule: int | None, totals: Array, scratch: Scratch) -> None:
+    u = _end(p, edge.u, vector_span(p.messages, edge.message, p.lanes), totals)
     v = _end(p, edge.v, u.message + padded(u.labels, u.message), totals)
     table, rows, columns = span(p.tables, edge.table, p.lanes), v.labels, u.labels
     prefetch(u.message, _MESSAGES_AHEAD)
     prefetch(v.message, _MESSAGES_AHEAD)
-    if max(rows, columns) > width(table) or edge.form != TABLE:
-        _update_in_memory(edge.form, table, u, v, rule, p.slack, extras, scratch)
+    if greater(rows, columns) > width(table) or edge.form != TABLE:
+        _update_in_memory(p, edge.form, table, u, v, rule, scratch)
         return
     y, ahead = scratch_span(scratch, 0, table), table + _TABLES_AHEAD
     if rows <= 2:
@@ -188,33 +189,31 @@ def _take_message_out(end: End) -> None:
 
 
 @inline
-def _update_in_memory(
-    form: int, table: Span, u: End, v: End, rule: int | None, slack: float, extras: Extras | None, scratch: Scratch
-) -> None:
+def _update_in_memory(p: Packed, form: int, table: Span, u: End, v: End, rule: int | None, scratch: Scratch) -> None:
     """The same as in registers, for an edge of any size and form."""
-    rows, columns, lanes = v.labels, u.labels, width(table)
+    rows, columns, lanes, slack = v.labels, u.labels, width(table), p.slack
     a, c, for_u, for_v = u.belief, v.belief, scratch_span(scratch, 0, table), scratch_span(scratch, 1, table)
     _take_message_out(u)
     _take_message_out(v)
-    ahead = table + max(_TABLES_AHEAD, rows * columns)
-    ahead = send_to_u(form, table, rows, columns, c, for_u, ahead, extras, scratch)
+    ahead = table + greater(_TABLES_AHEAD, rows * columns)
+    ahead = send_to_u(p, form, table, rows, columns, c, for_u, ahead, scratch)
     if rule is None:
         j = 0
         while j < columns:
             for_u[j], j = where_finite(a[j], 0.5 * (a[j] - for_u[j]), inf), j + lanes
-        ahead = send_to_v(form, table, rows, columns, for_u, for_v, ahead, extras, scratch)
+        ahead = send_to_v(p, form, table, rows, columns, for_u, for_v, ahead, scratch)
         j = 0
         while j < rows:
             rest, message = c[j], for_v[j]
             _receive(v, j, rest, message, slack)
             for_v[j], j = where_finite(rest, -message, inf), j + lanes
-        send_to_u(form, table, rows, columns, for_v, for_u, ahead, extras, scratch)
+        send_to_u(p, form, table, rows, columns, for_v, for_u, ahead, scratch)
         j = 0
         while j < columns:
             _receive(u, j, a[j], for_u[j], slack + roundoff(table))
             j += lanes
     else:
-        send_to_v(form, table, rows, columns, a, for_v, ahead, extras, scratch)
+        send_to_v(p, form, table, rows, columns, a, for_v, ahead, scratch)
         least = _least_sum(a, for_u, columns) if rule == UNIFORM else lowest(splat(a, 0.0))
         for j in range(0, columns, lanes):
             _receive_half(u, j, a[j], for_u[j], least, rule, slack)
@@ -231,24 +230,25 @@ def _least_sum(rest: Span, minima: Span, labels: int) -> float:
 
 
 @inline
-def _slot_end(p: Packed, extras: Extras, slot: int, totals: Array) -> End:
-    record = item(extras.slots, slot)
-    return _end(p, record.node, message_at(p.messages, record.message, p.lanes), totals)
+def _slot_end(p: Packed, slot: int, totals: Array) -> End:
+    record = p.slots[slot]
+    return _end(p, record.node, vector_span(p.messages, record.message, p.lanes), totals)
 
 
-@inline
-def _update_clique(p: Packed, extras: Extras, clique: Any, rule: int | None, totals: Array, reals: Array) -> None:
+@only_with("cliques")
+def _update_clique(p: Packed, index: int, rule: int | None, totals: Array, reals: Array) -> None:
     """Each of the k nodes gets 1/k of its min-marginal. The handshake then hands each in turn whatever is left."""
+    clique = p.cliques[index]
     first, end_slot, lanes = int(clique.slots), clique.slots + clique.order, len(p.lanes)
     for slot in range(first, end_slot):
-        end, room = _slot_end(p, extras, slot, totals), slot_room(p, extras, clique, slot, reals)
+        end, room = _slot_end(p, slot, totals), slot_room(p, clique, slot, reals)
         _take_message_out(end)
         for j in range(0, end.labels, lanes):
             room[j] = convert(end.belief[j], room)
     for handing_back in range(2 if rule is None else 1):
         for slot in range(first, end_slot):
-            end, room = _slot_end(p, extras, slot, totals), slot_room(p, extras, clique, slot, reals)
-            minima = clique_minima(p, extras, clique, slot, reals)
+            end, room = _slot_end(p, slot, totals), slot_room(p, clique, slot, reals)
+            minima = clique_minima(p, clique, slot, reals)
             least = _least_sum(room, minima, end.labels) if rule == UNIFORM else 0.0
             for j in range(0, end.labels, lanes):
                 marginal = splat(room, least) if rule == UNIFORM else room[j] + minima[j]
@@ -258,10 +258,10 @@ def _update_clique(p: Packed, extras: Extras, clique: Any, rule: int | None, tot
                     room[j] = where_finite(room[j], -convert(end.message[j], room), inf)
         if rule is None and not handing_back:
             for slot in range(first, end_slot):
-                end, room = _slot_end(p, extras, slot, totals), slot_room(p, extras, clique, slot, reals)
+                end, room = _slot_end(p, slot, totals), slot_room(p, clique, slot, reals)
                 for j in range(0, end.labels, lanes):
                     room[j] = where_finite(room[j], -convert(end.message[j], room), inf)
     for slot in range(first, end_slot):
-        end = _slot_end(p, extras, slot, totals)
+        end = _slot_end(p, slot, totals)
         for j in range(0, end.labels, lanes):
             _receive(end, j, end.belief[j], end.message[j], p.slack + roundoff(end.belief))

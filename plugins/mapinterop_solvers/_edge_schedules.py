@@ -10,15 +10,22 @@ from typing import NamedTuple
 import numpy as np
 
 from mapinterop import OptionError
-from mapinterop.plugin import Array, kernel, offsets_of
+from mapinterop.plugin import Array, offsets_of
+from mapinterop_solvers._compile import greater, kernel
 from mapinterop_solvers._edge_kernels import TASK
 from mapinterop_solvers._packing import Arrangement, lanes_for
 from mapinterop_solvers._problem import Problem, ragged_range
 from mapinterop_solvers._stages import cut_levels, even_blocks, team_size
-from mapinterop_solvers._work import SHORTEST_TASK, SHORTEST_THREADED_ROUND, clique_pass_times, edge_pass_times, node_times
+from mapinterop_solvers._work import (
+    SHORTEST_TASK,
+    SHORTEST_THREADED_ROUND,
+    clique_pass_times,
+    edge_pass_times,
+    node_times,
+)
 
 _MOST_BLOCKS = 64  # a task's blocks are the bits of one word
-_MATCHINGS_AT_ONCE = 512
+_WORDS = 8  # of a bit for each matching that one pass of the greedy method makes
 
 
 class EdgeSchedule(NamedTuple):
@@ -67,7 +74,9 @@ def _by_blocks(problem: Problem, times: _Times, lanes: int, threads: int) -> Edg
     edges, cliques, counts = problem.edges, problem.cliques, problem.label_counts
     edge_times = times.factors[: len(edges.first)]
     load = times.nodes + sum(np.bincount(ends, edge_times, len(counts)) for ends in (edges.first, edges.second))
-    load += np.bincount(cliques.variables, np.repeat(times.factors[len(edge_times) :], np.diff(cliques.scope_at)), len(counts))
+    load += np.bincount(
+        cliques.variables, np.repeat(times.factors[len(edge_times) :], np.diff(cliques.scope_at)), len(counts)
+    )
     # One thread gets the blocks of two, and so the same result.
     count = min(4 * max(2, threads), _MOST_BLOCKS, max(4, int(np.sqrt(times.total / SHORTEST_TASK))))
     count = count if times.total >= SHORTEST_THREADED_ROUND else 1
@@ -160,10 +169,11 @@ def _input_levels(sequence: Array, scope_at: Array, variables: Array, num_variab
 
 @kernel
 def _stack(sequence: Array, scope_at: Array, variables: Array, heights: Array, levels: Array) -> None:
-    for factor in sequence:
+    for place in range(len(sequence)):
+        factor = sequence[place]
         level = 0
         for k in range(scope_at[factor], scope_at[factor + 1]):
-            level = max(level, heights[variables[k]])
+            level = greater(level, heights[variables[k]])
         for k in range(scope_at[factor], scope_at[factor + 1]):
             heights[variables[k]] = level + 1
         levels[factor] = level
@@ -173,25 +183,28 @@ def _greedy_levels(sequence: Array, scope_at: Array, variables: Array, num_varia
     """Repeated greedy matchings, which is the same as giving each factor in turn the first level that is free."""
     levels, first_level = np.full(len(sequence), -1), 0
     while len(sequence):
-        taken = np.zeros((num_variables, _MATCHINGS_AT_ONCE // 64), np.int64)
+        taken = np.zeros((num_variables, _WORDS), np.int64)
         _take_first_free(sequence, scope_at, variables, taken, first_level, levels)
-        sequence, first_level = sequence[levels[sequence] < 0], first_level + _MATCHINGS_AT_ONCE
+        sequence, first_level = sequence[levels[sequence] < 0], first_level + 64 * _WORDS
     return levels
 
 
 @kernel
-def _take_first_free(sequence: Array, scope_at: Array, variables: Array, taken: Array, base: int, levels: Array) -> None:
-    for factor in sequence:
-        for word in range(taken.shape[1]):
+def _take_first_free(
+    sequence: Array, scope_at: Array, variables: Array, taken: Array, base: int, levels: Array
+) -> None:
+    for place in range(len(sequence)):
+        factor = sequence[place]
+        for word in range(_WORDS):
             used = 0
             for k in range(scope_at[factor], scope_at[factor + 1]):
-                used |= taken[variables[k], word]
+                used |= taken[variables[k] * _WORDS + word]
             if used != -1:
                 bit = 0
                 while used >> bit & 1:
                     bit += 1
                 for k in range(scope_at[factor], scope_at[factor + 1]):
-                    taken[variables[k], word] |= 1 << bit
+                    taken[variables[k] * _WORDS + word] |= 1 << bit
                 levels[factor] = base + 64 * word + bit
                 break
 

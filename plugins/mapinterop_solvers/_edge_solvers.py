@@ -39,9 +39,9 @@ class _EdgeSolver(DualAscent):
         self._begin(packing, plan.waits, plan.threads, plan.time, passes, rounding_order)
 
     def _kernel(self) -> Kernel:
-        p, extras, tasks, rule, minima = self._packing.packed, self._packing.extras, self._tasks, self._rule, self._minima
+        p, tasks, rule, minima = self._packing.packed, self._tasks, self._rule, self._minima
         totals = aligned_copy(p.unaries, DOUBLE)
-        return lambda board, leads, scratch: iterate(board, leads, tasks, p, extras, rule, totals, minima, scratch)
+        return lambda board, leads, scratch: iterate(board, leads, tasks, p, rule, totals, minima, scratch)
 
     def _messages(self) -> Messages:
         return messages_of(self._packing)

@@ -2,45 +2,42 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from mapinterop.plugin import inline
-from mapinterop_solvers._bands import band_cost, through_band
-from mapinterop_solvers._layout import TABLE, Extras, Scratch, scratch_span
+from mapinterop_solvers._bands import band_costs, through_band
+from mapinterop_solvers._layout import TABLE, Packed, Scratch, scratch_span
 from mapinterop_solvers._tables import to_columns, to_rows
 from mapinterop_solvers._vectors import Span, get, put
 
 
 @inline
 def send_to_u(
-    form: int, table: Span, rows: int, columns: int, y: Span, out: Span, ahead: Span, extras: Any, scratch: Scratch
+    p: Packed, form: int, table: Span, rows: int, columns: int, y: Span, out: Span, ahead: Span, scratch: Scratch
 ) -> Span:
     """out[s] = min over t of cost(s, t) + y[t]. Returns how far it prefetched from `ahead`."""
-    if extras is not None and form != TABLE:
-        through_band(table, form, y, rows, out, columns, scratch_span(scratch, 4, y), scratch.reals)
+    if form != TABLE:
+        through_band(p, table, form, y, rows, out, columns, scratch_span(scratch, 4, y), scratch.reals)
         return ahead
     return to_columns(table, rows, columns, y, out, ahead)
 
 
 @inline
 def send_to_v(
-    form: int, table: Span, rows: int, columns: int, x: Span, out: Span, ahead: Span, extras: Any, scratch: Scratch
+    p: Packed, form: int, table: Span, rows: int, columns: int, x: Span, out: Span, ahead: Span, scratch: Scratch
 ) -> Span:
     """out[t] = min over s of cost(s, t) + x[s]. `out` must have a vector to spare."""
-    if extras is not None and form != TABLE:
-        through_band(table, form, x, columns, out, rows, scratch_span(scratch, 4, x), scratch.reals)
+    if form != TABLE:
+        through_band(p, table, form, x, columns, out, rows, scratch_span(scratch, 4, x), scratch.reals)
         return ahead
     return to_rows(table, rows, columns, x, out, ahead)
 
 
 @inline
 def costs_given(
-    form: int, table: Span, rows: int, columns: int, for_v: int, label: int, spare: Span, extras: Extras | None
+    p: Packed, form: int, table: Span, rows: int, columns: int, for_v: int, label: int, spare: Span
 ) -> Span:
     """The costs of one end's labels, given the other end's. Lanes past those labels hold anything."""
-    if extras is not None and form != TABLE:
-        for s in range(rows if for_v else columns):
-            put(spare, s, band_cost(table, abs(s - label)))
+    if form != TABLE:
+        band_costs(p, table, label, spare, rows if for_v else columns)
     elif for_v:
         t = 0
         while t < rows:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from mapinterop import FactorGraph
-from mapinterop.plugin import Array, Kind, kernel
-from mapinterop_solvers._layout import item
+from mapinterop.plugin import Array, Kind
+from mapinterop_solvers._compile import kernel, lesser
 
 _TABLE, _TABLE32, _POTTS, _LINEAR, _CUSTOM = map(int, (Kind.TABLE, Kind.TABLE32, Kind.POTTS, Kind.LINEAR, Kind.CUSTOM))
 
@@ -16,14 +16,19 @@ class Energy:
         self._arrays = model.arrays
         self._custom = list(self._arrays.by_order(np.flatnonzero(self._arrays.kinds == Kind.CUSTOM)))
         self._costs = np.zeros(model.num_factors)
+        self._look_up(np.empty(0, np.int64), 0)  # loads the kernel
 
     def __call__(self, labeling: Array) -> float:
         a, costs = self._arrays, self._costs
-        _look_up(a.label_counts, a.scope_at, a.variables, a.kinds, a.function_at, a.values, a.values32, labeling, costs)
+        self._look_up(labeling, len(costs))
         for kind, factors, scopes in self._custom:
             costs[factors] = a.costs(kind, factors, scopes, labeling[scopes])
         with np.errstate(over="ignore"):
             return float(costs.sum())
+
+    def _look_up(self, labeling: Array, count: int) -> None:
+        a, costs = self._arrays, self._costs[:count]
+        _look_up(a.label_counts, a.scope_at, a.variables, a.kinds, a.function_at, a.values, a.values32, labeling, costs)
 
 
 @kernel
@@ -39,18 +44,20 @@ def _look_up(
     costs: Array,
 ) -> None:
     # Cells first and costs after: in a loop this short, the processor waits for many cache misses at once.
-    for factor in range(len(kinds)):
-        k, end, cell, agree = item(scope_at, factor), item(scope_at, factor + 1), 0, True
-        label = first_label = item(labeling, item(variables, k)) if k < end else 0
+    for factor in range(len(costs)):
+        k, end, cell, agree = scope_at[factor], scope_at[factor + 1], 0, True
+        label = first_label = labeling[variables[k]] if k < end else 0
         while k < end:
-            label = item(labeling, item(variables, k))
-            cell, agree, k = cell * item(label_counts, item(variables, k)) + label, agree & (label == first_label), k + 1
-        costs[factor] = cell if kinds[factor] <= _TABLE32 else agree if kinds[factor] == _POTTS else abs(label - first_label)
-    for factor in range(len(kinds)):
+            label = labeling[variables[k]]
+            cell, agree, k = cell * label_counts[variables[k]] + label, agree & (label == first_label), k + 1
+        costs[factor] = (
+            cell if kinds[factor] <= _TABLE32 else agree if kinds[factor] == _POTTS else abs(label - first_label)
+        )
+    for factor in range(len(costs)):
         kind, at, found = kinds[factor], function_at[factor], costs[factor]
         if kind == _TABLE or kind == _POTTS:  # noqa: SIM109
-            costs[factor] = item(values, at + int(found))
+            costs[factor] = values[at + int(found)]
         elif kind == _TABLE32:
-            costs[factor] = item(values32, at + int(found))
+            costs[factor] = values32[at + int(found)]
         elif kind != _CUSTOM:
-            costs[factor] = item(values, at) * min(found if kind == _LINEAR else found * found, item(values, at + 1))
+            costs[factor] = values[at] * lesser(found if kind == _LINEAR else found * found, values[at + 1])

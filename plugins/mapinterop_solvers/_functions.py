@@ -8,17 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from mapinterop.plugin import Array, Kind, inline, kernel, offsets_of
+from mapinterop.plugin import Array, Kind, inline, offsets_of
 from mapinterop_solvers._bands import HEAD
-from mapinterop_solvers._layout import (
-    BAND,
-    BAND_WITH_CHEAP_FAR,
-    LINEAR_BAND,
-    QUADRATIC_BAND,
-    TABLE,
-    aligned_zeros,
-    item,
-)
+from mapinterop_solvers._compile import greater, kernel, lesser
+from mapinterop_solvers._layout import BAND, BAND_WITH_CHEAP_FAR, LINEAR_BAND, QUADRATIC_BAND, TABLE, aligned_zeros
 from mapinterop_solvers._problem import DERIVED, Problem, first_of_equals
 
 # Sums of costs must not overflow. A finite cost above this is lowered to it, which keeps every bound true.
@@ -43,7 +36,10 @@ class EdgeFunctions:
         first, second = counts[source.first[order]], counts[source.second[order]]
         functions = np.zeros(len(order), _FUNCTION)
         functions["at"], functions["kind"], functions["transposed"] = source.at[order], source.kinds[order], transposed
-        functions["rows"], functions["columns"] = np.where(transposed, second, first), np.where(transposed, first, second)
+        functions["rows"], functions["columns"] = (
+            np.where(transposed, second, first),
+            np.where(transposed, first, second),
+        )
         del first, second
 
         self._functions = functions
@@ -53,6 +49,7 @@ class EdgeFunctions:
         few = self._sizes()[parametric & fits].sum() <= _SMALL_TABLES or lanes <= 4
         for pool, members in self._by_pool():
             _survey(pool, pool.view(f"u{pool.itemsize}"), self._functions, members, lanes, bool(few))
+        self._undo_rare_bands(which, parametric)
         twins = first_of_equals(self._functions["place"], self._layout_keys())
         for pool, members in self._by_pool():
             _confirm(pool, self._functions, members, twins)
@@ -71,6 +68,15 @@ class EdgeFunctions:
             low, high = _fill(pool, self._functions, members, tables, LARGEST_COST[dtype])
             least, largest = min(least, low), max(largest, high)
         return tables, least, largest
+
+    def _undo_rare_bands(self, which: Array, parametric: Array) -> None:
+        """A few tables that happen to be bands, such as constant ones, are not worth compiling that code for."""
+        f = self._functions
+        is_band = f["form"] != TABLE
+        if is_band.any() and not (is_band & parametric).any():
+            entries = np.bincount(which, minlength=len(f)) * f["rows"] * f["columns"]
+            if entries[is_band].sum() < entries.sum() / 4:
+                f["form"] = TABLE
 
     def _keep(self, first: Array) -> Array:
         """Drop each function whose `first` is another, and return the new index of each."""
@@ -91,7 +97,11 @@ class EdgeFunctions:
     def _by_pool(self) -> Iterator[tuple[Array, Array]]:
         kinds, arrays = self._functions["kind"], self._problem.arrays
         narrow, derived = kinds == Kind.TABLE32, kinds == DERIVED
-        for pool, uses in ((arrays.values32, narrow), (self._problem.derived, derived), (arrays.values, ~narrow & ~derived)):
+        for pool, uses in (
+            (arrays.values32, narrow),
+            (self._problem.derived, derived),
+            (arrays.values, ~narrow & ~derived),
+        ):
             if uses.any():
                 yield pool, np.flatnonzero(uses)
 
@@ -104,11 +114,11 @@ def _is_parametric(f: Any) -> bool:
 @inline
 def _entry(pool: Array, f: Any, row: int, column: int) -> float:
     if not _is_parametric(f):
-        return 1.0 * item(pool, f.at + (column * f.rows + row if f.transposed else row * f.columns + column))  # type: ignore[no-any-return]
-    weight, other, distance = 1.0 * item(pool, f.at), 1.0 * item(pool, f.at + 1), 1.0 * abs(row - column)
+        return 1.0 * pool[f.at + (column * f.rows + row if f.transposed else row * f.columns + column)]  # type: ignore[no-any-return]
+    weight, other, distance = 1.0 * pool[f.at], 1.0 * pool[f.at + 1], 1.0 * abs(row - column)
     if f.kind == _POTTS:
         return weight if distance else other  # type: ignore[no-any-return]
-    return weight * min(distance if f.kind == _LINEAR else distance * distance, other)  # type: ignore[no-any-return]
+    return weight * lesser(distance if f.kind == _LINEAR else distance * distance, other)  # type: ignore[no-any-return]
 
 
 @inline
@@ -127,8 +137,8 @@ def _depends_on_distance(pool: Array, f: Any) -> bool:
 
 @inline
 def _measure_band(pool: Array, f: Any) -> None:
-    radius = max(f.rows, f.columns, 2) - 1
-    far = _at_distance(pool, f, min(radius, max(f.rows, f.columns) - 1))
+    radius = greater(greater(f.rows, f.columns) - 1, 1)
+    far = _at_distance(pool, f, lesser(radius, greater(f.rows, f.columns) - 1))
     while radius > 1 and _at_distance(pool, f, radius - 1) == far:
         radius -= 1
     weight = _at_distance(pool, f, 1) if radius > _WIDEST_WINDOW else 0.0
@@ -136,12 +146,12 @@ def _measure_band(pool: Array, f: Any) -> None:
     cheap_far, f.hard = False, far == inf
     for distance in range(radius):
         cost = _at_distance(pool, f, distance)
-        linear, quadratic = linear & (cost == weight * distance), quadratic & (cost == weight * distance**2)
+        linear, quadratic = linear & (cost == weight * distance), quadratic & (cost == weight * distance * distance)
         cheap_far, f.hard = cheap_far | (cost > far), f.hard | (cost == inf)
     # An envelope goes on past the radius, which is right only if the far cost is no more than it gives there.
     if not cheap_far and linear and far <= weight * radius:
         f.form = LINEAR_BAND
-    elif not cheap_far and quadratic and far <= weight * radius**2:
+    elif not cheap_far and quadratic and far <= weight * radius * radius:
         f.form = QUADRATIC_BAND
     else:
         f.form = BAND_WITH_CHEAP_FAR if cheap_far else BAND
@@ -151,44 +161,47 @@ def _measure_band(pool: Array, f: Any) -> None:
 @kernel
 def _survey(pool: Array, bits: Array, functions: Array, members: Array, lanes: int, few_small: bool) -> None:
     """Choose each function's form, and leave a hash of its content in `place`."""
-    for member in members:
+    for k in range(len(members)):
+        member = members[k]
         f = functions[member]
-        fits, parametric = max(f.rows, f.columns) <= lanes, _is_parametric(f)
+        fits, parametric = greater(f.rows, f.columns) <= lanes, _is_parametric(f)
         if parametric or (not fits and _depends_on_distance(pool, f)):
             _measure_band(pool, f)
-            slower = f.form <= BAND_WITH_CHEAP_FAR and 2 * f.radius > min(f.rows, f.columns)
+            slower = f.form <= BAND_WITH_CHEAP_FAR and 2 * f.radius > lesser(f.rows, f.columns)
             if (fits and few_small) if parametric else slower:
                 f.form = TABLE
         digest, hard = np.uint64(0), False
         for cell in range(2 if parametric else int(f.rows) * f.columns):
-            word = np.uint64(item(bits, f.at + cell))
+            word = np.uint64(bits[f.at + cell])
             digest += (word ^ word >> np.uint64(31)) * (np.uint64(2 * cell + 1) * np.uint64(0x9E3779B97F4A7C15))
-            hard |= item(pool, f.at + cell) == inf
+            hard |= pool[f.at + cell] == inf
         f.place, f.hard = digest, f.hard if parametric else hard
 
 
 @kernel
 def _confirm(pool: Array, functions: Array, members: Array, twins: Array) -> None:
     """Make a function its own twin if it differs from the one with the same hash."""
-    for member in members:
+    for k in range(len(members)):
+        member = members[k]
         f, twin_at = functions[member], functions[twins[member]].at
         if twins[member] != member:
             for cell in range(2 if _is_parametric(f) else int(f.rows) * f.columns):
-                if item(pool, f.at + cell) != item(pool, twin_at + cell):
+                if pool[f.at + cell] != pool[twin_at + cell]:
                     twins[member] = member
 
 
 @inline
 def _store_below(tables: Array, at: int, cost: float, ceiling: float) -> None:
     cost = ceiling if ceiling < cost < inf else cost
-    nearest, lower = tables.dtype.type(cost), tables.dtype.type(cost - abs(cost) * 2.0**-24)
-    tables[np.uint64(at)] = nearest if nearest <= cost else lower
+    tables[at] = cost
+    tables[at] = cost if tables[at] <= cost else cost - abs(cost) * 2.0**-24
 
 
 @kernel
 def _fill(pool: Array, functions: Array, members: Array, tables: Array, ceiling: float) -> tuple[float, float]:
     least = largest = 0.0
-    for member in members:
+    for k in range(len(members)):
+        member = members[k]
         f = functions[member]
         is_table = f.form == TABLE
         rows, columns, at = (int(f.rows), int(f.columns), f.place) if is_table else (1, f.radius + 1, f.place + HEAD)
@@ -198,10 +211,10 @@ def _fill(pool: Array, functions: Array, members: Array, tables: Array, ceiling:
                 if is_table:
                     cost, place = _entry(pool, f, row, column), at + row * columns + column
                 else:
-                    cost = _at_distance(pool, f, min(column, max(f.rows, f.columns) - 1))
+                    cost = _at_distance(pool, f, lesser(column, greater(f.rows, f.columns) - 1))
                     place = at + (column if column < f.radius else -1)
                 if not least <= cost <= largest and cost < inf:
-                    least, largest = min(least, cost), max(largest, cost)
+                    least, largest = lesser(least, cost), greater(largest, cost)
                 _store_below(tables, place, cost, ceiling)
                 column += 1
         if not is_table:

@@ -15,11 +15,13 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from mapinterop.plugin import Array, inline
-from mapinterop_solvers._vectors import Span, span, span_like, width
+from mapinterop_solvers._vectors import Span, span_like
 
 NODE = np.dtype([("at", "i8"), ("labels", "i4"), ("links", "i4")], align=True)
 # `message` counts whole vectors, here and below. `hard` says that some entry is +inf.
-EDGE = np.dtype([("table", "i8"), ("message", "u4"), ("u", "i4"), ("v", "i4"), ("form", "u1"), ("hard", "?")], align=True)
+EDGE = np.dtype(
+    [("table", "i8"), ("message", "u4"), ("u", "i4"), ("v", "i4"), ("form", "u1"), ("hard", "?")], align=True
+)
 CLIQUE = np.dtype([("table", "i8"), ("slots", "i4"), ("order", "i4"), ("potts", "?"), ("hard", "?")], align=True)
 SLOT = np.dtype([("message", "u4"), ("node", "i4"), ("clique", "i4")])
 # A factor as one of its nodes sees it. `end` is 2 * edge for u, 2 * edge + 1 for v, or ~slot. A node's links are
@@ -46,14 +48,11 @@ class Packed(NamedTuple):
     beliefs: Array
     messages: Array
     slack: float  # the relative error of summing a node's messages in float64
-
-
-class Extras(NamedTuple):
-    """For models with bands or cliques. Others pass None, and their kernels compile without that code."""
-
-    cliques: Array
-    slots: Array
-    tables: Array  # float64
+    # Each of these is None where a model has no use for it, and its kernels then compile without that code.
+    has_bands: bool | None
+    cliques: Any
+    slots: Any
+    clique_tables: Any  # float64
 
 
 class Scratch(NamedTuple):
@@ -67,22 +66,6 @@ def aligned_zeros(size: int, dtype: DTypeLike) -> Array:
     spare = np.zeros(size + 2 * _CACHE_LINE // np.dtype(dtype).itemsize, dtype)
     first = -spare.ctypes.data % _CACHE_LINE // spare.itemsize
     return spare[first : first + size]
-
-
-@inline
-def padded(count: int, like: Span) -> int:
-    return (count + width(like) - 1) & -width(like)  # type: ignore[no-any-return]
-
-
-@inline
-def item(array: Array, index: int) -> Any:
-    """`array[index]` without numba's test for a negative index."""
-    return array[np.uint64(index)]
-
-
-@inline
-def message_at(messages: Array, vectors: int, lanes: tuple[bool, ...]) -> Span:
-    return span(messages, np.int64(vectors) * len(lanes), lanes)
 
 
 @inline

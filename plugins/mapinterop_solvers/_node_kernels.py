@@ -12,10 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from mapinterop.plugin import Array, inline, kernel
+from mapinterop.plugin import Array, inline
 from mapinterop_solvers._cliques import clique_minima, slot_room
+from mapinterop_solvers._compile import greater, kernel, lesser, only_with
 from mapinterop_solvers._edges import send_to_u, send_to_v
-from mapinterop_solvers._layout import TABLE, Extras, Packed, Scratch, item, message_at, padded, scratch_span
+from mapinterop_solvers._layout import TABLE, Packed, Scratch, scratch_span
 from mapinterop_solvers._tables import LINE
 from mapinterop_solvers._team import Board, begin, claim, complete
 from mapinterop_solvers._tiles import Tile, added, column_minima, row_minima, rows_2, rows_4, rows_10, rows_16
@@ -25,11 +26,13 @@ from mapinterop_solvers._vectors import (
     convert,
     lowest,
     minimum,
+    padded,
     prefetch,
     prefetch_item,
     roundoff,
     span,
     splat,
+    vector_span,
     where_finite,
     width,
 )
@@ -48,7 +51,6 @@ def iterate(
     tasks: Array,
     visits: Array,
     p: Packed,
-    extras: Extras | None,
     shares: Array,
     minima: Array,
     scratch: Scratch,
@@ -60,18 +62,20 @@ def iterate(
         if task < 0:
             return
         for index in range(tasks[task], tasks[task + 1]):
-            visit = item(visits, index)
-            node, k = item(p.nodes, visit.node), int(visit.first)
+            visit = visits[index]
+            node, k = p.nodes[visit.node], int(visit.first)
             while k < visit.end:
-                link = item(p.links, k)
-                if extras is not None and link.end < 0:
-                    _collect_from_clique(p, extras, node, link, shares, scratch.reals)
+                link = p.links[k]
+                if link.end < 0:
+                    _collect_from_clique(p, node, link, shares, scratch.reals)
                 else:
-                    _collect_from_edge(p, extras, node, k, visit.end, shares, scratch)
+                    _collect_from_edge(p, node, k, visit.end, shares, scratch)
                 k += 1
-            links_end = item(p.nodes, visit.node + 1).links
+            links_end = p.nodes[visit.node + 1].links
             if visit.then == SHARE:
-                _share(p, node, links_end, visit.weight, shares, scratch_span(scratch, 0, span(shares, 0, p.lanes)), 0.0)
+                _share(
+                    p, node, links_end, visit.weight, shares, scratch_span(scratch, 0, span(shares, 0, p.lanes)), 0.0
+                )
             elif visit.then == SHARE_AND_BOUND:
                 total, slack = span(scratch.reals, 0, p.lanes), p.slack + roundoff(span(shares, 0, p.lanes))
                 minima[visit.node] = _share(p, node, links_end, visit.weight, shares, total, slack)
@@ -87,7 +91,7 @@ def _share(p: Packed, node: Any, links_end: int, weight: float, shares: Array, t
         summed, sizes = convert(span(p.unaries, node.at, p.lanes)[j], total), splat(share, 0.0)
         k = int(node.links)
         while k < links_end:
-            message = message_at(p.messages, item(p.links, k).message, p.lanes)[j]
+            message = vector_span(p.messages, p.links[k].message, p.lanes)[j]
             summed, sizes, k = summed + convert(message, total), sizes + abs(message), k + 1
         if slack:
             summed = summed - (slack * 1.01) * convert(sizes, total)
@@ -110,26 +114,24 @@ def _through_tile(tile: Tile, to_v: int, x: Vector, y: Span) -> Vector:
 
 
 @inline
-def _collect_from_edge(
-    p: Packed, extras: Extras | None, node: Any, k: int, end: int, shares: Array, scratch: Scratch
-) -> None:
-    link = item(p.links, k)
-    edge, to_v, sender = item(p.edges, link.end >> 1), link.end & 1, item(p.nodes, link.other)
+def _collect_from_edge(p: Packed, node: Any, k: int, end: int, shares: Array, scratch: Scratch) -> None:
+    link = p.links[k]
+    edge, to_v, sender = p.edges[link.end >> 1], link.end & 1, p.nodes[link.other]
     table, labels, senders = span(p.tables, edge.table, p.lanes), int(node.labels), int(sender.labels)
-    message, alive = message_at(p.messages, link.message, p.lanes), span(shares, node.at, p.lanes)
+    message, alive = vector_span(p.messages, link.message, p.lanes), span(shares, node.at, p.lanes)
     back = message + (-padded(senders, table) if to_v else padded(labels, table))
     share, x = span(shares, sender.at, p.lanes), scratch_span(scratch, 0, table)
     rows, columns = (labels, senders) if to_v else (senders, labels)
 
     # One of the two passes meets a node's tables far apart in memory, where the processor cannot guess the next.
-    small, ahead = max(rows, columns) <= width(table) and edge.form == TABLE, table
-    upcoming = item(p.links, min(k + (_LINKS_AHEAD if small else 1), len(p.links) - 1))
+    small, ahead = greater(rows, columns) <= width(table) and edge.form == TABLE, table
+    upcoming = p.links[lesser(k + (_LINKS_AHEAD if small else 1), len(p.links) - 1)]
     if upcoming.end >= 0:
-        ahead = span(p.tables, item(p.edges, upcoming.end >> 1).table, p.lanes)
+        ahead = span(p.tables, p.edges[upcoming.end >> 1].table, p.lanes)
     if end - k > _LINKS_AHEAD:
-        prefetch_item(p.edges, item(p.links, min(k + 3 * _LINKS_AHEAD, end - 1)).end >> 1)
-        prefetch(message_at(p.messages, upcoming.message, p.lanes), 0)
-        prefetch(message_at(p.messages, upcoming.message, p.lanes), -1 if to_v else width(table))
+        prefetch_item(p.edges, p.links[lesser(k + 3 * _LINKS_AHEAD, end - 1)].end >> 1)
+        prefetch(vector_span(p.messages, upcoming.message, p.lanes), 0)
+        prefetch(vector_span(p.messages, upcoming.message, p.lanes), -1 if to_v else width(table))
         line = 0
         while small and line < rows * columns:
             prefetch(ahead, line)
@@ -151,25 +153,25 @@ def _collect_from_edge(
     while j < senders:
         x[j], j = share[j] - back[j], j + width(table)
     if to_v:
-        send_to_v(edge.form, table, rows, columns, x, out, ahead, extras, scratch)
+        send_to_v(p, edge.form, table, rows, columns, x, out, ahead, scratch)
     else:
-        send_to_u(edge.form, table, rows, columns, x, out, ahead, extras, scratch)
+        send_to_u(p, edge.form, table, rows, columns, x, out, ahead, scratch)
     j = 0
     while j < labels:
         message[j], j = where_finite(alive[j], out[j], 0.0), j + width(table)
 
 
-@inline
-def _collect_from_clique(p: Packed, extras: Extras, node: Any, link: Any, shares: Array, reals: Array) -> None:
+@only_with("cliques")
+def _collect_from_clique(p: Packed, node: Any, link: Any, shares: Array, reals: Array) -> None:
     target = ~int(link.end)
-    clique = item(extras.cliques, item(extras.slots, target).clique)
+    clique = p.cliques[p.slots[target].clique]
     for slot in range(clique.slots, clique.slots + clique.order):
-        record, room = item(extras.slots, slot), slot_room(p, extras, clique, slot, reals)
-        sender = item(p.nodes, record.node)
-        share, back = span(shares, sender.at, p.lanes), message_at(p.messages, record.message, p.lanes)
+        record, room = p.slots[slot], slot_room(p, clique, slot, reals)
+        sender = p.nodes[record.node]
+        share, back = span(shares, sender.at, p.lanes), vector_span(p.messages, record.message, p.lanes)
         for j in range(0, sender.labels, len(p.lanes)):
             room[j] = convert(share[j], room) - convert(back[j], room)
-    minima = clique_minima(p, extras, clique, target, reals)
-    message, alive = message_at(p.messages, link.message, p.lanes), span(shares, node.at, p.lanes)
+    minima = clique_minima(p, clique, target, reals)
+    message, alive = vector_span(p.messages, link.message, p.lanes), span(shares, node.at, p.lanes)
     for j in range(0, node.labels, len(p.lanes)):
         message[j] = where_finite(alive[j], convert(minima[j], message), 0.0)

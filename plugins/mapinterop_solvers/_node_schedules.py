@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mapinterop.plugin import Array, kernel
+from mapinterop.plugin import Array
+from mapinterop_solvers._compile import greater, kernel
 from mapinterop_solvers._layout import Packed
 from mapinterop_solvers._node_kernels import NOTHING_MORE, SHARE, SHARE_AND_BOUND, VISIT
 from mapinterop_solvers._packing import Arrangement, inverse, lanes_for
@@ -59,7 +60,7 @@ def wavefronts(problem: Problem) -> tuple[Arrangement, Array]:
 @kernel
 def _raise_levels(earlier: Array, later: Array, levels: Array) -> None:
     for k in range(len(later)):
-        levels[later[k]] = max(levels[later[k]], levels[earlier[k]] + 1)
+        levels[later[k]] = greater(levels[later[k]], levels[earlier[k]] + 1)
 
 
 def node_schedule(
@@ -83,7 +84,9 @@ def node_schedule(
     else:
         # Kolmogorov's weights: 1 / max(factors that the node gives to, its other factors).
         forward = _visits(nodes, first, after_earlier, SHARE, np.maximum(end - first_later, first_later - first))
-        backward = _visits(nodes, first_later, end, SHARE_AND_BOUND, np.maximum(after_earlier - first, end - after_earlier))
+        backward = _visits(
+            nodes, first_later, end, SHARE_AND_BOUND, np.maximum(after_earlier - first, end - after_earlier)
+        )
         passes = [(forward, False), (backward[::-1], True)]
 
     total = sum(float(clock.times(visits).sum()) for visits, _ in passes)
@@ -156,7 +159,9 @@ def _by_blocks(visits: Array, backward: bool, clock: _Clock, total: float, threa
     for source, target in pairs:
         piece = of_block[target].copy()
         for field, other in zip(("first", "end"), ranges[source], strict=True):
-            piece[field] = clock.link_from(piece["node"], other).clip(of_block[target]["first"], of_block[target]["end"])
+            piece[field] = clock.link_from(piece["node"], other).clip(
+                of_block[target]["first"], of_block[target]["end"]
+            )
         if source == target:
             own_task[target] = len(pieces)
             waits.append(into[target] + ([own_task[target - 1]] if target else []))
@@ -169,7 +174,9 @@ def _by_blocks(visits: Array, backward: bool, clock: _Clock, total: float, threa
             waits.append([own_task[source]] if source < target else [])
         pieces.append(piece)
     cuts = np.cumsum([0, *map(len, pieces)]).tolist()
-    return _Sweep(np.concatenate(pieces), cuts, waits, _span([clock.times(piece).sum() for piece in pieces], waits, threads))
+    return _Sweep(
+        np.concatenate(pieces), cuts, waits, _span([clock.times(piece).sum() for piece in pieces], waits, threads)
+    )
 
 
 def _span(times: list[float], waits: list[list[int]], threads: int) -> float:

@@ -26,18 +26,18 @@ class _NodeSolver(DualAscent):
         problem = sort_factors(model, keep_single_labels=True)
         arrangement, levels = wavefronts(problem)
         packing = Packing(problem, arrangement, settings.dtype)
-        self._plan = plan = node_schedule(problem, arrangement, levels, packing.packed, self._diffuses, settings.threads)
+        self._plan = plan = node_schedule(
+            problem, arrangement, levels, packing.packed, self._diffuses, settings.threads
+        )
         self._shares: Array | None = None
         passes = int((plan.visits["end"] - plan.visits["first"]).sum())
         self._begin(packing, plan.waits, plan.threads, plan.time, passes, np.arange(model.num_variables))
 
     def _kernel(self) -> Kernel:
-        p, extras, plan, minima = self._packing.packed, self._packing.extras, self._plan, self._minima
+        p, plan, minima = self._packing.packed, self._plan, self._minima
         so_far = np.where(p.unaries < np.inf, 0.0, np.inf) if self._shares is None else self._shares
         self._shares = shares = aligned_copy(so_far, p.tables.dtype)
-        return lambda board, leads, scratch: iterate(
-            board, leads, plan.tasks, plan.visits, p, extras, shares, minima, scratch
-        )
+        return lambda board, leads, scratch: iterate(board, leads, plan.tasks, plan.visits, p, shares, minima, scratch)
 
     def _messages(self) -> Messages:
         return messages_of(self._packing, self._shares, shared_with_all=self._diffuses)

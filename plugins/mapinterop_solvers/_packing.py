@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mapinterop import MapinteropWarning, OptionError
-from mapinterop.plugin import Array, kernel, offsets_of
+from mapinterop.plugin import Array, offsets_of
+from mapinterop_solvers._compile import kernel
 from mapinterop_solvers._functions import LARGEST_COST, EdgeFunctions
 from mapinterop_solvers._layout import (
     CLIQUE,
@@ -18,7 +19,6 @@ from mapinterop_solvers._layout import (
     SCRATCH_ROOMS,
     SLOT,
     TABLE,
-    Extras,
     Packed,
     Scratch,
     aligned_zeros,
@@ -52,7 +52,7 @@ def inverse(permutation: Array) -> Array:
 
 
 class Packing:
-    """`packed` and `extras` are what kernels take; the rest leads back to the model."""
+    """`packed` is what kernels take; the rest leads back to the model."""
 
     def __init__(self, problem: Problem, arrangement: Arrangement, dtype: np.dtype[Any] | None) -> None:
         self.constant, self.variables = problem.constant, arrangement.variables
@@ -70,9 +70,6 @@ class Packing:
         if int(slots["message"][-1]) >= 2**32 - 1 or 2 * len(edges) + len(slots) >= 2**31:
             raise OptionError("the model has more than 2**31 factor ends or 2**32 message vectors; split it")
         functions = EdgeFunctions(problem, edges, arrangement.edges, arrangement.first_is_u[arrangement.edges], lanes)
-        self.extras = None
-        if len(cliques) or (edges["form"] != TABLE).any():
-            self.extras = Extras(cliques, slots, _capped(problem.cliques.tables))
 
         message_size = int(slots["message"][-1]) * lanes
         if dtype is None:
@@ -101,6 +98,10 @@ class Packing:
             beliefs=aligned_copy(unaries, tables.dtype),
             messages=aligned_zeros(message_size, tables.dtype),
             slack=float(most_terms) * 2.0**-53,
+            has_bands=bool((edges["form"] != TABLE).any()) or None,
+            cliques=cliques if len(cliques) else None,
+            slots=slots if len(cliques) else None,
+            clique_tables=_capped(problem.cliques.tables) if len(cliques) else None,
         )
 
     @property
@@ -122,8 +123,8 @@ class Packing:
         p, lanes = self.packed, len(self.packed.lanes)
         room = int(np.diff(p.nodes["at"]).max(initial=0)) + lanes
         reals = 2 * room
-        if self.extras is not None and len(self.extras.cliques):
-            cliques, slots = self.extras.cliques, self.extras.slots
+        if p.cliques is not None:
+            cliques, slots = p.cliques, p.slots
             reals += lanes * int(np.diff(slots["message"][np.append(cliques["slots"], -1)].astype(np.int64)).max())
             with np.errstate(over="ignore"):
                 sizes = np.multiply.reduceat(p.nodes["labels"][slots["node"][:-1]].astype(float), cliques["slots"])
@@ -147,7 +148,9 @@ class Packing:
         edges["message"] = message_at[:-1]
         return edges, int(message_at[-1])
 
-    def _clique_records(self, problem: Problem, order: Array, vectors: Array, first_message: int) -> tuple[Array, Array]:
+    def _clique_records(
+        self, problem: Problem, order: Array, vectors: Array, first_message: int
+    ) -> tuple[Array, Array]:
         """There is one more slot than the cliques have, to end the last message."""
         source = problem.cliques
         orders = np.diff(source.scope_at)[order]
@@ -172,7 +175,9 @@ def _capped(costs: Array) -> Array:
     return np.where(costs == np.inf, costs, np.minimum(costs, LARGEST_COST[DOUBLE]))
 
 
-def _tables_in_range(problem: Problem, functions: EdgeFunctions, dtype: np.dtype[Any], asked: bool) -> tuple[Array, float]:
+def _tables_in_range(
+    problem: Problem, functions: EdgeFunctions, dtype: np.dtype[Any], asked: bool
+) -> tuple[Array, float]:
     """The edges' tables, in float64 if float32 cannot hold the costs, and the largest size of a finite cost."""
     tables, least, largest = functions.tables(dtype)
     for costs in (problem.unaries, problem.cliques.tables):
@@ -195,7 +200,8 @@ def _links(nodes: Array, edges: Array, cliques: Array, slots: Array, vectors: Ar
     degrees = sum(np.bincount(ends, minlength=len(nodes) - 1) for ends in (edges["u"], edges["v"], slot_nodes))
     nodes["links"] = offsets_of(np.asarray(degrees))
     earliest, latest = (
-        np.repeat(extreme.reduceat(slot_nodes, cliques["slots"]), cliques["order"]) for extreme in (np.minimum, np.maximum)
+        np.repeat(extreme.reduceat(slot_nodes, cliques["slots"]), cliques["order"])
+        for extreme in (np.minimum, np.maximum)
     )
     slot_others = np.where(slot_nodes == earliest, latest, np.where(slot_nodes == latest, earliest, slot_nodes))
     others = np.concatenate([np.column_stack([edges["v"], edges["u"]]).ravel(), slot_others])
@@ -205,8 +211,11 @@ def _links(nodes: Array, edges: Array, cliques: Array, slots: Array, vectors: Ar
 
 
 @kernel
-def _place_links(order: Array, others: Array, edges: Array, slots: Array, vectors: Array, free: Array, links: Array) -> None:
-    for end in order:
+def _place_links(
+    order: Array, others: Array, edges: Array, slots: Array, vectors: Array, free: Array, links: Array
+) -> None:
+    for place in range(len(order)):
+        end = order[place]
         if end < 2 * len(edges):
             edge = edges[end >> 1]
             node, message = (edge.v, edge.message + vectors[edge.u]) if end & 1 else (edge.u, np.int64(edge.message))

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from mapinterop.plugin import Array, inline, kernel
+from mapinterop.plugin import Array, inline
 from mapinterop_solvers._cliques import clique_cost
+from mapinterop_solvers._compile import kernel, lesser, only_with
 from mapinterop_solvers._edges import costs_given
-from mapinterop_solvers._layout import Extras, Packed, Scratch, aligned_zeros, item, scratch_span
+from mapinterop_solvers._layout import Packed, Scratch, aligned_zeros, scratch_span
 from mapinterop_solvers._rounding import best_label, link_costs
 from mapinterop_solvers._vectors import Span, convert, get, minimum, prefetch, put, span, width
 
@@ -25,20 +26,19 @@ class Polisher:
         self._local = aligned_zeros(len(p.unaries), np.float64)
         self._labeling: Array | None = None
 
-    def polish(self, p: Packed, extras: Extras | None, labeling: Array, scratch: Scratch) -> tuple[Array, float]:
+    def polish(self, p: Packed, labeling: Array, scratch: Scratch) -> tuple[Array, float]:
         """A labeling that no single change improves, and how many passes over the factors that took."""
         degrees = np.diff(p.nodes["links"])
         afresh = self._labeling is None or degrees[self._labeling != labeling].sum() > len(p.links) // 3
         if self._labeling is None or afresh:
             self._local[:], self._labeling = p.unaries, labeling.copy()
-        touched = _descend(p, extras, self._local, self._labeling, labeling, bool(afresh), self.ceiling, scratch)
+        touched = descend(p, self._local, self._labeling, labeling, bool(afresh), self.ceiling, scratch)
         return self._labeling, afresh + 3 * touched / max(1, len(p.links))
 
 
 @kernel
-def _descend(
+def descend(
     p: Packed,
-    extras: Extras | None,
     local: Array,
     labeling: Array,
     start: Array,
@@ -49,20 +49,20 @@ def _descend(
     """Move `labeling` to `start`, and then downhill. Returns the number of links of the nodes that moved."""
     spare = scratch_span(scratch, 0, span(p.tables, 0, p.lanes))
     if afresh:
-        _add_all_factors(p, extras, local, labeling, ceiling, spare)
+        _add_all_factors(p, local, labeling, ceiling, spare)
     touched = 0
     for sweep in range(_MOST_SWEEPS):
         moved = sweep == 0
         for index in range(len(labeling)):
-            node, old = item(p.nodes, index), labeling[index]
+            node, old = p.nodes[index], labeling[index]
             costs = span(local, node.at, p.lanes)
             new = best_label(costs, node.labels) if sweep else start[index]
             # The margin keeps rounding errors in the running sums from moving a node back and forth.
             if new != old and (sweep == 0 or get(costs, new) + 1e-12 * abs(get(costs, new)) < get(costs, old)):
                 for label, sign in ((old, -1.0), (new, 1.0)):
                     labeling[index] = label
-                    _add_node(p, extras, local, index, labeling, sign, ceiling, spare)
-                moved, touched = True, touched + item(p.nodes, index + 1).links - node.links
+                    _add_node(p, local, index, labeling, sign, ceiling, spare)
+                moved, touched = True, touched + p.nodes[index + 1].links - node.links
         if not moved:
             break
     return touched
@@ -76,57 +76,59 @@ def _add(local: Span, labels: int, costs: Span, sign: float, ceiling: float) -> 
 
 
 @inline
-def _add_all_factors(p: Packed, extras: Extras | None, local: Array, labeling: Array, ceiling: float, spare: Span) -> None:
+def _add_all_factors(p: Packed, local: Array, labeling: Array, ceiling: float, spare: Span) -> None:
     for index in range(len(p.edges)):
-        edge = item(p.edges, index)
-        u, v, table = item(p.nodes, edge.u), item(p.nodes, edge.v), span(p.tables, edge.table, p.lanes)
+        edge = p.edges[index]
+        u, v, table = p.nodes[edge.u], p.nodes[edge.v], span(p.tables, edge.table, p.lanes)
         rows, columns = int(v.labels), int(u.labels)
-        _prefetch_cross(p, item(p.edges, min(index + _EDGES_AHEAD, len(p.edges) - 1)), labeling)
-        costs = costs_given(edge.form, table, rows, columns, 0, item(labeling, edge.v), spare, extras)
+        _prefetch_cross(p, p.edges[lesser(index + _EDGES_AHEAD, len(p.edges) - 1)], labeling)
+        costs = costs_given(p, edge.form, table, rows, columns, 0, labeling[edge.v], spare)
         _add(span(local, u.at, p.lanes), columns, costs, 1.0, ceiling)
-        costs = costs_given(edge.form, table, rows, columns, 1, item(labeling, edge.u), spare, extras)
+        costs = costs_given(p, edge.form, table, rows, columns, 1, labeling[edge.u], spare)
         _add(span(local, v.at, p.lanes), rows, costs, 1.0, ceiling)
-    if extras is not None:
-        for index in range(len(extras.cliques)):
-            _add_clique(p, extras, extras.cliques[index], -1, local, labeling, 1.0, ceiling)
+    _add_all_cliques(p, local, labeling, ceiling)
+
+
+@only_with("cliques")
+def _add_all_cliques(p: Packed, local: Array, labeling: Array, ceiling: float) -> None:
+    for index in range(len(p.cliques)):
+        _add_clique(p, p.cliques[index].slots, -1, local, labeling, 1.0, ceiling)
 
 
 @inline
 def _prefetch_cross(p: Packed, edge: Any, labeling: Array) -> None:
     """The start of the column that u's label picks."""
-    column, columns = span(p.tables, edge.table + item(labeling, edge.u), p.lanes), item(p.nodes, edge.u).labels
-    t = min(item(p.nodes, edge.v).labels, 16)
+    column, columns = span(p.tables, edge.table + labeling[edge.u], p.lanes), p.nodes[edge.u].labels
+    t = lesser(p.nodes[edge.v].labels, 16)
     while t > 0:
         t -= 1
         prefetch(column, t * columns)
 
 
 @inline
-def _add_node(
-    p: Packed, extras: Extras | None, local: Array, index: int, labeling: Array, sign: float, ceiling: float, spare: Span
-) -> None:
+def _add_node(p: Packed, local: Array, index: int, labeling: Array, sign: float, ceiling: float, spare: Span) -> None:
     """Add what the node's label costs its neighbours."""
-    node, end = item(p.nodes, index), item(p.nodes, index + 1).links
+    node, end = p.nodes[index], p.nodes[index + 1].links
     for k in range(node.links, end):
-        link = item(p.links, k)
-        if extras is not None and link.end < 0:
-            clique = item(extras.cliques, item(extras.slots, ~int(link.end)).clique)
-            _add_clique(p, extras, clique, index, local, labeling, sign, ceiling)
+        link = p.links[k]
+        if link.end < 0:
+            _add_clique(p, ~link.end, index, local, labeling, sign, ceiling)
         else:
-            other = item(p.nodes, link.other)
-            costs = link_costs(p, extras, other, node, link.end ^ 1, item(labeling, index), spare)
+            other = p.nodes[link.other]
+            costs = link_costs(p, other, node, link.end ^ 1, labeling[index], spare)
             _add(span(local, other.at, p.lanes), other.labels, costs, sign, ceiling)
 
 
-@inline
+@only_with("cliques")
 def _add_clique(
-    p: Packed, extras: Extras, clique: Any, skipped: int, local: Array, labeling: Array, sign: float, ceiling: float
+    p: Packed, any_slot: int, skipped: int, local: Array, labeling: Array, sign: float, ceiling: float
 ) -> None:
+    clique = p.cliques[p.slots[any_slot].clique]
     for slot in range(clique.slots, clique.slots + clique.order):
-        index = item(extras.slots, slot).node
+        index = p.slots[slot].node
         if index != skipped:
-            costs, label = span(local, item(p.nodes, index).at, p.lanes), labeling[index]
-            for s in range(item(p.nodes, index).labels):
+            costs, label = span(local, p.nodes[index].at, p.lanes), labeling[index]
+            for s in range(p.nodes[index].labels):
                 labeling[index] = s
-                put(costs, s, get(costs, s) + sign * min(clique_cost(p, extras, clique, labeling), ceiling))
+                put(costs, s, get(costs, s) + sign * lesser(clique_cost(p, clique, labeling), ceiling))
             labeling[index] = label

@@ -10,7 +10,7 @@ from mapinterop.plugin import Array, Solver
 from mapinterop_solvers._constraints import FOUND, Constraints, has_constraints
 from mapinterop_solvers._energy import Energy
 from mapinterop_solvers._packing import Packing
-from mapinterop_solvers._polish import Polisher
+from mapinterop_solvers._polish import Polisher, descend
 from mapinterop_solvers._rounding import round_in_order
 
 _NANOSECONDS_PER_LINK = 30  # of a rounding, and about of an energy too
@@ -24,8 +24,8 @@ class Primal:
         self._solver, self._packing, self._order, self._pass_time = solver, packing, order, pass_time
         self._energy = Energy(solver.model)
         self._scratch = packing.scratch()
-        p, extras = packing.packed, packing.extras
-        self._constraints = Constraints(p, extras, self._scratch) if has_constraints(p, extras) else None
+        p = packing.packed
+        self._constraints = Constraints(p, self._scratch) if has_constraints(p) else None
         self._polisher: Polisher | None = None
         self._rounded = np.zeros(len(order), np.int64)
         self._last_offered: Array | None = None
@@ -39,18 +39,24 @@ class Primal:
             return True
         return bool(np.minimum.reduceat(p.unaries, p.nodes["at"][:-1]).max(initial=0) == math.inf)
 
+    def load_kernels(self) -> None:
+        """Run them on nothing, so that loading or compiling them is part of the set-up and not of an iteration."""
+        p, nothing = self._packing.packed, self._rounded[:0]
+        round_in_order(p, nothing, nothing, self._scratch)
+        descend(p, np.empty(0), nothing, nothing, False, 0.0, self._scratch)
+
     def renew_scratch(self) -> None:
         self._scratch = self._packing.scratch()
 
     def round(self) -> float:
-        p, extras, time = self._packing.packed, self._packing.extras, float(self._base_time)
+        p, time = self._packing.packed, float(self._base_time)
         if self._constraints is not None:
-            outcome, messages = self._constraints.round(p, extras, self._order, self._rounded, self._scratch)
+            outcome, messages = self._constraints.round(p, self._order, self._rounded, self._scratch)
             time += 2 * self._pass_time * messages / max(1, len(p.links))
             if self._constraints.infeasible:
                 self._solver.bound = math.inf
         if self._constraints is None or outcome != FOUND:
-            round_in_order(p, extras, self._order, self._rounded, self._scratch)
+            round_in_order(p, self._order, self._rounded, self._scratch)
         if self._last_offered is None or not np.array_equal(self._rounded, self._last_offered):
             self._last_offered = self._rounded.copy()
             self._offer(self._rounded)
@@ -62,12 +68,12 @@ class Primal:
         if self._solver.proved or (self._last_polished is not None and np.array_equal(start, self._last_polished)):
             return 0.0
         self._last_polished = start.copy()
-        p, extras = self._packing.packed, self._packing.extras
+        p = self._packing.packed
         if self._polisher is None:
             # Far above any sum of ordinary costs, yet low enough to leave those their digits in float64.
             known = [abs(value) for value in (self._solver.bound, self._solver.energy) if math.isfinite(value)]
             self._polisher = Polisher(p, 1e4 * min(self._packing.largest_cost, 100 * max([*known[:1], 1.0])) or 1.0)
-        polished, passes = self._polisher.polish(p, extras, start, self._scratch)
+        polished, passes = self._polisher.polish(p, start, self._scratch)
         if not np.array_equal(polished, start):
             self._offer(polished)
         return self._base_time / 2 + passes * min(self._pass_time * 3, self._base_time * 4 + self._pass_time / 2)

@@ -137,7 +137,9 @@ class _Sorter:
             factors=np.concatenate(nothing + [factors for *_, factors in self._cliques]),
             tables=self._clique_tables.whole(),
         )
-        return Problem(self._arrays, self._constant, self._unary_at, self._unaries, edges, cliques, self._derived.whole())
+        return Problem(
+            self._arrays, self._constant, self._unary_at, self._unaries, edges, cliques, self._derived.whole()
+        )
 
     def _fixed_labels(self, keep_single_labels: bool) -> Array:
         """The only label that a variable's unary allows, or -1."""

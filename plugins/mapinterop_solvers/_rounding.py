@@ -5,22 +5,34 @@ from __future__ import annotations
 from math import inf
 from typing import Any
 
-from mapinterop.plugin import Array, inline, kernel
+from mapinterop.plugin import Array, inline
 from mapinterop_solvers._cliques import clique_minima, slot_room
+from mapinterop_solvers._compile import kernel, only_with
 from mapinterop_solvers._edges import costs_given
-from mapinterop_solvers._layout import Extras, Packed, Scratch, item, message_at, scratch_span
-from mapinterop_solvers._vectors import Span, convert, get, prefetch, prefetch_item, put, span, where_finite
+from mapinterop_solvers._layout import Packed, Scratch, scratch_span
+from mapinterop_solvers._vectors import (
+    Span,
+    convert,
+    get,
+    prefetch,
+    prefetch_item,
+    put,
+    span,
+    vector_span,
+    where_finite,
+)
 
 UNLABELED = -1
 _LINKS_AHEAD = 8
 
 
 @kernel
-def round_in_order(p: Packed, extras: Extras | None, order: Array, labeling: Array, scratch: Scratch) -> None:
-    for node in order:
+def round_in_order(p: Packed, order: Array, labeling: Array, scratch: Scratch) -> None:
+    for node in range(len(order)):
         labeling[node] = UNLABELED
-    for node in order:
-        labeling[node] = best_label(label_costs(p, extras, node, labeling, scratch), item(p.nodes, node).labels)
+    for place in range(len(order)):
+        node = order[place]
+        labeling[node] = best_label(label_costs(p, node, labeling, scratch), p.nodes[node].labels)
 
 
 @inline
@@ -34,34 +46,34 @@ def best_label(costs: Span, labels: int) -> int:
 
 
 @inline
-def link_costs(p: Packed, extras: Extras | None, node: Any, other: Any, end: int, label: int, spare: Span) -> Span:
+def link_costs(p: Packed, node: Any, other: Any, end: int, label: int, spare: Span) -> Span:
     """An edge's costs for the labels of `node`, which is at this end, if `other` has this label."""
-    edge, own, others = item(p.edges, end >> 1), int(node.labels), int(other.labels)
+    edge, own, others = p.edges[end >> 1], int(node.labels), int(other.labels)
     rows, columns = (own, others) if end & 1 else (others, own)
-    return costs_given(edge.form, span(p.tables, edge.table, p.lanes), rows, columns, end & 1, label, spare, extras)
+    return costs_given(p, edge.form, span(p.tables, edge.table, p.lanes), rows, columns, end & 1, label, spare)
 
 
 @inline
-def label_costs(p: Packed, extras: Extras | None, index: int, labeling: Array, scratch: Scratch) -> Span:
+def label_costs(p: Packed, index: int, labeling: Array, scratch: Scratch) -> Span:
     """The node's belief, with each message replaced by what the factor says once its labeled nodes are fixed."""
-    node, end, lanes = item(p.nodes, index), item(p.nodes, index + 1).links, len(p.lanes)
+    node, end, lanes = p.nodes[index], p.nodes[index + 1].links, len(p.lanes)
     belief = span(p.beliefs, node.at, p.lanes)
     costs, spare, j = scratch_span(scratch, 2, belief), scratch_span(scratch, 3, belief), 0
     while j < node.labels:
         costs[j], j = belief[j], j + lanes
     for k in range(node.links, end):
-        link = item(p.links, k)
-        if extras is not None and link.end < 0:
-            if not _clique_costs(p, extras, node, ~int(link.end), labeling, spare, scratch.reals):
+        link = p.links[k]
+        if link.end < 0:
+            if not _clique_costs(p, node, ~int(link.end), labeling, spare, scratch.reals):
                 continue
             given = spare
-        elif item(labeling, link.other) != UNLABELED:
+        elif labeling[link.other] != UNLABELED:
             if k + 2 * _LINKS_AHEAD < end:
                 _prefetch_link(p, node, k, labeling)
-            given = link_costs(p, extras, node, item(p.nodes, link.other), link.end, item(labeling, link.other), spare)
+            given = link_costs(p, node, p.nodes[link.other], link.end, labeling[link.other], spare)
         else:
             continue
-        message, j = message_at(p.messages, link.message, p.lanes), 0
+        message, j = vector_span(p.messages, link.message, p.lanes), 0
         while j < node.labels:
             costs[j], j = costs[j] + (given[j] - message[j]), j + lanes
     return costs
@@ -69,30 +81,30 @@ def label_costs(p: Packed, extras: Extras | None, index: int, labeling: Array, s
 
 @inline
 def _prefetch_link(p: Packed, node: Any, k: int, labeling: Array) -> None:
-    prefetch_item(p.edges, item(p.links, k + 2 * _LINKS_AHEAD).end >> 1)
-    link = item(p.links, k + _LINKS_AHEAD)
+    prefetch_item(p.edges, p.links[k + 2 * _LINKS_AHEAD].end >> 1)
+    link = p.links[k + _LINKS_AHEAD]
     if link.end >= 0:
-        row = span(p.tables, item(p.edges, link.end >> 1).table + item(labeling, link.other) * node.labels, p.lanes)
+        row = span(p.tables, p.edges[link.end >> 1].table + labeling[link.other] * node.labels, p.lanes)
         prefetch(row, 0)
         prefetch(row, node.labels - 1)
-        prefetch(message_at(p.messages, link.message, p.lanes), 0)
+        prefetch(vector_span(p.messages, link.message, p.lanes), 0)
 
 
-@inline
-def _clique_costs(p: Packed, extras: Extras, node: Any, target: int, labeling: Array, out: Span, reals: Array) -> bool:
+@only_with("cliques", otherwise=False)
+def _clique_costs(p: Packed, node: Any, target: int, labeling: Array, out: Span, reals: Array) -> bool:
     """The clique's min-marginal given its labeled nodes, if it has any."""
-    clique, informed = item(extras.cliques, item(extras.slots, target).clique), False
+    clique, informed = p.cliques[p.slots[target].clique], False
     for slot in range(clique.slots, clique.slots + clique.order):
-        record, room = item(extras.slots, slot), slot_room(p, extras, clique, slot, reals)
-        other, label = item(p.nodes, record.node), item(labeling, record.node)
-        unary, message = span(p.unaries, other.at, p.lanes), message_at(p.messages, record.message, p.lanes)
+        record, room = p.slots[slot], slot_room(p, clique, slot, reals)
+        other, label = p.nodes[record.node], labeling[record.node]
+        unary, message = span(p.unaries, other.at, p.lanes), vector_span(p.messages, record.message, p.lanes)
         for j in range(0, other.labels, len(p.lanes)):
             room[j] = where_finite(unary[j], -convert(message[j], room), inf) + (0.0 if label == UNLABELED else inf)
         if label != UNLABELED:
             put(room, label, 0.0)
             informed = True
     if informed:
-        minima = clique_minima(p, extras, clique, target, reals)
+        minima = clique_minima(p, clique, target, reals)
         for j in range(0, node.labels, len(p.lanes)):
             out[j] = convert(minima[j], out)
     return informed

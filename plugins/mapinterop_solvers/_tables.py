@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from math import inf
-
 from mapinterop.plugin import inline
 from mapinterop_solvers._tiles import added, column_minima, least_rows, row_minima, rows_4
 from mapinterop_solvers._vectors import Span, minimum, prefetch, width

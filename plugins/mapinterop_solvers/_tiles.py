@@ -8,7 +8,8 @@ from typing import Any, TypeAlias
 from numba import types
 from numba.core import cgutils
 
-from mapinterop_solvers._vectors import Emitter, Span, SpanType, Vector, VectorType, builtin, first_of
+from mapinterop_solvers._compile import Emitter, builtin, first_of
+from mapinterop_solvers._vectors import Span, SpanType, Vector, VectorType
 
 Tile: TypeAlias = Any
 
@@ -21,7 +22,9 @@ def _loader(rows: int) -> Callable[[Span, int], Tile]:
         stride = emit.context.cast(emit.builder, stride, emit.types[1], types.intp)
         starts = [emit.builder.gep(table, [emit.builder.mul(stride, stride.type(t))]) for t in range(len(emit.returns))]
         pointer = emit.result.element.as_pointer()
-        return cgutils.pack_array(emit.builder, [emit.builder.load(emit.builder.bitcast(s, pointer), align=4) for s in starts])
+        return cgutils.pack_array(
+            emit.builder, [emit.builder.load(emit.builder.bitcast(s, pointer), align=4) for s in starts]
+        )
 
     return builtin(tile_type, SpanType, types.Integer)(load)  # type: ignore[no-any-return]
 
@@ -70,7 +73,9 @@ def row_minima(emit: Emitter, tile: Tile) -> Vector:
     """
     lanes = emit.returns.lanes
     within = [([0, 4, 1, 5], [2, 6, 3, 7]), ([0, 1, 4, 5], [2, 3, 6, 7])]
-    steps = [[[q + k % 4 + lanes * (k // 4) for q in range(0, lanes, 4) for k in half] for half in step] for step in within]
+    steps = [
+        [[q + k % 4 + lanes * (k // 4) for q in range(0, lanes, 4) for k in half] for half in step] for step in within
+    ]
     if lanes == 16:
         across = [([0, 1, 4, 5], [2, 3, 6, 7]), ([0, 2, 4, 6], [1, 3, 5, 7])]
         steps += [[[4 * quarter + k for quarter in half for k in range(4)] for half in step] for step in across]

@@ -8,19 +8,16 @@ The functions below exist only in compiled code, where their bodies write the LL
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable
 from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.core.typing.templates import AbstractTemplate, infer_global, signature
-from numba.extending import lower_builtin, models, register_model
+from numba.extending import models, register_model
+
+from mapinterop_solvers._compile import I32, Emitter, ItemsType, WidthType, builtin, first_of, nothing
 
 Vector: TypeAlias = Any
 Span: TypeAlias = Any
-
-_I32 = ir.IntType(32)
 
 
 class _LanesType(types.Type):  # type: ignore[misc]
@@ -49,75 +46,6 @@ class _SpanModel(models.PrimitiveModel):  # type: ignore[misc]
         super().__init__(manager, span, manager.lookup(span.dtype).get_value_type().as_pointer())
 
 
-class Emitter:
-    """LLVM's instruction builder, with the numba types of the call at hand."""
-
-    def __init__(self, context: Any, builder: Any, call: Any) -> None:
-        self.context, self.builder, self.types = context, builder, call.args
-        self.returns = call.return_type
-        self.result = context.get_value_type(call.return_type)
-
-    def shuffle(self, a: Any, b: Any, picks: list[int]) -> Any:
-        return self.builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_I32, len(picks)), picks))
-
-    def broadcast(self, scalar: Any, lanes: int) -> Any:
-        one = self.builder.insert_element(ir.Constant(ir.VectorType(scalar.type, lanes), None), scalar, _I32(0))
-        return self.shuffle(one, one, [0] * lanes)
-
-    def vector(self, value: Any, position: int) -> Any:
-        """An argument as a vector like the result, if it is a number."""
-        if isinstance(self.types[position], VectorType):
-            return value
-        scalar = self.context.cast(self.builder, value, self.types[position], self.returns.dtype)
-        return self.broadcast(scalar, self.returns.lanes)
-
-    def least(self, a: Any, b: Any) -> Any:
-        return self.builder.select(self.builder.fcmp_ordered("<", a, b), a, b)
-
-    def address(self, pointer: Any, at: Any, lanes: int = 0) -> Any:
-        element = self.builder.gep(pointer, [self.context.cast(self.builder, at, self.types[1], types.intp)])
-        return self.builder.bitcast(element, ir.VectorType(pointer.type.pointee, lanes).as_pointer()) if lanes else element
-
-    def data(self, array: Any) -> Any:
-        return self.context.make_array(self.types[0])(self.context, self.builder, array).data
-
-    def call(self, name: str, result: Any, *arguments: Any) -> Any:
-        function_type = ir.FunctionType(result, [argument.type for argument in arguments])
-        return self.builder.call(cgutils.get_or_insert_function(self.builder.module, function_type, name), arguments)
-
-
-def builtin(returns: Callable[..., Any], *accepts: Any, name: Any = None) -> Callable[[Callable[..., Any]], Any]:
-    """Make a function, or the operator `name`, from code that emits LLVM. `returns` maps argument types to its type."""
-
-    def register(emit: Callable[..., Any]) -> Any:
-        key = name or emit
-
-        class Template(AbstractTemplate):  # type: ignore[misc]
-            def generic(self, given: tuple[Any, ...], keywords: Any) -> Any:
-                fits = len(given) == len(accepts) and all(map(isinstance, given, accepts))
-                return signature(returns(*given), *map(types.unliteral, given)) if fits else None
-
-        Template.key = key
-        infer_global(key, types.Function(Template))
-
-        @lower_builtin(key, *accepts)  # type: ignore[untyped-decorator]
-        def lower(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
-            value = emit(Emitter(context, builder, call), *arguments)
-            return context.get_dummy_value() if call.return_type == types.none else value
-
-        return key
-
-    return register
-
-
-def nothing(*_: Any) -> Any:
-    return types.none
-
-
-def first_of(first: Any, *_: Any) -> Any:
-    return first
-
-
 def _vector_of(source: _LanesType, *_: Any) -> VectorType:
     return VectorType(source.dtype, source.lanes)
 
@@ -130,13 +58,13 @@ def _element_of(source: _LanesType, *_: Any) -> Any:
     return source.dtype
 
 
-@builtin(lambda array, _, lanes: SpanType(array.dtype, len(lanes)), types.Array, types.Integer, types.UniTuple)
+@builtin(lambda array, _, lanes: SpanType(array.dtype, lanes.lanes), ItemsType, types.Integer, WidthType)
 def span(emit: Emitter, array: Any, at: Any, lanes: Any) -> Span:
-    """A span from `array[at]`. `lanes` is a tuple as long as a vector, since numba knows a tuple's length early."""
+    """A span from `array[at]`. `lanes` came in as a tuple of booleans as long as a vector."""
     return emit.address(emit.data(array), at)
 
 
-@builtin(lambda array, like: SpanType(array.dtype, like.lanes), types.Array, SpanType)
+@builtin(lambda array, like: SpanType(array.dtype, like.lanes), ItemsType, SpanType)
 def span_like(emit: Emitter, array: Any, like: Span) -> Span:
     """A span from the start of `array`, as wide as `like`."""
     return emit.data(array)
@@ -184,7 +112,7 @@ def splat(emit: Emitter, like: Span, number: Any) -> Vector:
 def prefetch(emit: Emitter, source: Span, at: Any) -> None:
     """Start loading a cache line into the second-level cache. Any address is allowed."""
     line = emit.builder.bitcast(emit.address(source, at), ir.IntType(8).as_pointer())
-    emit.call("llvm.prefetch.p0", ir.VoidType(), line, _I32(0), _I32(2), _I32(1))
+    emit.call("llvm.prefetch.p0", ir.VoidType(), line, I32(0), I32(2), I32(1))
 
 
 def _arithmetic(name: Any, instruction: str) -> None:
@@ -236,7 +164,7 @@ def lowest(emit: Emitter, vector: Vector) -> Any:
     while half := vector.type.count // 2:
         low, high = (emit.shuffle(vector, vector, list(range(first, first + half))) for first in (0, half))
         vector = emit.least(low, high)
-    return emit.builder.extract_element(vector, _I32(0))
+    return emit.builder.extract_element(vector, I32(0))
 
 
 @builtin(lambda _: types.float64, SpanType)
@@ -245,7 +173,21 @@ def roundoff(emit: Emitter, like: Span) -> Any:
     return emit.result(2.0**-53 if emit.types[0].dtype == types.float64 else 2.0**-24)
 
 
-@builtin(nothing, types.Array, types.Integer)
+@builtin(nothing, ItemsType, types.Integer)
 def prefetch_item(emit: Emitter, array: Any, at: Any) -> None:
     """`prefetch` for an item of any array."""
     prefetch(emit, emit.data(array), at)
+
+
+@builtin(lambda array, _, lanes: SpanType(array.dtype, lanes.lanes), ItemsType, types.Integer, WidthType)
+def vector_span(emit: Emitter, array: Any, vectors: Any, lanes: Any) -> Span:
+    """A span from this many whole vectors into the array."""
+    count = emit.context.cast(emit.builder, vectors, emit.types[1], types.intp)
+    return emit.builder.gep(emit.data(array), [emit.builder.mul(count, count.type(emit.returns.lanes))])
+
+
+@builtin(lambda *_: types.intp, types.Integer, SpanType)
+def padded(emit: Emitter, count: Any, like: Span) -> Any:
+    """The count, rounded up to whole vectors."""
+    lanes, count = emit.types[1].lanes, emit.context.cast(emit.builder, count, emit.types[0], types.intp)
+    return emit.builder.and_(emit.builder.add(count, count.type(lanes - 1)), count.type(-lanes))

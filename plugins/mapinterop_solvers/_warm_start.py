@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mapinterop.plugin import Array, kernel
+from mapinterop.plugin import Array
+from mapinterop_solvers._compile import kernel
 from mapinterop_solvers._packing import Packing
 
 
@@ -25,10 +26,18 @@ class Messages(NamedTuple):
 
 
 def messages_of(packing: Packing, shares: Array | None = None, shared_with_all: bool = False) -> Messages:
-    p, extras = packing.packed, packing.extras
-    slot_factors = packing.clique_factors[extras.slots["clique"][:-1]] if extras else np.empty(0, np.int64)
+    p = packing.packed
+    slot_factors = packing.clique_factors[p.slots["clique"][:-1]] if p.slots is not None else np.empty(0, np.int64)
     return Messages(
-        len(p.lanes), p.nodes, p.links, p.messages, packing.variables, packing.edge_factors, slot_factors, shares, shared_with_all
+        len(p.lanes),
+        p.nodes,
+        p.links,
+        p.messages,
+        packing.variables,
+        packing.edge_factors,
+        slot_factors,
+        shares,
+        shared_with_all,
     )
 
 
@@ -58,14 +67,16 @@ def _ends(state: Messages) -> tuple[Array, Array]:
     """For each link its node, and a key for its factor and variable in the model."""
     ends, nodes = state.links["end"], np.repeat(np.arange(len(state.variables)), np.diff(state.nodes["links"]))
     factors = np.concatenate([state.edge_factors, state.slot_factors]).astype(np.int64)
-    return nodes, factors[np.where(ends >= 0, ends >> 1, len(state.edge_factors) + ~ends)] << 32 | state.variables[nodes]
+    return nodes, factors[np.where(ends >= 0, ends >> 1, len(state.edge_factors) + ~ends)] << 32 | state.variables[
+        nodes
+    ]
 
 
 @kernel
 def _copy(places: Array, old_messages: Array, old_shares: Array, messages: Array, beliefs: Array) -> None:
-    for k in range(len(places)):
-        old, share, new, belief = places[k, 0], places[k, 1], places[k, 2], places[k, 3]
-        for label in range(places[k, 4]):
+    for k in range(0, len(places), 5):
+        old, share, new, belief = places[k], places[k + 1], places[k + 2], places[k + 3]
+        for label in range(places[k + 4]):
             message = 1.0 * old_messages[old + label] - (old_shares[share + label] if share >= 0 else 0.0)
             if abs(message) < 1e30 and beliefs[belief + label] < np.inf:
                 messages[new + label] = message

@@ -1,0 +1,56 @@
+"""Reading, starting up, and memory."""
+
+from __future__ import annotations
+
+import lzma
+import os
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+import mapinterop as mi
+from common import COMMAND, data_file, medians, peak_megabytes, report, timed
+
+
+def parsing() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        path, text = Path(folder, "pdb1b25.uai"), lzma.decompress(data_file("pdb1b25").read_bytes())
+        path.write_bytes(text)
+        numbers = text.removeprefix(b"MARKOV")
+        theirs, ours = medians(
+            partial(timed, lambda: np.fromstring(numbers, sep=" ")), partial(timed, lambda: mi.read(path))
+        )
+    detail = f"{ours:.2f} s against {theirs:.2f} s"
+    report("reading pdb1b25.uai, times faster than numpy.fromstring", theirs / ours, least=3, detail=detail)
+
+
+def starting() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        tiny, environment = Path(folder, "tiny.uai"), {**os.environ, "NUMBA_CACHE_DIR": folder}
+        mi.write(mi.generate.pose(4), tiny)
+
+        def run(*command: str) -> float:
+            return timed(lambda: subprocess.run(command, check=True, capture_output=True, env=environment))
+
+        solve = partial(run, *COMMAND, "solve", str(tiny))
+        report("first solve of a tiny file, compiling included, seconds", solve(), most=30)
+        importing, solving = medians(partial(run, sys.executable, "-c", "import numba"), solve)
+    detail = f"{solving:.2f} s against {importing:.2f} s"
+    report("later solves of it, over the time of `import numba`", solving / importing, most=4, detail=detail)
+
+
+def multicut_memory() -> None:
+    read = f"import mapinterop as mi; model = mi.read({str(data_file('image-seg-143090'))!r})\n"
+    with tempfile.TemporaryDirectory() as folder:
+        rewrite = f"model.energy(range(601)); mi.write(model, {str(Path(folder, 'copy.h5'))!r})"
+        report("image-seg-143090 read, evaluated and rewritten, MB", peak_megabytes(read + rewrite)[0], most=300)
+    for solver in ("mplp++", "mplp", "msd", "trws"):
+        solve = f"mi.solve(model, {solver!r}, max_iterations=50)"
+        report(f"image-seg-143090 solved by {solver}, MB", peak_megabytes(read + solve)[0], most=500)
+
+
+SECTIONS = {"reading": [parsing], "starting": [starting], "memory": [multicut_memory]}

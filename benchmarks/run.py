@@ -1,0 +1,28 @@
+"""Print each measured figure beside its target: python benchmarks/run.py [SECTION ...]. Needs gcc."""
+
+from __future__ import annotations
+
+import sys
+
+import files
+import iterations
+from common import MissingData, machine
+
+SECTIONS = {**iterations.SECTIONS, **files.SECTIONS}
+
+
+def main(names: list[str]) -> None:
+    if not set(names) <= SECTIONS.keys():
+        sys.exit(f"the sections are: {', '.join(SECTIONS)}")
+    print(machine())
+    for name in names or SECTIONS:
+        print(f"\n[{name}]")
+        for benchmark in SECTIONS[name]:
+            try:
+                benchmark()
+            except MissingData as missing:
+                print(f"skipped: {missing}")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

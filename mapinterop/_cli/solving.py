@@ -1,0 +1,143 @@
+"""The commands `solve` and `plugins`."""
+
+from __future__ import annotations
+
+import inspect
+import json
+import math
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any
+
+import click
+
+import mapinterop as mi
+from mapinterop._cli.options import given, json_option, model_argument, refuse_to_overwrite
+from mapinterop._cli.reporting import note, progress_display, show
+from mapinterop._driver import DEFAULT_TOLERANCE
+from mapinterop._io import naming, prepare_write
+from mapinterop._registry import check_options
+
+_LABELS_SHOWN = 40
+
+
+@click.command()
+@model_argument
+@click.option("-s", "--solver", default="auto", show_default=True, metavar="NAME", help="See `mapinterop plugins`.")
+@click.option("--option", "options", multiple=True, metavar="NAME=VALUE", help="An option of the solver's own.")
+@click.option("--evidence", "evidence_file", metavar="FILE", help="Observed labels, as a UAI evidence file.")
+@click.option("--dialect", type=click.Choice(["flat", "counted"]), help="The evidence file's.  [default: detected]")
+@click.option("--sample", type=click.IntRange(0), help="Which of the evidence file's samples to use.")
+@click.option("--start", metavar="FILE", help="A result file with a labeling to improve on.")
+@click.option("--threads", type=click.IntRange(1), help="[default: all cores]")
+@click.option("--device", default="cpu", show_default=True, metavar="NAME")
+@click.option("--dtype", type=click.Choice(["float32", "float64"]), help="Precision of the kernels.  [default: chosen]")
+@click.option("--time-limit", type=click.FloatRange(0), metavar="SECONDS", help="Reading and compiling do not count.")
+@click.option("--max-iterations", type=click.IntRange(0))
+@click.option(
+    "--tolerance",
+    type=click.FloatRange(0),
+    default=DEFAULT_TOLERANCE,
+    show_default=True,
+    help="Stop when the bound's relative gain per iteration is less; 0 never does.",
+)
+@click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
+@click.option("-o", "--output", metavar="FILE", help="Write the result: .MPE for UAI, .h5 or .txt for OpenGM.")
+@json_option
+@click.option("-q", "--quiet", is_flag=True, help="Show no progress.")
+def solve(
+    source: str,
+    load: Callable[[], mi.FactorGraph],
+    solver: str,
+    options: tuple[str, ...],
+    evidence_file: str | None,
+    dialect: str | None,
+    sample: int | None,
+    start: str | None,
+    output: str | None,
+    as_json: bool,
+    quiet: bool,
+    **settings: Any,
+) -> None:
+    """Find a labeling of low energy, and a bound on the least. Ctrl-C gives the best so far."""
+    own_options = dict(map(_parse_option, options))
+    check_options(mi.solvers[solver], own_options, f"solver {solver}")
+    if evidence_file is None and given(dialect=dialect, sample=sample):
+        raise mi.OptionError("--dialect and --sample describe an evidence file; name it with --evidence")
+    if output is not None:
+        refuse_to_overwrite(output, source, evidence_file)
+    write = None if output is None else prepare_write(output, "result", None, {})
+
+    model, evidence = load(), None
+    if evidence_file is not None:
+        evidence = mi.read_evidence(evidence_file, **given(dialect=dialect, sample=sample))
+        with naming(evidence_file):
+            mi.FactorGraph(model.label_counts).with_evidence(evidence)
+    labeling = None if start is None else mi.read_labeling(start, model)
+    with nullcontext() if quiet else progress_display(settings["max_iterations"]) as callback:
+        result = mi.solve(
+            model, solver, evidence=evidence, start=labeling, callback=callback, **settings, **own_options
+        )
+
+    if result.status == "infeasible":
+        note("Every labeling is forbidden" + (" under this evidence." if evidence else "."))
+    elif math.isinf(result.energy):
+        note("No labeling of finite energy was found, though one may exist.")
+    # Printed first, so that a file that cannot be written does not cost the answer.
+    show(_facts(result, as_json), as_json)
+    if write is not None:
+        write(result)
+
+
+def _parse_option(text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise mi.OptionError(f"--option {text} lacks a value; write it as in --option schedule=input")
+    try:
+        return name, json.loads(value.lower())
+    except ValueError:
+        return name, value
+
+
+def _facts(result: mi.Result, whole: bool) -> dict[str, Any]:
+    labeling = result.labeling.tolist()
+    if not whole and len(labeling) > _LABELS_SHOWN:
+        labeling = [*labeling[:_LABELS_SHOWN], f"... (-o or --json gives all {len(labeling):,})"]
+    return {
+        "status": str(result.status),
+        "energy": result.energy,
+        "bound": result.bound,
+        "gap": result.gap,
+        "solver": result.solver,
+        "iterations": result.iterations,
+        "seconds": round(result.seconds, 6 if whole else 3),
+        "setup_seconds": round(result.setup_seconds, 6 if whole else 3),
+        "labeling": labeling,
+    }
+
+
+@click.command()
+@json_option
+def plugins(as_json: bool) -> None:
+    """List the formats and solvers, and why any cannot be used."""
+    listing = {
+        "formats": {name: _describe(mi.formats, name) for name in mi.formats},
+        "solvers": {name: _describe(mi.solvers, name) for name in mi.solvers},
+    }
+    if as_json:
+        show(listing, as_json)
+        return
+    for heading, entries in listing.items():
+        click.echo(heading)
+        for name, entry in entries.items():
+            click.echo(
+                f"  {name:10} {entry['description'] if entry['available'] else 'unavailable: ' + entry['reason']}"
+            )
+
+
+def _describe(registry: Any, name: str) -> dict[str, Any]:
+    try:
+        plugin = registry[name]
+    except mi.OptionError as error:
+        return {"available": False, "reason": str(error)}
+    return {"available": True, "description": inspect.cleandoc(plugin.__doc__ or "").partition("\n")[0]}
