@@ -9,7 +9,6 @@ from enum import IntEnum
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from mapinterop._functions import (
@@ -56,8 +55,8 @@ def offsets_of(sizes: Array) -> Array:
 
 
 def windows(values: Array, size: int) -> Array:
-    """A view whose row i is `values[i : i + size]`, to gather or scatter equal pieces by their offsets."""
-    return sliding_window_view(values, size, writeable=values.flags.writeable)
+    """For a contiguous array, a view whose row i is `values[i : i + size]`, to gather or scatter equal pieces by their offsets."""
+    return np.ndarray((len(values) - size + 1, size), values.dtype, values, strides=2 * (values.itemsize,))
 
 
 def group_rows(rows: Array) -> Iterator[tuple[tuple[int, ...], Array]]:

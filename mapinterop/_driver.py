@@ -96,7 +96,7 @@ def solve(
         running.finish()
         ended = perf_counter()
         labeling = _observed(running.labeling, model, evidence)
-        energy = model.energy(labeling)
+        energy, unaries, state = model.energy(labeling), running.unaries(), running.state()
 
     bound = min(running.bound, energy)
     if bound == math.inf:
@@ -114,8 +114,8 @@ def solve(
         seconds=perf_counter() - called,
         setup_seconds=began - called,
         trace=_trace(rows, energy, bound),
-        _unaries=None if running.unaries is None else (running.unaries, model.label_counts),
-        _state=running.state,
+        _unaries=None if unaries is None else (unaries, model.label_counts),
+        _state=state,
     )
 
 
@@ -145,7 +145,9 @@ class _Limits:
             return Status.CONVERGED
         if len(rows) >= self.iterations:
             return Status.ITERATION_LIMIT
-        return Status.TIME_LIMIT if solver.settings.seconds_left <= 0 else None
+        return (
+            Status.TIME_LIMIT if solver.settings.time_limit < math.inf and solver.settings.seconds_left <= 0 else None
+        )
 
     def _stalled(self, rows: list[_Row]) -> bool:
         if len(rows) <= _PROGRESS_WINDOW or self.tolerance == 0:

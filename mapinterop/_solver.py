@@ -60,8 +60,6 @@ class Solver(ABC):
         self.bound = -math.inf  # +inf states that the model is infeasible
         self.oracle_calls = 0
         self.converged = False  # a solver that can do no more sets this
-        self.unaries: Array | None = None  # reparametrised, one variable after the other; set by `finish` at the latest
-        self.state: object = None  # whatever lets a later solve go on from here
         if settings.start is not None:
             self.offer(settings.start, model.energy(settings.start))
 
@@ -71,6 +69,14 @@ class Solver(ABC):
 
     def finish(self) -> None:  # noqa: B027
         """A last chance to `offer` a labeling; called once, before the result is made."""
+
+    def unaries(self) -> Array | None:
+        """The reparametrised unaries, one variable after the other, if the solver has such."""
+        return None
+
+    def state(self) -> object:
+        """Whatever lets a later solve go on from here; it comes back as `Settings.state`."""
+        return None
 
     def close(self) -> None:  # noqa: B027
         """Release threads and the like; called even after an error."""

@@ -19,7 +19,8 @@ from mapinterop_solvers._warm_start import Messages, take_over
 
 Kernel = Callable[[Board, bool, Scratch], None]
 
-_PRIMAL_SHARE = 0.08  # of the time spent on the bound
+_PRIMAL_SHARE = 0.04  # of the time spent on the bound
+_BRIEF_ITERATION = 40_000  # nanoseconds; up to this, rounding gets as much time as Python's own overhead
 _STALL_WINDOW = 5
 
 
@@ -34,9 +35,6 @@ class DualAscent(Solver):
     def _kernel(self) -> Kernel:
         """The iteration on `self._packing` as it is now. It leaves each node's part of the bound in `self._minima`."""
 
-    @abstractmethod
-    def _messages(self) -> Messages: ...
-
     def _begin(
         self, packing: Packing, waits: list[list[int]], threads: int, time: float, passes: int, rounding_order: Array
     ) -> None:
@@ -45,7 +43,8 @@ class DualAscent(Solver):
         self._minima = np.zeros(len(packing.variables))
         factors = len(packing.edge_factors) + len(packing.clique_factors)
         self._primal = Primal(self, packing, rounding_order, time * factors / max(1, passes))
-        self._credit, self._rounded_now, self._polished_now = 0.0, False, False
+        self._credit = self._price = 0.0
+        self._rounded_now = self._polished_now = self._was_stalled = False
         self._recent_bounds: deque[float] = deque(maxlen=_STALL_WINDOW)
         if self._primal.infeasible or packing.constant == math.inf:
             self.bound = math.inf
@@ -62,16 +61,19 @@ class DualAscent(Solver):
             return
         self._team.run_round()
         self.oracle_calls += self._passes
-        bound = float(self._minima.sum())
+        bound = float(np.add.reduce(self._minima))
         self._recent_bounds.append(bound)
         self.bound = max(self.bound, bound + self._packing.constant)
         # With a factor left out that has no known least cost, the driver sees no bound to judge progress by.
         self.converged = self.bound == -math.inf and self._stalled()
 
-        self._credit += _PRIMAL_SHARE * self._time + 20_000
+        # Rounding is paid for in advance, except at first, and when the bound has just stopped rising.
+        self._credit += _BRIEF_ITERATION if self._time < _BRIEF_ITERATION else _PRIMAL_SHARE * self._time
         self._rounded_now = self._polished_now = False
-        if self._credit > 0 and not self.proved:
-            self._round(polish=len(self._recent_bounds) > 1)
+        is_first, was_stalled, self._was_stalled = len(self._recent_bounds) == 1, self._was_stalled, self._stalled()
+        is_due = self._credit >= self._price or (self._was_stalled > was_stalled and self._credit > 0)
+        if (is_first or is_due) and not self.proved:
+            self._round(polish=not is_first or self._time < _BRIEF_ITERATION)
             if self._packing.can_promote and not self.proved and self._float32_is_in_the_way():
                 self._team.close()
                 self._packing.promote()
@@ -79,13 +81,14 @@ class DualAscent(Solver):
                 self._form_team()
 
     def finish(self) -> None:
-        if self.bound < math.inf:
-            if not self.proved and not self._polished_now:
-                self._round(polish=True)
-            self.state = self._messages()
-            self.unaries = self._packing.by_variable(self._packing.packed.beliefs)
-            if len(self.unaries) and math.isfinite(self._packing.constant):
-                self.unaries[: self.model.label_counts[0]] += self._packing.constant
+        if not self.proved and not self._polished_now:
+            self._round(polish=True)
+
+    def unaries(self) -> Array:
+        unaries = self._packing.by_variable(self._packing.packed.beliefs)
+        if len(unaries) and math.isfinite(self._packing.constant):
+            unaries[: self.model.label_counts[0]] += self._packing.constant
+        return unaries
 
     def close(self) -> None:
         if self._team is not None:
@@ -98,10 +101,9 @@ class DualAscent(Solver):
         )
 
     def _round(self, polish: bool) -> None:
-        if not self._rounded_now:
-            self._credit -= self._primal.round()
-        if polish:
-            self._credit -= self._primal.polish()
+        self._price = 0.0 if self._rounded_now else self._primal.round()
+        self._price += self._primal.polish() if polish else self._primal.offer_rounded()
+        self._credit -= self._price
         self._rounded_now, self._polished_now = True, polish
 
     def _stalled(self) -> bool:

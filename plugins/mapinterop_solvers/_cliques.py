@@ -11,14 +11,13 @@ from typing import Any
 from mapinterop.plugin import Array, inline
 from mapinterop_solvers._compile import greater, lesser
 from mapinterop_solvers._layout import Packed
-from mapinterop_solvers._vectors import Span, get, put, span
+from mapinterop_solvers._vectors import Span, get, put, span, vector_span
 
 
 @inline
 def slot_room(p: Packed, clique: Any, slot: int, reals: Array) -> Span:
-    """The rooms lie like the clique's messages. The one after the last slot takes the answer."""
-    vectors = int(p.slots[slot].message) - int(p.slots[clique.slots].message)
-    return span(reals, vectors * len(p.lanes), p.lanes)
+    """The room after the last slot's takes the answer."""
+    return vector_span(reals, int(p.slots[slot].room) - int(p.slots[clique.slots].room), p.lanes)
 
 
 @inline

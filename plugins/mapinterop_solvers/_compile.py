@@ -187,6 +187,8 @@ def _bare_type(given: Any) -> Any:
 @builtin(lambda given: types.Tuple([_bare_type(one) for one in given]), types.BaseTuple)
 def _bare(emit: Emitter, arguments: Any) -> Any:
     context, builder = emit.context, emit.builder
+    # Our loops are vectorised by hand and mostly short, so LLVM's unrolling would only add checks and compile time.
+    builder.function.attributes.add("optsize")
 
     def convert(value: Any, given: Any, wanted: Any) -> Any:
         if isinstance(wanted, ItemsType):

@@ -190,9 +190,9 @@ def _revise_edge(p: Packed, d: Domains, link: Any, scratch: Scratch) -> bool:
     u, v, table = p.nodes[edge.u], p.nodes[edge.v], span(p.tables, edge.table, p.lanes)
     rows, columns, out = int(v.labels), int(u.labels), scratch_span(scratch, 0, table)
     if link.end & 1:
-        send_to_u(p, edge.form, table, rows, columns, span(d.allowed, v.at, p.lanes), out, table, scratch)
+        send_to_u(p, edge.form, table, rows, columns, span(d.allowed, v.at, p.lanes), out, table, 0, scratch)
     else:
-        send_to_v(p, edge.form, table, rows, columns, span(d.allowed, u.at, p.lanes), out, table, scratch)
+        send_to_v(p, edge.form, table, rows, columns, span(d.allowed, u.at, p.lanes), out, table, 0, scratch)
     return _keep_supported(p, d, int(link.other), out)
 
 

@@ -19,7 +19,6 @@ from mapinterop_solvers._cliques import clique_minima, slot_room
 from mapinterop_solvers._compile import greater, kernel, only_with
 from mapinterop_solvers._edges import send_to_u, send_to_v
 from mapinterop_solvers._layout import TABLE, Packed, Scratch, scratch_span
-from mapinterop_solvers._tables import LINE
 from mapinterop_solvers._team import Board, begin, claim, complete
 from mapinterop_solvers._tiles import (
     Tile,
@@ -41,6 +40,7 @@ from mapinterop_solvers._vectors import (
     minimum,
     padded,
     prefetch,
+    prefetch_lines,
     roundoff,
     span,
     splat,
@@ -145,8 +145,8 @@ def _update_edge(p: Packed, edge: Any, rule: int | None, totals: Array, scratch:
 @inline
 def _prefetch_third(ahead: Span, rows: int, third: int) -> None:
     """A tile's worth of prefetches, in three bursts: a longer burst would fill the queue and stall the arithmetic."""
-    for line in range(third, rows * width(ahead) // LINE, 3):
-        prefetch(ahead, line * LINE)
+    lines = (rows * width(ahead) + 47) // 48
+    prefetch_lines(ahead + third * lines * width(ahead), lines)
 
 
 @inline
@@ -196,24 +196,24 @@ def _update_in_memory(p: Packed, form: int, table: Span, u: End, v: End, rule: i
     _take_message_out(u)
     _take_message_out(v)
     ahead = table + greater(_TABLES_AHEAD, rows * columns)
-    ahead = send_to_u(p, form, table, rows, columns, c, for_u, ahead, scratch)
+    ahead = send_to_u(p, form, table, rows, columns, c, for_u, ahead, 1, scratch)
     if rule is None:
         j = 0
         while j < columns:
             for_u[j], j = where_finite(a[j], 0.5 * (a[j] - for_u[j]), inf), j + lanes
-        ahead = send_to_v(p, form, table, rows, columns, for_u, for_v, ahead, scratch)
+        ahead = send_to_v(p, form, table, rows, columns, for_u, for_v, ahead, 2, scratch)
         j = 0
         while j < rows:
             rest, message = c[j], for_v[j]
             _receive(v, j, rest, message, slack)
             for_v[j], j = where_finite(rest, -message, inf), j + lanes
-        send_to_u(p, form, table, rows, columns, for_v, for_u, ahead, scratch)
+        send_to_u(p, form, table, rows, columns, for_v, for_u, ahead, 1, scratch)
         j = 0
         while j < columns:
             _receive(u, j, a[j], for_u[j], slack + roundoff(table))
             j += lanes
     else:
-        send_to_v(p, form, table, rows, columns, a, for_v, ahead, scratch)
+        send_to_v(p, form, table, rows, columns, a, for_v, ahead, 3, scratch)
         least = _least_sum(a, for_u, columns) if rule == UNIFORM else lowest(splat(a, 0.0))
         for j in range(0, columns, lanes):
             _receive_half(u, j, a[j], for_u[j], least, rule, slack)

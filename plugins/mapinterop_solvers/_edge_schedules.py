@@ -94,7 +94,9 @@ def _by_blocks(problem: Problem, times: _Times, lanes: int, threads: int) -> Edg
     # Edges of one shape follow each other, so that the processor predicts the kernels' branches.
     shapes = np.minimum(np.minimum(first, second), 1023) * 64 + np.minimum((np.maximum(first, second) - 1) // lanes, 63)
     edge_tasks, clique_tasks = task_of[: len(first)], task_of[len(first) :]
-    edge_order = np.argsort(edge_tasks << 16 | shapes, kind="stable")
+    # Small ones go diagonal by diagonal: one edge then need not wait for the last, as it would on a common node.
+    diagonals = np.where(np.maximum(first, second) <= lanes, np.abs(edges.first - edges.second), 0)
+    edge_order = np.argsort((edge_tasks << 16 | shapes) << 31 | diagonals, kind="stable")
     arrangement = Arrangement(np.arange(len(counts)), edge_order, np.argsort(clique_tasks, kind="stable"), first_is_u)
 
     cuts = [offsets_of(np.bincount(of, minlength=len(order))) for of in (edge_tasks, clique_tasks)]

@@ -43,7 +43,7 @@ class _EdgeSolver(DualAscent):
         totals = aligned_copy(p.unaries, DOUBLE)
         return lambda board, leads, scratch: iterate(board, leads, tasks, p, rule, totals, minima, scratch)
 
-    def _messages(self) -> Messages:
+    def state(self) -> Messages:
         return messages_of(self._packing)
 
 

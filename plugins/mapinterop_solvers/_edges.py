@@ -4,31 +4,49 @@ from __future__ import annotations
 
 from mapinterop.plugin import inline
 from mapinterop_solvers._bands import band_costs, through_band
-from mapinterop_solvers._layout import TABLE, Packed, Scratch, scratch_span
+from mapinterop_solvers._layout import TABLE, Packed, Scratch, row_stride, scratch_span
 from mapinterop_solvers._tables import to_columns, to_rows
 from mapinterop_solvers._vectors import Span, get, put
 
 
 @inline
 def send_to_u(
-    p: Packed, form: int, table: Span, rows: int, columns: int, y: Span, out: Span, ahead: Span, scratch: Scratch
+    p: Packed,
+    form: int,
+    table: Span,
+    rows: int,
+    columns: int,
+    y: Span,
+    out: Span,
+    ahead: Span,
+    lines: int,
+    scratch: Scratch,
 ) -> Span:
-    """out[s] = min over t of cost(s, t) + y[t]. Returns how far it prefetched from `ahead`."""
+    """out[s] = min over t of cost(s, t) + y[t]. For `ahead`, `lines` and the result, see `_tables`."""
     if form != TABLE:
         through_band(p, table, form, y, rows, out, columns, scratch_span(scratch, 4, y), scratch.reals)
         return ahead
-    return to_columns(table, rows, columns, y, out, ahead)
+    return to_columns(table, rows, columns, y, out, ahead, lines)
 
 
 @inline
 def send_to_v(
-    p: Packed, form: int, table: Span, rows: int, columns: int, x: Span, out: Span, ahead: Span, scratch: Scratch
+    p: Packed,
+    form: int,
+    table: Span,
+    rows: int,
+    columns: int,
+    x: Span,
+    out: Span,
+    ahead: Span,
+    lines: int,
+    scratch: Scratch,
 ) -> Span:
     """out[t] = min over s of cost(s, t) + x[s]. `out` must have a vector to spare."""
     if form != TABLE:
         through_band(p, table, form, x, columns, out, rows, scratch_span(scratch, 4, x), scratch.reals)
         return ahead
-    return to_rows(table, rows, columns, x, out, ahead)
+    return to_rows(table, rows, columns, x, out, ahead, lines)
 
 
 @inline
@@ -41,8 +59,8 @@ def costs_given(
     elif for_v:
         t = 0
         while t < rows:
-            put(spare, t, get(table, t * columns + label))
+            put(spare, t, get(table, t * row_stride(columns, table) + label))
             t += 1
     else:
-        return table + label * columns
+        return table + label * row_stride(columns, table)
     return spare

@@ -7,6 +7,7 @@ import numpy as np
 from mapinterop import FactorGraph
 from mapinterop.plugin import Array, Kind
 from mapinterop_solvers._compile import kernel, lesser
+from mapinterop_solvers._vectors import prefetch_item
 
 _TABLE, _TABLE32, _POTTS, _LINEAR, _CUSTOM = map(int, (Kind.TABLE, Kind.TABLE32, Kind.POTTS, Kind.LINEAR, Kind.CUSTOM))
 
@@ -43,7 +44,7 @@ def _look_up(
     labeling: Array,
     costs: Array,
 ) -> None:
-    # Cells first and costs after: in a loop this short, the processor waits for many cache misses at once.
+    # Cells first and costs after: so that we can wait for many cache misses at once.
     for factor in range(len(costs)):
         k, end, cell, agree = scope_at[factor], scope_at[factor + 1], 0, True
         label = first_label = labeling[variables[k]] if k < end else 0
@@ -54,6 +55,10 @@ def _look_up(
             cell if kinds[factor] <= _TABLE32 else agree if kinds[factor] == _POTTS else abs(label - first_label)
         )
     for factor in range(len(costs)):
+        upcoming = lesser(factor + 24, len(costs) - 1)
+        cell = function_at[upcoming] + int(costs[upcoming])
+        prefetch_item(values, cell if kinds[upcoming] == _TABLE else 0)
+        prefetch_item(values32, cell if kinds[upcoming] == _TABLE32 else 0)
         kind, at, found = kinds[factor], function_at[factor], costs[factor]
         if kind == _TABLE or kind == _POTTS:  # noqa: SIM109
             costs[factor] = values[at + int(found)]

@@ -11,15 +11,25 @@ import numpy as np
 from mapinterop.plugin import Array, Kind, inline, offsets_of
 from mapinterop_solvers._bands import HEAD
 from mapinterop_solvers._compile import greater, kernel, lesser
-from mapinterop_solvers._layout import BAND, BAND_WITH_CHEAP_FAR, LINEAR_BAND, QUADRATIC_BAND, TABLE, aligned_zeros
+from mapinterop_solvers._layout import (
+    BAND,
+    BAND_WITH_CHEAP_FAR,
+    LINEAR_BAND,
+    LONG_ROW,
+    QUADRATIC_BAND,
+    TABLE,
+    aligned_zeros,
+    row_stride,
+)
 from mapinterop_solvers._problem import DERIVED, Problem, first_of_equals
+from mapinterop_solvers._vectors import span
 
 # Sums of costs must not overflow. A finite cost above this is lowered to it, which keeps every bound true.
 LARGEST_COST = {np.dtype(np.float32): 1e30, np.dtype(np.float64): 1e290}
 
 _FUNCTION = np.dtype(
     [("at", "i8"), ("place", "i8"), ("rows", "i4"), ("columns", "i4"), ("radius", "i4")]
-    + [("kind", "u1"), ("transposed", "?"), ("form", "u1"), ("hard", "?")]
+    + [("kind", "u1"), ("transposed", "?"), ("form", "u1"), ("hard", "?"), ("symmetric", "?")]
 )
 _POTTS, _LINEAR, _QUADRATIC = int(Kind.POTTS), int(Kind.LINEAR), int(Kind.QUADRATIC)
 _WIDEST_WINDOW = 48  # beyond this radius, an envelope is faster than trying every distance with vectors
@@ -55,19 +65,23 @@ class EdgeFunctions:
             _confirm(pool, self._functions, members, twins)
         which = self._keep(twins)[which]
 
-        places = offsets_of(self._sizes())
-        self._functions["place"], self.entries = places[:-1], int(places[-1])
-        for field, name in (("table", "place"), ("form", "form"), ("hard", "hard")):
+        # Long rows start on a cache line; they come first, so that no gaps are needed for that.
+        order = np.argsort((self._functions["columns"] < LONG_ROW) | (self._functions["form"] != TABLE), kind="stable")
+        places = offsets_of(self._sizes()[order])
+        self._functions["place"][order], self.entries = places[:-1], int(places[-1])
+        for field, name in (("table", "place"), ("form", "form"), ("hard", "hard"), ("symmetric", "symmetric")):
             edges[field] = self._functions[name][which]
 
     def tables(self, dtype: np.dtype[Any]) -> tuple[Array, float, float]:
         """All functions in this precision, and the least and the largest finite cost."""
-        overrun = self._lanes + 3 * int(self._functions["columns"].max(initial=0))
-        tables, least, largest = aligned_zeros(self.entries + overrun, dtype), 0.0, 0.0
+        widest = self._functions["columns"].max(initial=0, where=self._functions["form"] == TABLE)
+        tables = aligned_zeros(self.entries + 4 * (int(widest) + self._lanes), dtype)  # strips of rows overrun the last
         for pool, members in self._by_pool():
-            low, high = _fill(pool, self._functions, members, tables, LARGEST_COST[dtype])
-            least, largest = min(least, low), max(largest, high)
-        return tables, least, largest
+            _fill(pool, self._functions, members, tables, LARGEST_COST[dtype], (True,) * self._lanes)
+        largest = tables.max()
+        if largest == inf:
+            largest = tables.max(initial=0, where=tables < inf)
+        return tables, float(tables.min()), float(largest)
 
     def _undo_rare_bands(self, which: Array, parametric: Array) -> None:
         """A few tables that happen to be bands, such as constant ones, are not worth compiling that code for."""
@@ -92,7 +106,8 @@ class EdgeFunctions:
 
     def _sizes(self) -> Array:
         f = self._functions
-        return np.where(f["form"] == TABLE, f["rows"].astype(np.int64) * f["columns"], HEAD + f["radius"])
+        strides = np.where(f["columns"] < LONG_ROW, f["columns"], -(-f["columns"] // self._lanes) * self._lanes)
+        return np.where(f["form"] == TABLE, f["rows"].astype(np.int64) * strides, HEAD + f["radius"])
 
     def _by_pool(self) -> Iterator[tuple[Array, Array]]:
         kinds, arrays = self._functions["kind"], self._problem.arrays
@@ -136,6 +151,15 @@ def _depends_on_distance(pool: Array, f: Any) -> bool:
 
 
 @inline
+def _is_symmetric(pool: Array, f: Any) -> bool:
+    for row in range(0 if _is_parametric(f) else f.rows):
+        for column in range(row):
+            if pool[f.at + row * f.rows + column] != pool[f.at + column * f.rows + row]:
+                return False
+    return True
+
+
+@inline
 def _measure_band(pool: Array, f: Any) -> None:
     radius = greater(greater(f.rows, f.columns) - 1, 1)
     far = _at_distance(pool, f, lesser(radius, greater(f.rows, f.columns) - 1))
@@ -170,6 +194,7 @@ def _survey(pool: Array, bits: Array, functions: Array, members: Array, lanes: i
             slower = f.form <= BAND_WITH_CHEAP_FAR and 2 * f.radius > lesser(f.rows, f.columns)
             if (fits and few_small) if parametric else slower:
                 f.form = TABLE
+        f.symmetric = f.rows == f.columns and _is_symmetric(pool, f)
         digest, hard = np.uint64(0), False
         for cell in range(2 if parametric else int(f.rows) * f.columns):
             word = np.uint64(bits[f.at + cell])
@@ -192,31 +217,34 @@ def _confirm(pool: Array, functions: Array, members: Array, twins: Array) -> Non
 
 @inline
 def _store_below(tables: Array, at: int, cost: float, ceiling: float) -> None:
-    cost = ceiling if ceiling < cost < inf else cost
     tables[at] = cost
-    tables[at] = cost if tables[at] <= cost else cost - abs(cost) * 2.0**-24
+    # Nearly half of all costs round up, so this is a choice and not a branch.
+    tables[at] = cost - (tables[at] > cost) * lesser(abs(cost), ceiling) * 2.0**-24
+    if ceiling < cost < inf:
+        tables[at] = ceiling
 
 
 @kernel
-def _fill(pool: Array, functions: Array, members: Array, tables: Array, ceiling: float) -> tuple[float, float]:
-    least = largest = 0.0
+def _fill(
+    pool: Array, functions: Array, members: Array, tables: Array, ceiling: float, lanes: tuple[bool, ...]
+) -> None:
     for k in range(len(members)):
-        member = members[k]
-        f = functions[member]
-        is_table = f.form == TABLE
-        rows, columns, at = (int(f.rows), int(f.columns), f.place) if is_table else (1, f.radius + 1, f.place + HEAD)
+        f = functions[members[k]]
+        rows, columns, place = int(f.rows), int(f.columns), f.place
+        if f.form != TABLE:
+            tables[place] = f.radius
+            for distance in range(f.radius + 1):
+                cost = _at_distance(pool, f, lesser(distance, greater(rows, columns) - 1))
+                _store_below(tables, place + (HEAD + distance if distance < f.radius else 1), cost, ceiling)
+            continue
+        row_step, column_step = (1, rows) if f.transposed else (columns, 1)
+        stride, parametric = row_stride(columns, span(tables, 0, lanes)), _is_parametric(f)
         for row in range(rows):
-            column = 0
-            while column < columns:
-                if is_table:
-                    cost, place = _entry(pool, f, row, column), at + row * columns + column
-                else:
-                    cost = _at_distance(pool, f, lesser(column, greater(f.rows, f.columns) - 1))
-                    place = at + (column if column < f.radius else -1)
-                if not least <= cost <= largest and cost < inf:
-                    least, largest = lesser(least, cost), greater(largest, cost)
-                _store_below(tables, place, cost, ceiling)
-                column += 1
-        if not is_table:
-            tables[f.place] = f.radius
-    return least, largest
+            source, at = f.at + row * row_step, place + row * stride
+            end = at + columns
+            while at < end and parametric:
+                _store_below(tables, at, _entry(pool, f, row, columns - end + at), ceiling)
+                at += 1
+            while at < end:
+                _store_below(tables, at, 1.0 * pool[source], ceiling)
+                source, at = source + column_step, at + 1

@@ -15,15 +15,16 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from mapinterop.plugin import Array, inline
-from mapinterop_solvers._vectors import Span, span_like
+from mapinterop_solvers._vectors import Span, padded, span_like
 
 NODE = np.dtype([("at", "i8"), ("labels", "i4"), ("links", "i4")], align=True)
 # `message` counts whole vectors, here and below. `hard` says that some entry is +inf.
 EDGE = np.dtype(
-    [("table", "i8"), ("message", "u4"), ("u", "i4"), ("v", "i4"), ("form", "u1"), ("hard", "?")], align=True
+    [("table", "i8"), ("message", "u4"), ("u", "i4"), ("v", "i4"), ("form", "u1"), ("hard", "?"), ("symmetric", "?")],
+    align=True,
 )
 CLIQUE = np.dtype([("table", "i8"), ("slots", "i4"), ("order", "i4"), ("potts", "?"), ("hard", "?")], align=True)
-SLOT = np.dtype([("message", "u4"), ("node", "i4"), ("clique", "i4")])
+SLOT = np.dtype([("message", "u4"), ("room", "u4"), ("node", "i4"), ("clique", "i4")])
 # A factor as one of its nodes sees it. `end` is 2 * edge for u, 2 * edge + 1 for v, or ~slot. A node's links are
 # sorted by `other`: the neighbour or, for a clique, an earlier node, the node itself or a later one, as the node comes
 # last, in between or first in it.
@@ -31,6 +32,7 @@ LINK = np.dtype([("message", "u4"), ("other", "i4"), ("end", "i4")])
 
 # The forms of an edge's function. All but a table are bands: the cost depends on |s - t| alone; see _bands.
 TABLE, BAND, BAND_WITH_CHEAP_FAR, LINEAR_BAND, QUADRATIC_BAND = range(5)
+LONG_ROW = 128  # rows this long are padded to whole vectors, so that no load straddles two cache lines
 
 SCRATCH_ROOMS = 8  # the second half belongs to the bands
 _CACHE_LINE = 64
@@ -66,6 +68,11 @@ def aligned_zeros(size: int, dtype: DTypeLike) -> Array:
     spare = np.zeros(size + 2 * _CACHE_LINE // np.dtype(dtype).itemsize, dtype)
     first = -spare.ctypes.data % _CACHE_LINE // spare.itemsize
     return spare[first : first + size]
+
+
+@inline
+def row_stride(columns: int, like: Span) -> int:
+    return columns if columns < LONG_ROW else padded(columns, like)  # type: ignore[no-any-return]
 
 
 @inline

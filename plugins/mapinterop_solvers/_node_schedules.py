@@ -6,18 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mapinterop.plugin import Array
+from mapinterop.plugin import Array, offsets_of
 from mapinterop_solvers._compile import greater, kernel
 from mapinterop_solvers._layout import Packed
-from mapinterop_solvers._node_kernels import NOTHING_MORE, SHARE, SHARE_AND_BOUND, VISIT
+from mapinterop_solvers._node_kernels import CLIQUE_FORM, NOTHING_MORE, SEND, SENDS_AHEAD, SHARE, SHARE_AND_BOUND, VISIT
 from mapinterop_solvers._packing import Arrangement, inverse, lanes_for
-from mapinterop_solvers._problem import Problem
+from mapinterop_solvers._problem import Problem, ragged_range
 from mapinterop_solvers._stages import cut_levels, team_size
 from mapinterop_solvers._work import SHORTEST_TASK, clique_pass_times, edge_pass_times, node_times
 
 
 class NodeSchedule(NamedTuple):
     visits: Array
+    sends: Array
     tasks: Array
     waits: list[list[int]]
     threads: int
@@ -54,7 +55,7 @@ def wavefronts(problem: Problem) -> tuple[Arrangement, Array]:
     # The larger node goes along the lanes, or else the later one, whose costs rounding then finds in one row.
     longer = counts[edges.first] - counts[edges.second]
     first_is_u = (longer > 0) | ((longer == 0) & (first > second))
-    return Arrangement(variables, edge_order, clique_order, first_is_u), levels[variables]
+    return Arrangement(variables, edge_order, clique_order, first_is_u, messages_by_node=True), levels[variables]
 
 
 @kernel
@@ -105,7 +106,35 @@ def node_schedule(
         unawaited = sorted(set(range(base)) - {task for earlier in waits for task in earlier})
         waits += [[base + task for task in earlier] or unawaited for earlier in sweep.waits]
         cuts += [first_visit + cut for cut in sweep.cuts[1:]]
-    return NodeSchedule(np.concatenate([sweep.visits for sweep in sweeps]), np.array(cuts), waits, size, total)
+    visits = np.concatenate([sweep.visits for sweep in sweeps])
+    return NodeSchedule(visits, _list_sends(p, visits), np.array(cuts), waits, size, total)
+
+
+def _list_sends(p: Packed, visits: Array) -> Array:
+    """The sends in the order of the visits, whose ranges of links become ranges of sends."""
+    counts = visits["end"] - visits["first"]
+    links = p.links[ragged_range(visits["first"], counts)]
+    if len(p.links):
+        visits["messages"] = p.links["message"][p.nodes["links"][visits["node"]].clip(max=len(p.links) - 1)]
+    send_at = offsets_of(counts)
+    visits["first"], visits["end"] = send_at[:-1], send_at[1:]
+
+    sends = np.zeros(len(links) + SENDS_AHEAD, SEND)
+    sends["message"][: len(links)], sends["table"][: len(links)], sends["form"] = (
+        links["message"],
+        ~links["end"],
+        CLIQUE_FORM,
+    )
+    message_of, of_edges = np.empty(2 * len(p.edges), np.uint32), p.links["end"] >= 0
+    message_of[p.links["end"][of_edges]] = p.links["message"][of_edges]
+    at = np.flatnonzero(links["end"] >= 0)
+    ends, senders = links["end"][at], p.nodes[links["other"][at]]
+    edges = p.edges[ends >> 1]
+    sends["table"][at], sends["form"][at], sends["back"][at] = edges["table"], edges["form"], message_of[ends ^ 1]
+    sends["share"][at], sends["senders"][at] = senders["at"] // len(p.lanes), senders["labels"]
+    # Minima along columns need no shuffles, and for a symmetric table they are those along rows.
+    sends["to_v"][at] = (ends & 1 == 1) & ~edges["symmetric"]
+    return sends
 
 
 class _Clock(NamedTuple):

@@ -37,9 +37,11 @@ class _NodeSolver(DualAscent):
         p, plan, minima = self._packing.packed, self._plan, self._minima
         so_far = np.where(p.unaries < np.inf, 0.0, np.inf) if self._shares is None else self._shares
         self._shares = shares = aligned_copy(so_far, p.tables.dtype)
-        return lambda board, leads, scratch: iterate(board, leads, plan.tasks, plan.visits, p, shares, minima, scratch)
+        return lambda board, leads, scratch: iterate(
+            board, leads, plan.tasks, plan.visits, plan.sends, p, shares, minima, scratch
+        )
 
-    def _messages(self) -> Messages:
+    def state(self) -> Messages:
         return messages_of(self._packing, self._shares, shared_with_all=self._diffuses)
 
 

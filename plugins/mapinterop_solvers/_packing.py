@@ -38,6 +38,7 @@ class Arrangement(NamedTuple):
     edges: Array
     cliques: Array
     first_is_u: Array
+    messages_by_node: bool = False  # each node's messages together, in the order of its links; or else by factor
 
 
 def lanes_for(problem: Problem) -> int:
@@ -87,6 +88,8 @@ class Packing:
         self._label_counts = problem.label_counts
         unaries[self._label_places(nodes)] = _capped(problem.unaries)
         links = _links(nodes, edges, cliques, slots, vectors)
+        if arrangement.messages_by_node:
+            _gather_messages(nodes, links, slots, vectors)
         most_terms = np.diff(nodes["links"]).max(initial=0) + cliques["order"].max(initial=0) + 4
         self.packed = Packed(
             lanes=(True,) * lanes,
@@ -98,7 +101,8 @@ class Packing:
             beliefs=aligned_copy(unaries, tables.dtype),
             messages=aligned_zeros(message_size, tables.dtype),
             slack=float(most_terms) * 2.0**-53,
-            has_bands=bool((edges["form"] != TABLE).any()) or None,
+            # Wide models with cliques all share one compiled variant.
+            has_bands=bool((edges["form"] != TABLE).any() or (len(cliques) and lanes > 4)) or None,
             cliques=cliques if len(cliques) else None,
             slots=slots if len(cliques) else None,
             clique_tables=_capped(problem.cliques.tables) if len(cliques) else None,
@@ -125,7 +129,7 @@ class Packing:
         reals = 2 * room
         if p.cliques is not None:
             cliques, slots = p.cliques, p.slots
-            reals += lanes * int(np.diff(slots["message"][np.append(cliques["slots"], -1)].astype(np.int64)).max())
+            reals += lanes * int(np.diff(slots["room"][np.append(cliques["slots"], -1)].astype(np.int64)).max())
             with np.errstate(over="ignore"):
                 sizes = np.multiply.reduceat(p.nodes["labels"][slots["node"][:-1]].astype(float), cliques["slots"])
             reals += int(sizes[~cliques["potts"]].max(initial=0))
@@ -159,7 +163,9 @@ class Packing:
         cliques["table"], cliques["potts"] = source.at[order], source.potts[order]
         cliques["slots"], cliques["order"] = offsets_of(orders)[:-1], orders
         slots["node"][:-1], slots["clique"][:-1] = self.node_of[variables], np.repeat(np.arange(len(order)), orders)
-        slots["message"] = np.minimum(first_message + offsets_of(vectors[slots["node"][:-1]]), 2**32 - 1)
+        slots["message"] = slots["room"] = np.minimum(
+            first_message + offsets_of(vectors[slots["node"][:-1]]), 2**32 - 1
+        )
         starts, which = np.unique(cliques["table"], return_inverse=True)
         cliques["hard"] = np.logical_or.reduceat(source.tables == np.inf, starts)[which]
         return cliques, slots
@@ -185,13 +191,19 @@ def _tables_in_range(
     if least < -LARGEST_COST[DOUBLE]:
         raise OptionError(f"a cost of {least:g} would overflow in sums; scale the costs down")
     largest = float(max(largest, -least))
-    if dtype == SINGLE and largest > LARGEST_COST[SINGLE]:
+    if dtype == SINGLE and largest >= LARGEST_COST[SINGLE]:
         if asked:
-            message = f"a cost of size {largest:g} is too large for float32, so the kernels use float64"
+            message = "some costs are too large for float32, so the kernels use float64"
             warnings.warn(message, MapinteropWarning, stacklevel=2)
         del tables
         tables = functions.tables(DOUBLE)[0]
     return tables, largest
+
+
+def _gather_messages(nodes: Array, links: Array, slots: Array, vectors: Array) -> None:
+    links["message"] = offsets_of(np.repeat(vectors, np.diff(nodes["links"])))[:-1]
+    of_cliques = links[links["end"] < 0]
+    slots["message"][~of_cliques["end"]] = of_cliques["message"]
 
 
 def _links(nodes: Array, edges: Array, cliques: Array, slots: Array, vectors: Array) -> Array:

@@ -10,9 +10,9 @@ from mapinterop.plugin import Array, inline
 from mapinterop_solvers._cliques import clique_cost
 from mapinterop_solvers._compile import kernel, lesser, only_with
 from mapinterop_solvers._edges import costs_given
-from mapinterop_solvers._layout import Packed, Scratch, aligned_zeros, scratch_span
+from mapinterop_solvers._layout import Packed, Scratch, aligned_zeros, row_stride, scratch_span
 from mapinterop_solvers._rounding import best_label, link_costs
-from mapinterop_solvers._vectors import Span, convert, get, minimum, prefetch, put, span, width
+from mapinterop_solvers._vectors import Span, convert, get, minimum, prefetch, prefetch_item, put, span, width
 
 _MOST_SWEEPS = 50
 _EDGES_AHEAD = 6
@@ -29,7 +29,7 @@ class Polisher:
     def polish(self, p: Packed, labeling: Array, scratch: Scratch) -> tuple[Array, float]:
         """A labeling that no single change improves, and how many passes over the factors that took."""
         degrees = np.diff(p.nodes["links"])
-        afresh = self._labeling is None or degrees[self._labeling != labeling].sum() > len(p.links) // 3
+        afresh = self._labeling is None or degrees[self._labeling != labeling].sum() > len(p.links) // 4
         if self._labeling is None or afresh:
             self._local[:], self._labeling = p.unaries, labeling.copy()
         touched = descend(p, self._local, self._labeling, labeling, bool(afresh), self.ceiling, scratch)
@@ -59,9 +59,7 @@ def descend(
             new = best_label(costs, node.labels) if sweep else start[index]
             # The margin keeps rounding errors in the running sums from moving a node back and forth.
             if new != old and (sweep == 0 or get(costs, new) + 1e-12 * abs(get(costs, new)) < get(costs, old)):
-                for label, sign in ((old, -1.0), (new, 1.0)):
-                    labeling[index] = label
-                    _add_node(p, local, index, labeling, sign, ceiling, spare)
+                _move(p, local, index, labeling, new, ceiling, spare)
                 moved, touched = True, touched + p.nodes[index + 1].links - node.links
         if not moved:
             break
@@ -81,7 +79,8 @@ def _add_all_factors(p: Packed, local: Array, labeling: Array, ceiling: float, s
         edge = p.edges[index]
         u, v, table = p.nodes[edge.u], p.nodes[edge.v], span(p.tables, edge.table, p.lanes)
         rows, columns = int(v.labels), int(u.labels)
-        _prefetch_cross(p, p.edges[lesser(index + _EDGES_AHEAD, len(p.edges) - 1)], labeling)
+        upcoming = p.edges[lesser(index + _EDGES_AHEAD, len(p.edges) - 1)]
+        _prefetch_costs(p, upcoming, 1, labeling[upcoming.u])
         costs = costs_given(p, edge.form, table, rows, columns, 0, labeling[edge.v], spare)
         _add(span(local, u.at, p.lanes), columns, costs, 1.0, ceiling)
         costs = costs_given(p, edge.form, table, rows, columns, 1, labeling[edge.u], spare)
@@ -96,27 +95,37 @@ def _add_all_cliques(p: Packed, local: Array, labeling: Array, ceiling: float) -
 
 
 @inline
-def _prefetch_cross(p: Packed, edge: Any, labeling: Array) -> None:
-    """The start of the column that u's label picks."""
-    column, columns = span(p.tables, edge.table + labeling[edge.u], p.lanes), p.nodes[edge.u].labels
-    t = lesser(p.nodes[edge.v].labels, 16)
-    while t > 0:
-        t -= 1
-        prefetch(column, t * columns)
+def _prefetch_costs(p: Packed, edge: Any, for_v: int, label: int) -> None:
+    """The start of the column or row that `costs_given` reads."""
+    table, columns = span(p.tables, edge.table, p.lanes), p.nodes[edge.u].labels
+    stride = row_stride(columns, table)
+    if for_v:
+        for t in range(lesser(p.nodes[edge.v].labels, 32)):
+            prefetch(table, t * stride + label)
+    else:
+        prefetch(table, label * stride)
+        prefetch(table, label * stride + columns - 1)
 
 
 @inline
-def _add_node(p: Packed, local: Array, index: int, labeling: Array, sign: float, ceiling: float, spare: Span) -> None:
-    """Add what the node's label costs its neighbours."""
-    node, end = p.nodes[index], p.nodes[index + 1].links
+def _move(p: Packed, local: Array, index: int, labeling: Array, new: int, ceiling: float, spare: Span) -> None:
+    """Give the node a new label, and its neighbours' labels their new costs."""
+    node, end, old = p.nodes[index], p.nodes[index + 1].links, labeling[index]
     for k in range(node.links, end):
-        link = p.links[k]
-        if link.end < 0:
-            _add_clique(p, ~link.end, index, local, labeling, sign, ceiling)
-        else:
-            other = p.nodes[link.other]
-            costs = link_costs(p, other, node, link.end ^ 1, labeling[index], spare)
-            _add(span(local, other.at, p.lanes), other.labels, costs, sign, ceiling)
+        link, upcoming = p.links[k], p.links[lesser(k + _EDGES_AHEAD, end - 1)].end
+        prefetch_item(p.edges, p.links[lesser(k + 3 * _EDGES_AHEAD, end - 1)].end >> 1)
+        for arriving in range(2):
+            label, sign = (new, 1.0) if arriving else (old, -1.0)
+            labeling[index] = label
+            if upcoming >= 0:
+                _prefetch_costs(p, p.edges[upcoming >> 1], 1 - (upcoming & 1), label)
+            if link.end < 0:
+                _add_clique(p, ~link.end, index, local, labeling, sign, ceiling)
+            else:
+                other = p.nodes[link.other]
+                costs = link_costs(p, other, node, link.end ^ 1, label, spare)
+                _add(span(local, other.at, p.lanes), other.labels, costs, sign, ceiling)
+    labeling[index] = new
 
 
 @only_with("cliques")

@@ -13,7 +13,7 @@ from mapinterop_solvers._packing import Packing
 from mapinterop_solvers._polish import Polisher, descend
 from mapinterop_solvers._rounding import round_in_order
 
-_NANOSECONDS_PER_LINK = 30  # of a rounding, and about of an energy too
+_NANOSECONDS_PER_LINK = 20  # of a rounding, and about of an energy too
 _NANOSECONDS_PER_CALL = 60_000
 
 
@@ -30,7 +30,9 @@ class Primal:
         self._rounded = np.zeros(len(order), np.int64)
         self._last_offered: Array | None = None
         self._last_polished: Array | None = None
-        self._base_time = _NANOSECONDS_PER_CALL + _NANOSECONDS_PER_LINK * (len(p.links) + len(order)) + len(p.unaries)
+        self._base_time = (
+            _NANOSECONDS_PER_CALL + _NANOSECONDS_PER_LINK * (len(p.links) + len(order)) + len(p.messages) // 2
+        )
 
     @property
     def infeasible(self) -> bool:
@@ -57,15 +59,15 @@ class Primal:
                 self._solver.bound = math.inf
         if self._constraints is None or outcome != FOUND:
             round_in_order(p, self._order, self._rounded, self._scratch)
-        if self._last_offered is None or not np.array_equal(self._rounded, self._last_offered):
-            self._last_offered = self._rounded.copy()
-            self._offer(self._rounded)
         return time
+
+    def offer_rounded(self) -> float:
+        return self._offer(self._rounded)
 
     def polish(self, labeling: Array | None = None) -> float:
         """Improve a labeling of the model's variables, or else the last rounded one."""
         start = self._rounded if labeling is None else labeling[self._packing.variables]
-        if self._solver.proved or (self._last_polished is not None and np.array_equal(start, self._last_polished)):
+        if self._last_polished is not None and np.array_equal(start, self._last_polished):
             return 0.0
         self._last_polished = start.copy()
         p = self._packing.packed
@@ -74,10 +76,13 @@ class Primal:
             known = [abs(value) for value in (self._solver.bound, self._solver.energy) if math.isfinite(value)]
             self._polisher = Polisher(p, 1e4 * min(self._packing.largest_cost, 100 * max([*known[:1], 1.0])) or 1.0)
         polished, passes = self._polisher.polish(p, start, self._scratch)
-        if not np.array_equal(polished, start):
-            self._offer(polished)
-        return self._base_time / 2 + passes * min(self._pass_time * 3, self._base_time * 4 + self._pass_time / 2)
+        time = self._offer(polished) + passes * 2 * self._base_time
+        # Among costs that the polish took for equal, it may have picked a worse one.
+        return time + (self._offer(start) if self._packing.largest_cost > self._polisher.ceiling else 0.0)
 
-    def _offer(self, by_node: Array) -> None:
-        labeling = by_node[self._packing.node_of]
+    def _offer(self, by_node: Array) -> float:
+        if self._last_offered is not None and np.array_equal(by_node, self._last_offered):
+            return 0.0
+        self._last_offered, labeling = by_node.copy(), by_node[self._packing.node_of]
         self._solver.offer(labeling, self._energy(labeling))
+        return self._base_time

@@ -167,7 +167,9 @@ class _Sorter:
         self._edges.append(Edges(scopes[:, 0], scopes[:, 1], np.full(len(at), kind, "u1"), at, factors.astype("i4")))
 
     def _add_slices(self, kind: Kind, factors: Array, scopes: Array, fixed: Array) -> None:
-        order = scopes.shape[1]
+        order, one_free = scopes.shape[1], (fixed[scopes] < 0).sum(axis=1) == 1
+        self._add_unary_slices(kind, factors[one_free], scopes[one_free], fixed)
+        factors, scopes = factors[~one_free], scopes[~one_free]
         for key, rows in group_rows(np.where(fixed[scopes] < 0, self._counts[scopes], 0)):
             free = np.flatnonzero(key)
             shape = tuple(key[axis] for axis in free)
@@ -178,6 +180,15 @@ class _Sorter:
                 each = np.repeat(some, size)
                 costs = self._arrays.costs(kind, factors[each], scopes[each], labels.reshape(-1, order))
                 self._add_tables(factors[some], scopes[some][:, free], costs.reshape(-1, *shape))
+
+    def _add_unary_slices(self, kind: Kind, factors: Array, scopes: Array, fixed: Array) -> None:
+        """The usual case, in one go for all label counts."""
+        free = scopes[fixed[scopes] < 0]
+        each = np.repeat(np.arange(len(free)), self._counts[free])
+        own_labels, labels = ragged_range(np.zeros_like(free), self._counts[free]), fixed[scopes][each]
+        labels[labels < 0] = own_labels
+        costs = self._arrays.costs(kind, factors[each], scopes[each], labels)
+        np.add.at(self._unaries, self._unary_at[free][each] + own_labels, costs)
 
     def _add_whole(self, kind: Kind, factors: Array, scopes: Array) -> None:
         arrays, at = self._arrays, self._arrays.function_at[factors]

@@ -9,7 +9,7 @@ from mapinterop.plugin import Array, inline
 from mapinterop_solvers._cliques import clique_minima, slot_room
 from mapinterop_solvers._compile import kernel, only_with
 from mapinterop_solvers._edges import costs_given
-from mapinterop_solvers._layout import Packed, Scratch, scratch_span
+from mapinterop_solvers._layout import Packed, Scratch, row_stride, scratch_span
 from mapinterop_solvers._vectors import (
     Span,
     convert,
@@ -84,7 +84,8 @@ def _prefetch_link(p: Packed, node: Any, k: int, labeling: Array) -> None:
     prefetch_item(p.edges, p.links[k + 2 * _LINKS_AHEAD].end >> 1)
     link = p.links[k + _LINKS_AHEAD]
     if link.end >= 0:
-        row = span(p.tables, p.edges[link.end >> 1].table + labeling[link.other] * node.labels, p.lanes)
+        row = span(p.tables, p.edges[link.end >> 1].table, p.lanes)
+        row = row + labeling[link.other] * row_stride(node.labels, row)
         prefetch(row, 0)
         prefetch(row, node.labels - 1)
         prefetch(vector_span(p.messages, link.message, p.lanes), 0)

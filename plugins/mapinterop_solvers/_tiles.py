@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 from numba import types
 from numba.core import cgutils
 
-from mapinterop_solvers._compile import Emitter, builtin, first_of
+from mapinterop_solvers._compile import Emitter, builtin, first_of, nothing
 from mapinterop_solvers._vectors import Span, SpanType, Vector, VectorType
 
 Tile: TypeAlias = Any
@@ -41,17 +41,43 @@ def _pairwise(combine: Callable[[Any, Any], Any], items: list[Any]) -> list[Any]
     return [combine(items[k], items[min(k + 1, len(items) - 1)]) for k in range(0, len(items), 2)]
 
 
+def _splats(emit: Emitter, y: Span, count: int, lanes: int) -> list[Vector]:
+    return [emit.broadcast(emit.builder.load(emit.builder.gep(y, [cgutils.intp_t(t)])), lanes) for t in range(count)]
+
+
+def _least(emit: Emitter, rows: list[Vector]) -> Vector:
+    while len(rows) > 1:
+        rows = _pairwise(lambda a, b: a if a is b else emit.least(a, b), rows)
+    return rows[0]
+
+
 @builtin(lambda tile, _: tile.dtype, types.UniTuple, SpanType)
 def column_minima(emit: Emitter, tile: Tile, y: Span) -> Vector:
     """Lane s is the least `tile[t][s] + y[t]`."""
-    builder = emit.builder
-    sums = [
-        builder.fadd(row, emit.broadcast(builder.load(builder.gep(y, [cgutils.intp_t(t)])), row.type.count))
-        for t, row in enumerate(_rows(emit, tile))
-    ]
-    while len(sums) > 1:
-        sums = _pairwise(lambda a, b: a if a is b else emit.least(a, b), sums)
-    return sums[0]
+    terms = _splats(emit, y, len(emit.types[0]), emit.returns.lanes)
+    return _least(emit, list(map(emit.builder.fadd, _rows(emit, tile), terms)))
+
+
+@builtin(lambda y: types.UniTuple(VectorType(y.dtype, y.lanes), 4), SpanType)
+def splats_4(emit: Emitter, y: Span) -> Tile:
+    """Row t has `y[t]` in every lane."""
+    return cgutils.pack_array(emit.builder, _splats(emit, y, 4, emit.types[0].lanes))
+
+
+@builtin(first_of, types.UniTuple, types.UniTuple)
+def sums(emit: Emitter, tile: Tile, other: Tile) -> Tile:
+    return cgutils.pack_array(emit.builder, list(map(emit.builder.fadd, _rows(emit, tile), _rows(emit, other))))
+
+
+@builtin(lambda tile: tile.dtype, types.UniTuple)
+def least_row(emit: Emitter, tile: Tile) -> Vector:
+    return _least(emit, _rows(emit, tile))
+
+
+@builtin(nothing, SpanType, types.Integer, VectorType)
+def put_four(emit: Emitter, target: Span, at: Any, vector: Vector) -> None:
+    """Store the first four lanes."""
+    emit.builder.store(emit.shuffle(vector, vector, [0, 1, 2, 3]), emit.address(target, at, 4), align=4)
 
 
 @builtin(first_of, types.UniTuple, VectorType)

@@ -115,9 +115,17 @@ def prefetch(emit: Emitter, source: Span, at: Any) -> None:
     emit.call("llvm.prefetch.p0", ir.VoidType(), line, I32(0), I32(2), I32(1))
 
 
+@builtin(nothing, SpanType, types.Integer)
+def prefetch_lines(emit: Emitter, source: Span, count: Any) -> None:
+    """Prefetch up to 6 vectors' worth. With a constant count, only the prefetches themselves are left."""
+    for line in range(6):
+        with emit.builder.if_then(emit.builder.icmp_signed(">", count, count.type(line))):
+            prefetch(emit, source, count.type(line * emit.types[0].lanes))
+
+
 def _arithmetic(name: Any, instruction: str) -> None:
     def emit_it(emit: Emitter, a: Any, b: Any) -> Vector:
-        return getattr(emit.builder, instruction)(emit.vector(a, 0), emit.vector(b, 1))
+        return getattr(emit.builder, instruction)(emit.vector(a, 0), emit.vector(b, 1), flags=["contract"])
 
     for accepts in ((VectorType, VectorType), (VectorType, types.Number), (types.Number, VectorType)):
         builtin(_vector_among, *accepts, name=name)(emit_it)

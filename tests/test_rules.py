@@ -1,0 +1,167 @@
+"""The message-passing solvers do what the literature says they do."""
+
+import shutil
+import sys
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import mapinterop as mi
+from rules import Reparametrised
+from truth import ROOT, SOLVERS, Plain, lp_optimum, random_model, seeds
+
+RULES = [*SOLVERS, "uniform"]
+SHAPES = [{"order": 2}, {"order": 4}, {"order": 2, "wide": True}, {"order": 3, "wide": True}]
+
+
+def run(model, rule, iterations, **options):
+    options = {"schedule": "input", "dtype": "float64", "tolerance": 0, "max_iterations": iterations, **options}
+    return mi.solve(model, "mplp", uniform=True, **options) if rule == "uniform" else mi.solve(model, rule, **options)
+
+
+@pytest.mark.parametrize(
+    ("unaries", "expected"), [([[4, 0], [2, 0]], [[2.5, 2.5], [3.5, 2.5]]), ([[0, 0], [0, 0]], [[0, 4], [0, 1]])]
+)
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_the_papers_worked_example(unaries, expected, dtype):
+    model = mi.FactorGraph([2, 2])
+    model.add_factors([0, 1], unaries)
+    model.add_factor((0, 1), [[0, 1], [7, 5]])
+    result = mi.solve(model, "mplp++", max_iterations=1, dtype=dtype)
+    np.testing.assert_allclose(result.unaries, expected, atol=1e-6)
+    assert result.status == "optimal"
+
+
+@pytest.mark.parametrize("rule", RULES)
+@given(seeds, st.sampled_from(SHAPES))
+def test_each_solver_follows_its_rule_and_the_bound_never_falls(rule, seed, shape):
+    plain = random_model(seed, tidy=True, **shape)
+    result, state = run(plain.graph(), rule, 6), Reparametrised(plain)
+    bounds = [state.bound()] + [state.iterate(rule) for _ in range(result.iterations)]
+    np.testing.assert_allclose(result.trace.bound, bounds[1:], rtol=1e-9, atol=1e-9)
+    assert (np.diff(bounds) >= -1e-9).all()
+
+
+@given(seeds, st.sampled_from(SHAPES))
+def test_handshake_dominates_mplp_which_dominates_uniform(seed, shape):
+    model = random_model(seed, tidy=True, **shape).graph()
+    handshake, mplp, uniform = (run(model, rule, 1).bound for rule in ("mplp++", "mplp", "uniform"))
+    assert handshake + 1e-9 >= mplp >= uniform - 1e-9
+
+
+@settings(max_examples=25)
+@given(seeds, st.sampled_from(SHAPES[:3]), st.sampled_from([0, 0.1]))
+def test_no_bound_exceeds_the_lp_optimum(seed, shape, forbidden):
+    plain = random_model(seed, tidy=True, forbidden=forbidden, **shape)
+    if plain.optimum() < np.inf:  # or else search may prove more than the relaxation can
+        relaxed = lp_optimum(plain)
+        for solver in SOLVERS:
+            assert mi.solve(plain.graph(), solver, max_iterations=300).bound <= relaxed + 1e-7
+
+
+@given(seeds)
+def test_trws_is_exact_on_chains_after_one_iteration(seed):
+    rng = np.random.default_rng(seed)
+    counts = rng.integers(5, 40, 30)
+    model, best = mi.FactorGraph(counts), np.zeros(counts[0])
+    for v in range(29):
+        table = rng.normal(size=counts[v : v + 2])
+        model.add_factor((v, v + 1), table)
+        best = (best[:, None] + table).min(axis=0)
+    result = run(model, "trws", 1)
+    assert (result.bound, result.energy) == pytest.approx((best.min(), best.min()))
+
+
+@pytest.mark.skipif(not shutil.which("gcc"), reason="the baseline needs gcc")
+@pytest.mark.parametrize("threads", [1, 2])
+def test_trws_gives_the_baselines_bound_at_each_iteration(monkeypatch, threads):
+    monkeypatch.setattr(sys, "path", [str(ROOT / "benchmarks"), *sys.path])
+    import yardstick
+    from common import as_graph
+
+    for plain in (
+        yardstick.pose(90),
+        yardstick.pose(200, 0.05),
+        yardstick.rotamers(12, 150),
+        yardstick.rotamers(30, 2),
+    ):
+        result = run(as_graph(plain), "trws", 15, threads=threads)
+        np.testing.assert_allclose(result.trace.bound, yardstick.baseline_trws(plain, result.iterations)[1], rtol=1e-9)
+
+
+FUNCTIONS = [
+    mi.Potts(0.7),
+    mi.Potts(-0.7, equal=0.2),
+    mi.Potts(1, equal=np.inf),
+    mi.TruncatedLinear(0.3, 2.5),
+    mi.TruncatedLinear(-0.3, 4),
+    mi.TruncatedLinear(0.01),
+    mi.TruncatedLinear(0.02, 55.5),
+    mi.TruncatedLinear(-0.01),
+    mi.TruncatedLinear(1, -1),
+    mi.TruncatedQuadratic(0.1, 10),
+    mi.TruncatedQuadratic(-0.1, 30),
+    mi.TruncatedQuadratic(0.001),
+    mi.TruncatedQuadratic(0.001, 3000),
+]
+
+
+@pytest.mark.parametrize("function", FUNCTIONS, ids=repr)
+@pytest.mark.parametrize("written_out", [False, True])
+def test_fast_paths_equal_their_tables(function, written_out):
+    rng = np.random.default_rng(0)
+    plain, model = Plain([90, 70, 17, 100, 3]), mi.FactorGraph([90, 70, 17, 100, 3])
+    for v, count in enumerate(plain.counts):
+        plain.add((v,), rng.random(count))
+        model.add_factor(*plain.factors[-1])
+    for scope in [(0, 1), (1, 2), (3, 2), (0, 3), (1, 3), (4, 0), (2, 4)]:
+        plain.add(scope, function.table(tuple(plain.counts[v] for v in scope)))
+        model.add_factor(scope, plain.factors[-1][1] if written_out else function)
+    for rule in RULES:
+        with np.errstate(invalid="ignore"):
+            state = Reparametrised(plain)
+            bounds = [state.iterate(rule) for _ in range(3)]
+        for dtype, margin in (("float64", 1e-9), ("float32", 1e-4)):
+            found = run(model, rule, 3, dtype=dtype).trace.bound
+            np.testing.assert_allclose(found, bounds[: len(found)], atol=margin)
+            assert (found <= max(bounds) + margin).all()
+
+
+@given(seeds, st.sampled_from([-1.0, 0.5, 3.0]))
+def test_potts_cliques_equal_their_tables(seed, weight):
+    plain = random_model(seed, tidy=True, variables=5)
+    model = plain.graph()
+    for scope in ((3, 0, 1), (0, 1, 2, 4)):
+        model.add_factor(scope, mi.Potts(weight, equal=0.25))
+        plain.add(scope, model.table(-1))
+    for rule in RULES:
+        np.testing.assert_allclose(run(model, rule, 1).bound, Reparametrised(plain).iterate(rule), atol=1e-9)
+
+
+@pytest.mark.parametrize("schedule", ["greedy", "exact"])
+def test_matchings_are_matchings_and_give_the_sequential_result(schedule):
+    from mapinterop_solvers._edge_schedules import factor_levels
+    from mapinterop_solvers._problem import sort_factors
+
+    model = mi.generate.pose(10, dtype="float64")
+    levels = factor_levels(sort_factors(model), schedule)
+    plain = Plain([13] * 10, [(model.scope(f), model.table(f)) for f in (*range(10), *(10 + np.argsort(levels)))])
+    for level in set(levels):
+        ends = [v for f in np.flatnonzero(levels == level) for v in model.scope(10 + f)]
+        assert len(ends) == len(set(ends))
+    assert np.count_nonzero(levels == 0) == 5
+    assert run(model, "mplp++", 1, schedule=schedule).bound == pytest.approx(Reparametrised(plain).iterate("mplp++"))
+
+
+def test_repeated_tables_and_written_out_bands_are_stored_once():
+    from mapinterop.plugin import Settings
+
+    model, table = mi.FactorGraph([40] * 30), np.random.default_rng(0).random((40, 40))
+    for v in range(28):
+        model.add_factor((v, v + 1), table)
+        model.add_factor((v, v + 2), mi.TruncatedLinear(0.3, 3).table((40, 40)))
+    solver = mi.solvers["trws"](model, Settings(device="cpu", threads=1, dtype=None, seed=0))
+    solver.close()
+    assert len(solver._packing.packed.tables) < 1600 + 300

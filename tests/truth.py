@@ -1,0 +1,126 @@
+"""Random models, and answers for them that owe nothing to the code under test."""
+
+import json
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import strategies
+
+import mapinterop as mi
+
+ROOT = Path(__file__).parents[1]
+OPENGM = ROOT / "tests" / "data" / "opengm"
+PUBLIC = Path(os.environ.get("MAPINTEROP_DATA", ROOT.parent / "shared" / "data"))
+SOLVERS = ["mplp++", "mplp", "msd", "trws"]
+
+needs_public_data = pytest.mark.skipif(
+    not PUBLIC.is_dir(), reason="the public instances are absent; set MAPINTEROP_DATA"
+)
+seeds = strategies.integers(0, 2**32 - 1)
+
+
+def references(pairwise=False):
+    path = PUBLIC / "uai" / "reference.json"
+    entries = json.loads(path.read_text()) if path.exists() else []
+    return [
+        pytest.param(entry, id=entry["file"].split(".uai")[0] + ("+evidence" if entry["evidence"] else ""))
+        for entry in entries
+        if entry["max_order"] == 2 or not pairwise
+    ]
+
+
+def load_reference(entry):
+    evidence = entry["evidence"] and mi.read_evidence(PUBLIC / "uai" / entry["evidence"])
+    return mi.read(PUBLIC / "uai" / entry["file"]), evidence
+
+
+@dataclass
+class Plain:
+    """A model as a list of scopes and tables."""
+
+    counts: list
+    factors: list = field(default_factory=list)
+
+    def add(self, scope, table):
+        self.factors.append((tuple(int(v) for v in scope), np.asarray(table)))
+
+    def graph(self):
+        model = mi.FactorGraph(self.counts)
+        for scope, table in self.factors:
+            model.add_factor(scope, table)
+        return model
+
+    def energy(self, labeling):
+        return sum(float(table[tuple(labeling[v] for v in scope)]) for scope, table in self.factors)
+
+    def energies(self):
+        grid = np.indices(self.counts, sparse=True)
+        return sum(
+            (table[tuple(grid[v] for v in scope)].astype(float) for scope, table in self.factors), np.zeros(self.counts)
+        )
+
+    def optimum(self, evidence=None):
+        return self.energies()[tuple((evidence or {}).get(v, slice(None)) for v in range(len(self.counts)))].min()
+
+
+def random_model(seed, *, wide=False, order=2, forbidden=0.0, variables=None, tidy=False):
+    """Small enough for brute force. A tidy model has no repeated scopes or single labels; others have ties too."""
+    rng = np.random.default_rng(seed)
+    count = variables or int(rng.integers(3, 5) if wide else rng.integers(3, 8))
+    counts = rng.integers(2 if tidy else 1, 20 if wide else 5, count).tolist()
+    counts[0] = max(counts[0], 5) if wide else counts[0]
+    plain, whole_numbers = Plain(counts), not tidy and rng.random() < 0.3
+    scopes = [(v,) for v in range(count) if tidy or rng.random() < 0.8]
+    scopes += [
+        rng.choice(count, rng.integers(2 if tidy else 0, min(order, count) + 1), replace=False)
+        for _ in range(3 * count)
+    ]
+    if tidy:
+        scopes = list({frozenset(scope): scope for scope in scopes}.values())
+    for scope in scopes:
+        shape = [counts[v] for v in scope]
+        table = rng.integers(-2, 3, shape).astype(float) if whole_numbers else rng.normal(size=shape)
+        plain.add(scope, np.where(rng.random(shape) < (forbidden if table.size > 1 else 0), np.inf, table))
+    return plain
+
+
+def assert_sound(result, plain, evidence=None):
+    """Everything that a result claims is true."""
+    optimum = plain.optimum(evidence)
+    margin = 1e-12 * max(1, abs(optimum)) if np.isfinite(optimum) else 0
+    assert all(result.labeling[v] == label for v, label in (evidence or {}).items())
+    assert result.energy == pytest.approx(plain.energy(result.labeling), rel=1e-12, abs=1e-12)
+    assert result.bound - margin <= optimum <= result.energy + margin
+    assert (result.trace.bound <= optimum + margin).all()
+    assert result.status != "infeasible" or optimum == np.inf
+    assert result.status != "optimal" or result.energy - optimum <= 1e-6 * max(1, abs(optimum))
+
+
+def lp_optimum(plain):
+    """The local polytope relaxation, by HiGHS."""
+    from scipy import optimize, sparse
+
+    costs = [np.zeros(n) for n in plain.counts] + [table.ravel() for _, table in plain.factors]
+    starts = np.cumsum([0, *map(len, costs)])
+    rows, totals = [], []
+    for block in range(len(costs)):
+        rows.append(dict.fromkeys(range(starts[block], starts[block + 1]), 1))
+        totals.append(1)
+    for index, (scope, table) in enumerate(plain.factors):
+        cells = starts[len(plain.counts) + index] + np.arange(table.size).reshape(table.shape)
+        for axis, v in enumerate(scope):
+            for label in range(plain.counts[v]):
+                rows.append({**dict.fromkeys(np.ravel(cells.take(label, axis)), 1), starts[v] + label: -1})
+                totals.append(0)
+    entries = [(value, row, column) for row, terms in enumerate(rows) for column, value in terms.items()]
+    values, *places = zip(*entries, strict=True)
+    objective = np.concatenate(costs)
+    limits = [(0, 0 if np.isinf(cost) else 1) for cost in objective]
+    answer = optimize.linprog(
+        np.where(np.isinf(objective), 0, objective), A_eq=sparse.coo_array((values, places)), b_eq=totals, bounds=limits
+    )
+    assert answer.status in (0, 2)
+    return answer.fun if answer.status == 0 else np.inf
