@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import runpy
 import subprocess
 import sys
 from functools import partial
@@ -10,7 +11,7 @@ import numpy as np
 
 import mapinterop as mi
 import yardstick
-from common import baseline_iteration, both_forms, medians, our_iteration, report, timed
+from common import HERE, baseline_iteration, both_forms, data_file, medians, our_iteration, references, report, timed
 
 
 def per_iteration(solver: str, name: str, target: float, two_threads: float, iterations: int = 30) -> None:
@@ -57,6 +58,22 @@ def share_of_bandwidth(name: str) -> None:
     report(f"mplp++ {name}: bytes per second, as a share of a plain sum's", summing / ours, least=0.7, detail=detail)
 
 
+def threads_on_stereo() -> None:
+    model = runpy.run_path(str(HERE.parent / "examples" / "stereo.py"))["stereo_model"]()[0]
+    one, two = medians(*(partial(our_iteration, model, "trws", n, 20) for n in (1, 2)), repeats=3)
+    report("trws stereo example: two threads, times faster than one", one / two, least=1.4)
+
+
+def threads_never_hurt() -> None:
+    ratios = {}
+    for entry in references():
+        model = mi.read(data_file(entry["file"]))
+        one, two = medians(*(partial(our_iteration, model, "trws", n, 50) for n in (1, 2)), repeats=15)
+        ratios[entry["file"]] = two / one
+    worst = max(ratios, key=ratios.__getitem__)
+    report("trws on all UAI models: two threads' time over one's, at worst", ratios[worst], most=1.1, detail=worst)
+
+
 SECTIONS = {
     "mplp++": [
         partial(per_iteration, "mplp++", "pose(600)", 8, 1.5),
@@ -72,5 +89,7 @@ SECTIONS = {
         partial(per_iteration, "trws", "gm_000", 8, 1 / 1.1),
         partial(per_iteration, "trws", "Segmentation_11", 8, 1 / 1.1),
         partial(per_iteration, "trws", "rus_50_100_2_3", 3, 1 / 1.1),
+        threads_on_stereo,
+        threads_never_hurt,
     ],
 }

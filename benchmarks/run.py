@@ -6,9 +6,11 @@ import sys
 
 import files
 import iterations
+import paper
+import scale
 from common import MissingData, machine
 
-SECTIONS = {**iterations.SECTIONS, **files.SECTIONS}
+SECTIONS = {**iterations.SECTIONS, **files.SECTIONS, **scale.SECTIONS, **paper.SECTIONS}
 
 
 def main(names: list[str]) -> None:

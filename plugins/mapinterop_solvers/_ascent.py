@@ -22,6 +22,7 @@ Kernel = Callable[[Board, bool, Scratch], None]
 _PRIMAL_SHARE = 0.04  # of the time spent on the bound
 _BRIEF_ITERATION = 40_000  # nanoseconds; up to this, rounding gets as much time as Python's own overhead
 _STALL_WINDOW = 5
+_LAST_TRIES = 15  # at a finite labeling, each longer than the one before
 
 
 class DualAscent(Solver):
@@ -83,6 +84,10 @@ class DualAscent(Solver):
     def finish(self) -> None:
         if not self.proved and not self._polished_now:
             self._round(polish=True)
+        for _ in range(_LAST_TRIES if self._primal.gave_up else 0):
+            if self._primal.gave_up and self.energy == math.inf and self.settings.seconds_left > 0:
+                self._rounded_now = False
+                self._round(polish=True)
 
     def unaries(self) -> Array:
         unaries = self._packing.by_variable(self._packing.packed.beliefs)

@@ -92,7 +92,7 @@ def node_schedule(
 
     total = sum(float(clock.times(visits).sum()) for visits, _ in passes)
     choices = [[_by_levels(visits, levels, clock, threads) for visits, _ in passes]]
-    if threads > 1 and len(slot_times) == 0 and len(ends) >= 16 * count:
+    if threads > 1 and len(slot_times) == 0 and len(ends) > 16 * count:
         choices.append([_by_blocks(visits, backward, clock, total, threads) for visits, backward in passes])
     sweeps = min(choices, key=lambda sweeps: sum(sweep.span for sweep in sweeps))
     size = team_size(total, sum(sweep.span for sweep in sweeps), threads)

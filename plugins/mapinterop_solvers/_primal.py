@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from mapinterop.plugin import Array, Solver
-from mapinterop_solvers._constraints import FOUND, Constraints, has_constraints
+from mapinterop_solvers._constraints import FOUND, GAVE_UP, Constraints, has_constraints
 from mapinterop_solvers._energy import Energy
 from mapinterop_solvers._packing import Packing
 from mapinterop_solvers._polish import Polisher, descend
@@ -26,6 +26,7 @@ class Primal:
         self._scratch = packing.scratch()
         p = packing.packed
         self._constraints = Constraints(p, self._scratch) if has_constraints(p) else None
+        self.gave_up = False  # the last search for a finite labeling ran out of patience
         self._polisher: Polisher | None = None
         self._rounded = np.zeros(len(order), np.int64)
         self._last_offered: Array | None = None
@@ -54,6 +55,7 @@ class Primal:
         p, time = self._packing.packed, float(self._base_time)
         if self._constraints is not None:
             outcome, messages = self._constraints.round(p, self._order, self._rounded, self._scratch)
+            self.gave_up = outcome == GAVE_UP
             time += 2 * self._pass_time * messages / max(1, len(p.links))
             if self._constraints.infeasible:
                 self._solver.bound = math.inf
