@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import sys
 
+import auto
 import files
 import iterations
 import paper
 import scale
 from common import MissingData, machine
 
-SECTIONS = {**iterations.SECTIONS, **files.SECTIONS, **scale.SECTIONS, **paper.SECTIONS}
+SECTIONS = {**iterations.SECTIONS, **auto.SECTIONS, **files.SECTIONS, **scale.SECTIONS, **paper.SECTIONS}
 
 
 def main(names: list[str]) -> None:

@@ -10,6 +10,7 @@ from mapinterop._arrays import Array
 
 _MOST_SMALL_PIECES = 256
 _SMALL = 2**12
+_RETURNED_WHEN_FREED = 2**26  # bytes; malloc keeps smaller blocks for itself, which would double the peak of a join
 _joining = threading.Lock()  # readers in several threads may all ask for the first join
 
 
@@ -18,7 +19,8 @@ class Column:
 
     def __init__(self, first: Array) -> None:
         self._pieces = [first]
-        self._small_tail = 0
+        self._small_tail = self._loose_bytes = 0
+        self._first_loose = 1
         self.size = len(first)
 
     def append(self, piece: Array) -> None:
@@ -28,6 +30,12 @@ class Column:
         if self._small_tail == _MOST_SMALL_PIECES:
             self._pieces[-_MOST_SMALL_PIECES:] = [np.concatenate(self._pieces[-_MOST_SMALL_PIECES:])]
             self._small_tail = 0
+        self._loose_bytes += piece.nbytes
+        if self._loose_bytes >= _RETURNED_WHEN_FREED:
+            loose = self._pieces[self._first_loose : -1 if piece.nbytes >= _RETURNED_WHEN_FREED else None]
+            if len(loose) > 1:
+                self._pieces[self._first_loose : self._first_loose + len(loose)] = [np.concatenate(loose)]
+            self._first_loose, self._small_tail, self._loose_bytes = len(self._pieces), 0, 0
 
     def whole(self) -> Array:
         """All content, read-only."""
@@ -35,7 +43,7 @@ class Column:
             self._pieces = [piece for piece in self._pieces if len(piece)] or self._pieces[:1]
             if len(self._pieces) > 1:
                 self._join()
-            self._small_tail = 0
+            self._first_loose, self._small_tail, self._loose_bytes = 1, 0, 0
             view = self._pieces[0].view()
         view.flags.writeable = False
         return view

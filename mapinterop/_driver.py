@@ -22,9 +22,8 @@ from mapinterop._errors import OptionError
 from mapinterop._graph import FactorGraph
 from mapinterop._registry import check_options, solvers
 from mapinterop._result import Progress, Result, Status, Trace, is_optimal
-from mapinterop._solver import Settings, Solver
+from mapinterop._solver import DEFAULT_TOLERANCE, Settings, Solver
 
-DEFAULT_TOLERANCE = 1e-8
 _PROGRESS_WINDOW = 20  # iterations; a bound can rest for a few and then climb again
 
 
@@ -80,6 +79,7 @@ def solve(
         dtype=_precision(dtype),
         seed=int(_at_least(0, seed, "seed", Integral)),
         time_limit=math.inf if time_limit is None else _at_least(0, time_limit, "time_limit", Real),
+        tolerance=limits.tolerance,
         start=None if start is None else _observed(getattr(start, "labeling", start), model, evidence),
         state=start._state if isinstance(start, Result) else None,
     )
@@ -89,6 +89,8 @@ def solve(
     check_options(solver_type, options, f"solver {solver}")
     if device not in solver_type.devices:
         raise OptionError(f"solver {solver} has no device {device!r}; it runs on {', '.join(solver_type.devices)}")
+    if reason := solver_type.why_unavailable(device):
+        raise OptionError(f"solver {solver} cannot run on {device}: {reason}")
 
     with closing(solver_type(model, settings, **options)) as running, _deferred_interrupt() as interrupted:
         began = perf_counter()
@@ -141,7 +143,7 @@ class _Limits:
 
     def reached(self, solver: Solver, rows: list[_Row]) -> Status | None:
         # `solve` names a proof only once it has checked the energy itself.
-        if solver.converged or solver.proved or self._stalled(rows):
+        if solver.converged or solver.proved or (not solver.judges_progress and self._stalled(rows)):
             return Status.CONVERGED
         if len(rows) >= self.iterations:
             return Status.ITERATION_LIMIT

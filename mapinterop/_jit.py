@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import logging
 import math
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -28,7 +29,8 @@ def kernel(function: Compiled) -> Compiled:
 
     _watch_compiler()
     # numba's cache is keyed by this name, and would not notice a change in a function imported from another file.
-    function.__qualname__ += f"_{_digest(Path(function.__code__.co_filename).parent)}"
+    package = sys.modules[function.__module__.partition(".")[0]]
+    function.__qualname__ += f"_{_digest(*getattr(package, '__path__', ()))}"
     dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
     with suppress(RuntimeError):  # no folder is writable, so each process compiles
         dispatcher.enable_caching()
@@ -81,8 +83,8 @@ def _pipeline_for_parts() -> Any:
 
 
 @cache
-def _digest(folder: Path) -> str:
-    sources = [Path(__file__), *sorted(folder.glob("*.py"))]
+def _digest(*folders: str) -> str:
+    sources = [Path(__file__), *sorted(path for folder in folders for path in Path(folder).rglob("*.py"))]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:8]
 
 

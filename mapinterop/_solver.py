@@ -15,6 +15,8 @@ from mapinterop._graph import FactorGraph
 from mapinterop._jit import compile_seconds
 from mapinterop._result import is_optimal
 
+DEFAULT_TOLERANCE = 1e-8
+
 
 def _working_clock() -> float:
     return perf_counter() - compile_seconds()
@@ -33,6 +35,7 @@ class Settings:
     dtype: np.dtype[Any] | None
     seed: int
     time_limit: float = math.inf
+    tolerance: float = DEFAULT_TOLERANCE
     start: Array | None = None
     state: object = None
     _began: float = field(default_factory=_working_clock, repr=False)
@@ -51,6 +54,12 @@ class Solver(ABC):
     """
 
     devices: ClassVar[tuple[str, ...]] = ("cpu",)
+    judges_progress: ClassVar[bool] = False  # it sets `converged` itself, since its bound may rest for long
+
+    @classmethod
+    def why_unavailable(cls, device: str) -> str | None:
+        """What is missing to run on one of `devices` here, and the mend; None if nothing is."""
+        return None
 
     def __init__(self, model: FactorGraph, settings: Settings) -> None:
         self.model = model

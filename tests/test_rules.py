@@ -142,8 +142,8 @@ def test_potts_cliques_equal_their_tables(seed, weight):
 
 @pytest.mark.parametrize("schedule", ["greedy", "exact"])
 def test_matchings_are_matchings_and_give_the_sequential_result(schedule):
-    from mapinterop_solvers._edge_schedules import factor_levels
-    from mapinterop_solvers._problem import sort_factors
+    from mapinterop_solvers._dual.edge_schedules import factor_levels
+    from mapinterop_solvers._dual.problem import sort_factors
 
     model = mi.generate.pose(10, dtype="float64")
     levels = factor_levels(sort_factors(model), schedule)

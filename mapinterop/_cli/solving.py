@@ -14,9 +14,9 @@ import click
 import mapinterop as mi
 from mapinterop._cli.options import given, json_option, model_argument, refuse_to_overwrite
 from mapinterop._cli.reporting import note, progress_display, show
-from mapinterop._driver import DEFAULT_TOLERANCE
 from mapinterop._io import naming, prepare_write
 from mapinterop._registry import check_options
+from mapinterop._solver import DEFAULT_TOLERANCE
 
 _LABELS_SHOWN = 40
 
@@ -140,4 +140,10 @@ def _describe(registry: Any, name: str) -> dict[str, Any]:
         plugin = registry[name]
     except mi.OptionError as error:
         return {"available": False, "reason": str(error)}
-    return {"available": True, "description": inspect.cleandoc(plugin.__doc__ or "").partition("\n")[0]}
+    entry = {"available": True, "description": inspect.cleandoc(plugin.__doc__ or "").partition("\n")[0]}
+    if registry is mi.solvers:
+        reasons = {device: plugin.why_unavailable(device) for device in plugin.devices}
+        entry["devices"] = {device: reason or "available" for device, reason in reasons.items()}
+        if all(reasons.values()):
+            entry.update(available=False, reason="; ".join(reasons.values()))
+    return entry

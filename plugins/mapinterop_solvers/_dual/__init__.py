@@ -1,0 +1,1 @@
+"""Dual block-coordinate ascent: packing, schedules, message kernels, rounding, and the solvers made of them."""

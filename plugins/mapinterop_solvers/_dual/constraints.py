@@ -1,0 +1,213 @@
+"""Hard constraints: removing labels that no finite entry supports, and rounding that backtracks out of dead ends."""
+
+from __future__ import annotations
+
+from math import inf
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mapinterop.plugin import Array, inline
+from mapinterop_solvers._dual.cliques import clique_minima, slot_room
+from mapinterop_solvers._dual.edges import send_to_u, send_to_v
+from mapinterop_solvers._dual.layout import Packed, Scratch, scratch_span
+from mapinterop_solvers._dual.rounding import UNLABELED, label_costs
+from mapinterop_solvers._simd.compile import kernel, only_with
+from mapinterop_solvers._simd.vectors import Span, convert, get, span
+
+FOUND, GAVE_UP, IMPOSSIBLE = range(3)
+_TRAIL_END, _QUEUE_END, _REVISIONS = range(3)
+_REMOVAL = np.dtype([("node", "i4"), ("label", "i4")])
+_DECISION = np.dtype([("node", "i8"), ("trail_end", "i8"), ("place", "i8")])
+
+
+class Domains(NamedTuple):
+    """The labels still possible, and what is needed to take removals back."""
+
+    allowed: Array  # lies like the beliefs: 0 or +inf
+    sizes: Array
+    trail: Array
+    queue: Array  # nodes that have lost a label since their factors last looked
+    queued: Array
+    conflicts: Array  # how often each node has been in a dead end
+    counters: Array
+
+
+def has_constraints(p: Packed) -> bool:
+    return bool(p.edges["hard"].any() or (p.cliques is not None and p.cliques["hard"].any()))
+
+
+class Constraints:
+    def __init__(self, p: Packed, scratch: Scratch) -> None:
+        """Forbid, in the unaries, each label that some factor rules out. After that no message is ever infinite."""
+        count = len(p.nodes) - 1
+        sizes = np.add.reduceat(p.unaries < inf, p.nodes["at"][:-1], dtype=np.int64)
+        self._domains = Domains(
+            allowed=np.where(p.unaries < inf, 0, inf).astype(p.tables.dtype),
+            sizes=sizes,
+            trail=np.empty(sizes.sum(), _REMOVAL),
+            queue=np.arange(count),
+            queued=np.ones(count, bool),
+            conflicts=np.zeros(count),
+            counters=np.array([0, count, 0]),
+        )
+        self._decisions = np.empty(count + 1, _DECISION)
+        self._failures_allowed = 100
+        self.infeasible = self._search(p, np.empty(0, np.int64), np.empty(count, np.int64), scratch) == IMPOSSIBLE
+        p.unaries[:] += self._domains.allowed
+        p.beliefs[:] = p.unaries
+
+    def round(self, p: Packed, order: Array, labeling: Array, scratch: Scratch) -> tuple[int, int]:
+        """One try at a finite labeling. Returns the outcome, and how many messages it took."""
+        domains = self._domains = self._domains._replace(
+            allowed=self._domains.allowed.astype(p.tables.dtype, copy=False)
+        )
+        domains.counters[_REVISIONS] = 0
+        outcome = self._search(p, order[np.argsort(-domains.conflicts[order], kind="stable")], labeling, scratch)
+        if outcome == GAVE_UP:
+            # The next try starts where the trouble was, and may go on for longer.
+            self._failures_allowed = min(int(1.3 * self._failures_allowed), 20_000)
+        else:
+            domains.conflicts[:] = np.floor(domains.conflicts / 2)
+        self.infeasible = outcome == IMPOSSIBLE
+        return outcome, int(domains.counters[_REVISIONS])
+
+    def _search(self, p: Packed, order: Array, labeling: Array, scratch: Scratch) -> int:
+        return _search(p, self._domains, order, labeling, self._decisions, self._failures_allowed, scratch)
+
+
+@kernel
+def _search(
+    p: Packed,
+    d: Domains,
+    order: Array,
+    labeling: Array,
+    decisions: Array,
+    failures_allowed: int,
+    scratch: Scratch,
+) -> int:
+    """Depth-first search that keeps every factor arc consistent. Only removals that hold without any decision stay.
+
+    When a decision fails its label is removed, and its node goes first until it has a label (Lecoutre's last-conflict rule).
+    """
+    for node in range(len(labeling)):
+        labeling[node] = UNLABELED
+    depth, place, culprit, failures, outcome = 0, 0, -1, 0, FOUND
+    while True:
+        if not _propagate(p, d, scratch):
+            failures += 1
+            if depth == 0 or failures > failures_allowed:
+                outcome = GAVE_UP if depth else IMPOSSIBLE
+                break
+            depth -= 1
+            node, place = decisions[depth].node, decisions[depth].place
+            culprit = node if culprit < 0 else culprit
+            _undo(p, d, decisions[depth].trail_end)
+            _remove(p, d, node, labeling[node])
+            labeling[node] = UNLABELED
+            continue
+        if culprit >= 0 and labeling[culprit] != UNLABELED:
+            culprit = -1
+        while place < len(order) and labeling[order[place]] != UNLABELED:
+            place += 1
+        if place == len(order):
+            break
+        node = order[place] if culprit < 0 else culprit
+        decisions[depth].node, decisions[depth].trail_end, decisions[depth].place = node, d.counters[_TRAIL_END], place
+        depth += 1
+        labeling[node] = _best_allowed(p, d, node, labeling, scratch)
+        for label in range(p.nodes[node].labels):
+            if label != labeling[node] and d.allowed[p.nodes[node].at + label] < inf:
+                _remove(p, d, node, label)
+    if depth:
+        _undo(p, d, decisions[0].trail_end)
+    return outcome
+
+
+@inline
+def _best_allowed(p: Packed, d: Domains, node: int, labeling: Array, scratch: Scratch) -> int:
+    costs, best = label_costs(p, node, labeling, scratch), -1
+    for label in range(p.nodes[node].labels):
+        if d.allowed[p.nodes[node].at + label] < inf and (best < 0 or get(costs, label) < get(costs, best)):
+            best = label
+    return best
+
+
+@inline
+def _remove(p: Packed, d: Domains, node: int, label: int) -> None:
+    d.allowed[p.nodes[node].at + label] = inf
+    d.sizes[node] -= 1
+    d.trail[d.counters[_TRAIL_END]].node, d.trail[d.counters[_TRAIL_END]].label = node, label
+    d.counters[_TRAIL_END] += 1
+    if not d.queued[node]:
+        d.queued[node], d.queue[d.counters[_QUEUE_END]] = True, node
+        d.counters[_QUEUE_END] += 1
+
+
+@inline
+def _undo(p: Packed, d: Domains, length: int) -> None:
+    for k in range(length, d.counters[_TRAIL_END]):
+        d.allowed[p.nodes[d.trail[k].node].at + d.trail[k].label] = 0
+        d.sizes[d.trail[k].node] += 1
+    d.counters[_TRAIL_END] = length
+
+
+@inline
+def _propagate(p: Packed, d: Domains, scratch: Scratch) -> bool:
+    """Empty the queue, and say whether every node still has a label."""
+    possible = True
+    while d.counters[_QUEUE_END]:
+        d.counters[_QUEUE_END] -= 1
+        node = d.queue[d.counters[_QUEUE_END]]
+        d.queued[node] = False
+        possible &= d.sizes[node] > 0
+        for k in range(p.nodes[node].links, p.nodes[node + 1].links):
+            if possible:
+                link = p.links[k]
+                if link.end < 0:
+                    possible = _revise_clique(p, d, ~int(link.end), scratch.reals)
+                else:
+                    possible = _revise_edge(p, d, link, scratch)
+                d.conflicts[node] += not possible
+    return possible
+
+
+@inline
+def _keep_supported(p: Packed, d: Domains, node: int, minima: Span) -> bool:
+    d.counters[_REVISIONS] += 1
+    for label in range(p.nodes[node].labels):
+        if get(minima, label) == inf and d.allowed[p.nodes[node].at + label] < inf:
+            _remove(p, d, node, label)
+    d.conflicts[node] += d.sizes[node] == 0
+    return d.sizes[node] > 0  # type: ignore[no-any-return]
+
+
+@inline
+def _revise_edge(p: Packed, d: Domains, link: Any, scratch: Scratch) -> bool:
+    edge = p.edges[link.end >> 1]
+    if not edge.hard:
+        return True
+    u, v, table = p.nodes[edge.u], p.nodes[edge.v], span(p.tables, edge.table, p.lanes)
+    rows, columns, out = int(v.labels), int(u.labels), scratch_span(scratch, 0, table)
+    if link.end & 1:
+        send_to_u(p, edge.form, table, rows, columns, span(d.allowed, v.at, p.lanes), out, table, 0, scratch)
+    else:
+        send_to_v(p, edge.form, table, rows, columns, span(d.allowed, u.at, p.lanes), out, table, 0, scratch)
+    return _keep_supported(p, d, int(link.other), out)
+
+
+@only_with("cliques", otherwise=True)
+def _revise_clique(p: Packed, d: Domains, changed: int, reals: Array) -> bool:
+    clique = p.cliques[p.slots[changed].clique]
+    if not clique.hard:
+        return True
+    for slot in range(clique.slots, clique.slots + clique.order):
+        node, room = p.nodes[p.slots[slot].node], slot_room(p, clique, slot, reals)
+        for j in range(0, node.labels, len(p.lanes)):
+            room[j] = convert(span(d.allowed, node.at, p.lanes)[j], room)
+    for slot in range(clique.slots, clique.slots + clique.order):
+        if slot != changed:
+            minima = clique_minima(p, clique, slot, reals)
+            if not _keep_supported(p, d, int(p.slots[slot].node), minima):
+                return False
+    return True

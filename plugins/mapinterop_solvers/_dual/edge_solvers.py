@@ -1,0 +1,60 @@
+"""MPLP++ and MPLP: dual ascent that updates one factor at a time."""
+
+from __future__ import annotations
+
+from typing import ClassVar
+
+import numpy as np
+
+from mapinterop import FactorGraph, OptionError
+from mapinterop.plugin import Settings
+from mapinterop_solvers._dual.ascent import DualAscent, Kernel
+from mapinterop_solvers._dual.edge_kernels import MPLP as MPLP_RULE
+from mapinterop_solvers._dual.edge_kernels import UNIFORM, iterate
+from mapinterop_solvers._dual.edge_schedules import edge_schedule
+from mapinterop_solvers._dual.packing import DOUBLE, Packing, aligned_copy
+from mapinterop_solvers._dual.problem import sort_factors
+from mapinterop_solvers._dual.warm_start import Messages, messages_of
+
+
+class _EdgeSolver(DualAscent):
+    _own_rule: ClassVar[int | None]
+    _prefers_tables: ClassVar[bool] = False
+
+    def __init__(
+        self, model: FactorGraph, settings: Settings, *, schedule: str = "blocks", uniform: bool = False
+    ) -> None:
+        super().__init__(model, settings)
+        if uniform not in (True, False):
+            raise OptionError(f"uniform must be True or False, not {uniform!r}")
+        self._rule = UNIFORM if uniform else self._own_rule
+        problem = sort_factors(model, keep_single_labels=schedule == "input")
+        plan = edge_schedule(problem, schedule, settings.threads)
+        self._tasks = plan.tasks
+        slots, edges = len(problem.cliques.variables), len(problem.edges.first)
+        passes = 3 * edges + 2 * slots if self._rule is None else 2 * edges + slots
+        # Nodes whose labels are the tables' rows come first, so that rounding reads rows and not columns.
+        count = model.num_variables
+        rounding_order = np.lexsort((-np.arange(count), model.label_counts))
+        packing = Packing(problem, plan.arrangement, settings.dtype, self._prefers_tables)
+        self._begin(packing, plan.waits, plan.threads, plan.time, passes, rounding_order)
+
+    def _kernel(self) -> Kernel:
+        p, tasks, rule, minima = self._packing.packed, self._tasks, self._rule, self._minima
+        totals = aligned_copy(p.unaries, DOUBLE)
+        return lambda board, leads, scratch: iterate(board, leads, tasks, p, rule, totals, minima, scratch)
+
+    def state(self) -> Messages:
+        return messages_of(self._packing)
+
+
+class MPLPPlusPlus(_EdgeSolver):
+    """MPLP with the handshake update (Tourani et al., 2018); climbs fastest on dense models."""
+
+    _own_rule = None
+
+
+class MPLP(_EdgeSolver):
+    """Max-product linear programming (Globerson and Jaakkola, 2007)."""
+
+    _own_rule = MPLP_RULE

@@ -1,0 +1,198 @@
+"""An iteration of TRW-S or min-sum diffusion: each node in turn collects min-marginals and shares its belief out.
+
+A node's `share` is what it gives each factor that it gives to, and is stored once instead of in every message: the
+factor sees `share - message` from it. Collecting moves a factor's whole min-marginal to the node, and no node gives
+away more than its belief has above its minimum, so the bound never falls and is the sum of those minima.
+"""
+
+from __future__ import annotations
+
+from math import inf
+from typing import Any
+
+import numpy as np
+
+from mapinterop.plugin import Array, inline
+from mapinterop_solvers._dual.cliques import clique_minima, slot_room
+from mapinterop_solvers._dual.edges import send_to_u, send_to_v
+from mapinterop_solvers._dual.layout import TABLE, Packed, Scratch, scratch_span
+from mapinterop_solvers._simd.compile import greater, kernel, only_with
+from mapinterop_solvers._simd.team import Board, begin, claim, complete
+from mapinterop_solvers._simd.tiles import (
+    Tile,
+    added,
+    column_minima,
+    row_minima,
+    rows_2,
+    rows_4,
+    rows_10,
+    rows_13,
+    rows_16,
+)
+from mapinterop_solvers._simd.vectors import (
+    Span,
+    Vector,
+    convert,
+    lowest,
+    minimum,
+    padded,
+    prefetch,
+    prefetch_lines,
+    roundoff,
+    span,
+    splat,
+    vector_span,
+    where_finite,
+    width,
+)
+
+# A visit collects over the sends from `first` to `end`, and then does one of these.
+NOTHING_MORE, SHARE, SHARE_AND_BOUND = range(3)
+VISIT = np.dtype(
+    [("node", "i4"), ("first", "i4"), ("end", "i4"), ("messages", "u4"), ("weight", "f8"), ("then", "u1")], align=True
+)
+
+# All that collecting over one link needs, so that the kernel reads one stream. Offsets count whole vectors.
+# For a clique, `table` is the slot and `form` is CLIQUE_FORM.
+SEND = np.dtype(
+    [
+        ("table", "i8"),
+        ("message", "u4"),
+        ("back", "u4"),
+        ("share", "u4"),
+        ("senders", "i4"),
+        ("form", "u1"),
+        ("to_v", "?"),
+    ],
+    align=True,
+)
+CLIQUE_FORM = 255
+_OWN_AHEAD = 768  # entries; a larger table prefetches its own further rows, and a smaller one the next table
+SENDS_AHEAD = 6  # the list of sends has this many to spare
+
+
+@kernel
+def iterate(
+    board: Board,
+    leads: bool,
+    tasks: Array,
+    visits: Array,
+    sends: Array,
+    p: Packed,
+    shares: Array,
+    minima: Array,
+    scratch: Scratch,
+) -> None:
+    """Task i does the visits from `tasks[i]` to `tasks[i + 1]`. `minima` gets each node's part of the bound."""
+    begin(board, leads)
+    while True:
+        task = claim(board, leads)
+        if task < 0:
+            return
+        for index in range(tasks[task], tasks[task + 1]):
+            visit = visits[index]
+            node, k = p.nodes[visit.node], int(visit.first)
+            while k < visit.end:
+                if sends[k].form == CLIQUE_FORM:
+                    _collect_from_clique(p, node, sends[k], shares, scratch.reals)
+                else:
+                    _collect_from_edge(p, node, sends, k, shares, scratch)
+                k += 1
+            share, degree = span(shares, node.at, p.lanes), p.nodes[visit.node + 1].links - node.links
+            if visit.then == SHARE:
+                _share(p, node, degree, visit, share, span(p.beliefs, node.at, p.lanes), 0.0)
+            elif visit.then == SHARE_AND_BOUND:
+                total = span(scratch.reals, 0, p.lanes)
+                minima[visit.node] = _share(p, node, degree, visit, share, total, 1.01 * (p.slack + roundoff(share)))
+        complete(board, task)
+
+
+@inline
+def _share(p: Packed, node: Any, degree: int, visit: Any, share: Span, total: Span, slack: float) -> float:
+    """Sum the belief in the precision of `total`, less `slack` times the size of its terms, and return its minimum."""
+    belief, messages = span(p.beliefs, node.at, p.lanes), vector_span(p.messages, visit.messages, p.lanes)
+    least, stride, j = splat(total, inf), padded(node.labels, share), 0
+    while j < stride:
+        summed, sizes, at = convert(span(p.unaries, node.at, p.lanes)[j], total), splat(share, 0.0), j
+        while at < degree * stride:
+            summed, sizes, at = summed + convert(messages[at], total), sizes + abs(messages[at]), at + stride
+        if slack:
+            summed = summed - slack * convert(sizes, total)
+        total[j], least, j = summed, minimum(least, summed), j + width(share)
+    floor, j = lowest(least), 0
+    # A little is held back, so that no rounding here or in `share - message` gives away more than there is.
+    weight = visit.weight * (1.0 - 8.0 * roundoff(share))
+    while j < stride:
+        belief[j], share[j] = convert(total[j], belief), convert(weight * (total[j] - floor), share)
+        j += width(share)
+    return floor  # type: ignore[no-any-return]
+
+
+@inline
+def _through_tile(tile: Tile, to_v: bool, x: Vector, y: Span, ahead: Span) -> Vector:
+    lines = (len(tile) * width(y) + 47) // 48
+    prefetch_lines(ahead, lines)
+    if len(tile) * width(y) > 16:
+        prefetch_lines(ahead + lines * width(y), lines)
+        prefetch_lines(ahead + 2 * lines * width(y), lines)
+    if to_v:
+        return row_minima(added(tile, x))
+    y[0] = x
+    return column_minima(tile, y)
+
+
+@inline
+def _collect_from_edge(p: Packed, node: Any, sends: Array, k: int, shares: Array, scratch: Scratch) -> None:
+    send, labels = sends[k], int(node.labels)
+    table, senders, to_v = span(p.tables, send.table, p.lanes), int(send.senders), send.to_v
+    message, back = vector_span(p.messages, send.message, p.lanes), vector_span(p.messages, send.back, p.lanes)
+    share, alive = vector_span(shares, send.share, p.lanes), span(shares, node.at, p.lanes)
+    rows, columns = (labels, senders) if to_v else (senders, labels)
+    x = scratch_span(scratch, 0, table)
+
+    # One of the two passes meets tables far apart in memory, and both the messages back.
+    upcoming = sends[k + SENDS_AHEAD]
+    prefetch(vector_span(p.messages, upcoming.back, p.lanes), 0)
+    if greater(rows, columns) <= width(table) and send.form == TABLE:
+        given, ahead = share[0] - back[0], span(p.tables, upcoming.table, p.lanes)
+        if rows <= 2:
+            minima = _through_tile(rows_2(table, columns), to_v, given, x, ahead)
+        elif rows <= 4:
+            minima = _through_tile(rows_4(table, columns), to_v, given, x, ahead)
+        elif rows <= 10:
+            minima = _through_tile(rows_10(table, columns), to_v, given, x, ahead)
+        elif rows <= 13:
+            minima = _through_tile(rows_13(table, columns), to_v, given, x, ahead)
+        else:
+            minima = _through_tile(rows_16(table, columns), to_v, given, x, ahead)
+        message[0] = where_finite(alive[0], minima, 0.0)
+        return
+    out, ahead, j = scratch_span(scratch, 1, table), span(p.tables, sends[k + 1].table, p.lanes), 0
+    if rows * columns > _OWN_AHEAD:
+        ahead = table + _OWN_AHEAD
+    while j < senders:
+        prefetch(vector_span(p.messages, sends[k + 2].back, p.lanes), j)
+        x[j], j = share[j] - back[j], j + width(table)
+    if to_v:
+        send_to_v(p, send.form, table, rows, columns, x, out, ahead, 4, scratch)
+    else:
+        send_to_u(p, send.form, table, rows, columns, x, out, ahead, 4, scratch)
+    j = 0
+    while j < labels:
+        message[j], j = where_finite(alive[j], out[j], 0.0), j + width(table)
+
+
+@only_with("cliques")
+def _collect_from_clique(p: Packed, node: Any, send: Any, shares: Array, reals: Array) -> None:
+    target = send.table
+    clique = p.cliques[p.slots[target].clique]
+    for slot in range(clique.slots, clique.slots + clique.order):
+        record, room = p.slots[slot], slot_room(p, clique, slot, reals)
+        sender = p.nodes[record.node]
+        share, back = span(shares, sender.at, p.lanes), vector_span(p.messages, record.message, p.lanes)
+        for j in range(0, sender.labels, len(p.lanes)):
+            room[j] = convert(share[j], room) - convert(back[j], room)
+    minima = clique_minima(p, clique, target, reals)
+    message, alive = vector_span(p.messages, send.message, p.lanes), span(shares, node.at, p.lanes)
+    for j in range(0, node.labels, len(p.lanes)):
+        message[j] = where_finite(alive[j], convert(minima[j], message), 0.0)

@@ -1,0 +1,1 @@
+"""Exact methods on explicit tables: presolve, variable elimination, and branch and bound."""

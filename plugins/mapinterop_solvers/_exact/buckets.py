@@ -1,0 +1,347 @@
+"""Variable elimination by buckets (Dechter), and its relaxation to mini-buckets with matched min-marginals."""
+
+from __future__ import annotations
+
+from math import inf
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mapinterop.plugin import Array, inline
+from mapinterop_solvers._exact.net import Net, expand
+from mapinterop_solvers._exact.ordering import Order
+from mapinterop_solvers._simd.compile import kernel, lesser
+from mapinterop_solvers._simd.vectors import Span, get, span
+
+FIXED, KEPT = -1, 2**30  # ranks of variables that are not eliminated
+
+# A function over the free variables: a factor with its fixed variables' labels folded into `at`, or a message.
+# `bucket` is the rank of its first variable, and `source` that of the bucket that made it, or -1.
+_PIECE = np.dtype([(name, "i8") for name in ("at", "axes", "axes_end", "source", "bucket", "next", "group")])
+_AXIS = np.dtype([("variable", "i8"), ("stride", "i8")])
+_PIECES, _AXES, _USED, _DONE, _WORK = range(5)
+_BLOCK = 256  # cells whose offsets are worked out once for a whole table
+_MOST_AXES = 64
+_LANES = (True,) * 4
+
+
+class Pieces(NamedTuple):
+    order: Array
+    ranks: Array
+    pieces: Array
+    axes: Array
+    heads: Array  # of each bucket's list of pieces
+    messages: Array
+    counters: Array
+    lanes: tuple[bool, ...]
+
+
+class _Room(NamedTuple):
+    marks: Array  # by variable: its place in `scope`, or -1
+    scope: Array
+    members: Array
+    bases: Array
+    strides: Array  # _MOST_AXES for each member
+    digits: Array
+    offsets: Array
+    sums: Array
+    shifts: Array
+
+
+class Buckets:
+    """Eliminates variables in steps. One object serves many eliminations on its net, one after the other."""
+
+    def __init__(self, net: Net) -> None:
+        self._net, self._growth = net, 1
+        self._ranks, self._marks = np.full(len(net.labels), FIXED), np.full(len(net.labels), -1)
+        self._degrees, self._most_labels = np.diff(net.slots_at), int(net.labels.max(initial=1))
+        self._widest = int(np.diff(net.scope_at).max(initial=1))
+        self._order = np.empty(0, np.int64)
+
+    def begin(self, order: Order, labeling: Array, keep_others: bool = False, most_entries: float = inf) -> None:
+        """Variables outside the order are fixed to `labeling`, or kept. Tables past `most_entries` are split."""
+        self._ranks[self._order] = FIXED
+        if keep_others:
+            self._ranks[:] = KEPT
+        self._order, self._plan = order.variables, (order, labeling, keep_others, most_entries)
+        self._ranks[order.variables] = np.arange(len(order.variables))
+        count, growth = len(order.variables), self._growth
+        factors = int(self._degrees[order.variables].sum())
+        labels = self._net.labels[order.variables]
+        is_split = order.entries * labels > most_entries
+        entries = np.where(is_split, 2.0 * growth * most_entries / labels, order.entries).sum()
+        pieces = factors + count + 8 * growth * int(is_split.sum())
+        axes = factors * self._widest + len(order.contexts) + (pieces - factors - count) * 24 * growth
+        self.state = Pieces(
+            order=order.variables,
+            ranks=self._ranks,
+            pieces=np.empty(pieces, _PIECE),
+            axes=np.empty(axes, _AXIS),
+            heads=np.full(count, -1),
+            messages=np.empty(int(entries) + (growth - 1) * 4096),
+            counters=np.zeros(5, np.int64),
+            lanes=_LANES,
+        )
+        members, block = min(pieces, 256 * growth), max(_BLOCK, self._most_labels)
+        self._room = _Room(
+            marks=self._marks,
+            scope=np.empty(2 * _MOST_AXES, np.int64),
+            members=np.empty(members, np.int64),
+            bases=np.empty(members, np.int64),
+            strides=np.empty(members * _MOST_AXES, np.int64),
+            digits=np.zeros(_MOST_AXES, np.int64),
+            offsets=np.empty(members * block, np.int64),
+            sums=np.empty(block),
+            shifts=np.empty((members + 1) * self._most_labels),
+        )
+        _fill_buckets(self._net, self.state, labeling)
+
+    def advance(self, work: float = inf) -> bool:
+        """Eliminate until about so many table entries have been read, and say whether all is done."""
+        while not _eliminate(self._net, self.state, self._room, float(self._plan[3]), float(self.work + work)):
+            self._marks[:], self._growth = -1, 2 * self._growth
+            self.begin(*self._plan)
+        return bool(self.state.counters[_DONE] == len(self._order))
+
+    @property
+    def work(self) -> int:
+        return int(self.state.counters[_WORK])
+
+    @property
+    def pieces(self) -> Array:
+        return self.state.pieces[: self.state.counters[_PIECES]]
+
+    @property
+    def messages(self) -> Array:
+        return self.state.messages[: self.state.counters[_USED]]
+
+    def constants(self) -> tuple[Array, Array]:
+        """The messages without variables, whose sum is the least cost of the factors used; and who sent each."""
+        ends = self.pieces[self.pieces["axes"] == self.pieces["axes_end"]]
+        return self.messages[ends["at"]], self._order[ends["source"]]
+
+    def decode(self, labeling: Array) -> None:
+        """Give the eliminated variables their best labels. On a tie a variable keeps the label it has."""
+        _decode(self._net, self.state, labeling, self._room.sums)
+
+
+@inline
+def table_of(net: Net, b: Pieces, piece: Any) -> Span:
+    return span(net.values, piece.at, b.lanes) if piece.source < 0 else span(b.messages, piece.at, b.lanes)
+
+
+@inline
+def add_costs(net: Net, b: Pieces, index: int, variable: int, labeling: Array, costs: Array, first: int) -> None:
+    """Add the piece's cost for each label of the variable, with the others as in `labeling`."""
+    piece, cell, stride = b.pieces[index], 0, 0
+    for k in range(piece.axes, piece.axes_end):
+        axis = b.axes[k]
+        if axis.variable == variable:
+            stride = axis.stride
+        else:
+            cell += axis.stride * labeling[axis.variable]
+    table = table_of(net, b, piece)
+    for label in range(net.labels[variable]):
+        costs[first + label] += get(table, cell + label * stride)
+
+
+@inline
+def _file(b: Pieces, at: int, axes_end: int, source: int) -> None:
+    """Make a piece of the axes written last, and put it in the bucket of its first variable."""
+    index = b.counters[_PIECES]
+    piece, bucket = b.pieces[index], KEPT
+    piece.at, piece.axes, piece.axes_end, piece.source = at, b.counters[_AXES], axes_end, source
+    for k in range(piece.axes, axes_end):
+        bucket = lesser(bucket, b.ranks[b.axes[k].variable])
+    piece.bucket, piece.group = bucket, -1
+    if bucket != KEPT:
+        piece.next, b.heads[bucket] = b.heads[bucket], index
+    b.counters[_PIECES], b.counters[_AXES] = index + 1, axes_end
+
+
+@kernel
+def _fill_buckets(net: Net, b: Pieces, labeling: Array) -> None:
+    for rank in range(len(b.order)):
+        for k in range(net.slots_at[b.order[rank]], net.slots_at[b.order[rank] + 1]):
+            factor = net.owners[net.slots[k]]
+            at, end, is_first = net.table_at[factor], b.counters[_AXES], True
+            for slot in range(net.scope_at[factor], net.scope_at[factor + 1]):
+                variable = net.variables[slot]
+                if b.ranks[variable] == FIXED:
+                    at += net.strides[slot] * labeling[variable]
+                else:
+                    b.axes[end].variable, b.axes[end].stride, end = variable, net.strides[slot], end + 1
+                    is_first &= b.ranks[variable] >= rank
+            if is_first:
+                _file(b, at, end, -1)
+
+
+@kernel
+def _eliminate(net: Net, b: Pieces, room: _Room, most_entries: float, most_work: float) -> bool:
+    """False if an array was too short."""
+    while b.counters[_DONE] < len(b.order) and b.counters[_WORK] < most_work:
+        rank = b.counters[_DONE]
+        labels = net.labels[b.order[rank]]
+        groups = _partition(net, b, room, rank, most_entries)
+        if (groups + 1) * labels > len(room.shifts):
+            return False
+        for k in range(groups * labels):
+            room.shifts[k] = inf if groups > 1 else 0.0
+        for matching in range(1 if groups > 1 else 0, -1, -1):
+            for group in range(groups):
+                if not _combine(net, b, room, rank, group, matching):
+                    return False
+            for label in range(labels if matching else 0):
+                mean = 0.0
+                for group in range(groups):
+                    mean += room.shifts[group * labels + label] / groups
+                for k in range(label, groups * labels, labels):
+                    room.shifts[k] = mean - room.shifts[k] if mean < inf else inf
+        b.counters[_DONE] += 1
+    return True
+
+
+@inline
+def _mark(b: Pieces, room: _Room, piece: Any, count: int) -> int:
+    for k in range(piece.axes, piece.axes_end):
+        if room.marks[b.axes[k].variable] < 0:
+            room.marks[b.axes[k].variable], room.scope[count], count = count, b.axes[k].variable, count + 1
+    return count
+
+
+@inline
+def _partition(net: Net, b: Pieces, room: _Room, rank: int, most_entries: float) -> int:
+    """Fill one group after another, each time with the widest piece that still fits."""
+    groups, count, entries = 0, 0, 1.0
+    while True:
+        best, best_entries, left, index = -1, 0.0, False, b.heads[rank]
+        while index >= 0:
+            piece, grown = b.pieces[index], entries
+            if most_entries == inf:
+                piece.group = 0
+            if piece.group < 0:
+                for k in range(piece.axes, piece.axes_end):
+                    grown *= net.labels[b.axes[k].variable] if room.marks[b.axes[k].variable] < 0 else 1
+                if count and grown == entries:
+                    piece.group = groups
+                else:
+                    left = True
+                    if (grown <= most_entries or count == 0) and (
+                        best < 0 or piece.axes_end - piece.axes > b.pieces[best].axes_end - b.pieces[best].axes
+                    ):
+                        best, best_entries = index, grown
+            index = piece.next
+        if best >= 0:
+            b.pieces[best].group, entries, count = groups, best_entries, _mark(b, room, b.pieces[best], count)
+            continue
+        for k in range(count):
+            room.marks[room.scope[k]] = -1
+        groups, count, entries = groups + 1, 0, 1.0
+        if not left:
+            return groups
+
+
+@inline
+def _combine(net: Net, b: Pieces, room: _Room, rank: int, group: int, matching: int) -> bool:
+    """Sum a group's pieces, and minimise over the variable into a new message; or, if `matching`, over the others."""
+    variable, members, index = b.order[rank], 0, b.heads[rank]
+    labels, count = net.labels[variable], 1
+    room.marks[variable], room.scope[0] = 0, variable
+    while index >= 0:
+        if b.pieces[index].group == group:
+            if members == len(room.members):
+                return False
+            room.members[members], members, count = index, members + 1, _mark(b, room, b.pieces[index], count)
+        index = b.pieces[index].next
+
+    # Axis 0 is the variable, and is the fastest; so are the next ones, while they fit the block.
+    inner, block, size = 1, labels, 1
+    for axis in range(1, count):
+        size *= net.labels[room.scope[axis]]
+        if inner == axis and size * labels <= _BLOCK:
+            inner, block = axis + 1, size * labels
+    first = b.counters[_USED]
+    if (
+        first + size > len(b.messages)
+        or b.counters[_AXES] + count - 1 > len(b.axes)
+        or b.counters[_PIECES] == len(b.pieces)
+    ):
+        return False
+    for m in range(members):
+        piece, cells = b.pieces[room.members[m]], 1
+        for axis in range(count):
+            room.strides[m * _MOST_AXES + axis] = 0
+        for k in range(piece.axes, piece.axes_end):
+            room.strides[m * _MOST_AXES + room.marks[b.axes[k].variable]] = b.axes[k].stride
+        room.offsets[m * block], room.bases[m] = 0, 0
+        for axis in range(inner - 1, -1, -1):
+            expand(room.offsets, m * block, cells, net.labels[room.scope[axis]], room.strides[m * _MOST_AXES + axis])
+            cells *= net.labels[room.scope[axis]]
+    for axis in range(count):
+        room.marks[room.scope[axis]], room.digits[axis] = -1, 0
+
+    _sweep(net, b, room, members, count, inner, block, size, group * labels, matching)
+    b.counters[_WORK] += (size * labels + 20) * (members + 1)
+    if not matching:
+        stride, end = 1, b.counters[_AXES]
+        for axis in range(1, count):
+            b.axes[end].variable, b.axes[end].stride, end = room.scope[axis], stride, end + 1
+            stride *= net.labels[room.scope[axis]]
+        _file(b, first, end, rank)
+        b.counters[_USED] += size
+    return True
+
+
+@inline
+def _sweep(
+    net: Net,
+    b: Pieces,
+    room: _Room,
+    members: int,
+    count: int,
+    inner: int,
+    block: int,
+    size: int,
+    shifts: int,
+    matching: int,
+) -> None:
+    labels, out = net.labels[room.scope[0]], b.counters[_USED]
+    for _ in range(size * labels // block):
+        for cell in range(block):
+            room.sums[cell] = 0.0
+        for m in range(members):
+            table, cell = table_of(net, b, b.pieces[room.members[m]]) + room.bases[m], 0
+            while cell < block:
+                room.sums[cell], cell = room.sums[cell] + get(table, room.offsets[m * block + cell]), cell + 1
+        cell = 0
+        while cell < block:
+            least, label = inf, 0
+            while label < labels:
+                if matching:
+                    room.shifts[shifts + label] = lesser(room.sums[cell + label], room.shifts[shifts + label])
+                else:
+                    least = lesser(room.sums[cell + label] + room.shifts[shifts + label], least)
+                label += 1
+            b.messages[out], out, cell = least, out + 1, cell + labels
+        for axis in range(inner, count):
+            room.digits[axis] += 1
+            wraps = room.digits[axis] == net.labels[room.scope[axis]]
+            for m in range(members):
+                room.bases[m] += room.strides[m * _MOST_AXES + axis] * (1 - room.digits[axis] if wraps else 1)
+            if not wraps:
+                break
+            room.digits[axis] = 0
+
+
+@kernel
+def _decode(net: Net, b: Pieces, labeling: Array, costs: Array) -> None:
+    for rank in range(len(b.order) - 1, -1, -1):
+        variable, index = b.order[rank], b.heads[rank]
+        for label in range(net.labels[variable]):
+            costs[label] = 0.0
+        while index >= 0:
+            add_costs(net, b, index, variable, labeling, costs, 0)
+            index = b.pieces[index].next
+        for label in range(net.labels[variable]):
+            if costs[label] < costs[labeling[variable]]:
+                labeling[variable] = label

@@ -1,0 +1,219 @@
+"""Elimination orders, by the greedy rule of least fill-in."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mapinterop.plugin import Array, inline
+from mapinterop_solvers._exact.net import Net
+from mapinterop_solvers._simd.compile import greater, kernel, lesser
+
+# What to do when every variable left would make too large a table.
+STOP, FIX = range(2)
+
+_ARC = np.dtype([("to", "i4"), ("next", "i4")])
+_NODE = np.dtype(
+    [("arcs", "i8"), ("degree", "i8"), ("bits", "f8"), ("width", "f8"), ("key", "f8"), ("gone", "?")], align=True
+)
+_ENTRY = np.dtype([("key", "f8"), ("node", "i8")])
+_ARCS, _HEAP, _FULL = range(3)
+_TOO_WIDE = 1e15  # keys from here on
+_MOST_NEIGHBOURS_COUNTED = 40
+
+
+class Order(NamedTuple):
+    """The variables to eliminate, in turn, and the neighbours that each has by then."""
+
+    variables: Array
+    context_at: Array
+    contexts: Array
+    entries: Array  # of each one's message
+
+
+class _Graph(NamedTuple):
+    """Linked lists from which removed nodes drop out lazily, and a hash set of the pairs."""
+
+    nodes: Array  # `width` is the log of the label count, and `bits` sums it over the neighbours
+    arcs: Array
+    pairs: Array
+    heap: Array
+    around: Array
+    noise: Array
+    counters: Array
+
+
+class Planner:
+    def __init__(self, net: Net) -> None:
+        self._net, self._local = net, np.full(len(net.labels), -1)
+        pairs = (np.diff(net.scope_at) - 1)[net.owners]
+        self._links = np.bincount(net.variables, pairs, len(net.labels))
+
+    def order(
+        self, free: Array, most_entries: float, then: int, rng: np.random.Generator, most_neighbours: int = 2**30
+    ) -> Order:
+        """Over the `free` variables, with the others fixed. A variable's table covers itself and its neighbours.
+
+        With FIX, variables that are left out of the order are to be fixed too; contexts may still name them.
+        """
+        count = len(free)
+        room = 2 * int(np.minimum(self._links[free], count).sum()) + 16 * count + 64
+        noise, widths = rng.random(count), np.log2(self._net.labels[free])
+        self._local[free] = np.arange(count)
+        found = -1
+        while found < 0:
+            graph = _Graph(
+                nodes=np.zeros(count, _NODE),
+                arcs=np.empty(room, _ARC),
+                pairs=np.zeros(1 << room.bit_length(), np.int64),
+                heap=np.empty(room, _ENTRY),
+                around=np.empty(2 * count, np.int64),
+                noise=noise,
+                counters=np.array([1, 0, 0]),
+            )
+            graph.nodes["width"] = widths
+            out = Order(
+                np.empty(count, np.int64), np.zeros(count + 1, np.int64), np.empty(room, np.int64), np.empty(count)
+            )
+            found = _plan(
+                self._net, free, self._local, graph, math.log2(most_entries) + 1e-9, most_neighbours, then, out
+            )
+            room *= 4
+        self._local[free] = -1
+        contexts = free[out.contexts[: out.context_at[found]]]
+        with np.errstate(over="ignore"):
+            return Order(
+                free[out.variables[:found]], out.context_at[: found + 1], contexts, np.exp2(out.entries[:found]).round()
+            )
+
+
+@kernel
+def _plan(
+    net: Net, free: Array, local: Array, g: _Graph, most_bits: float, most_neighbours: int, then: int, out: Order
+) -> int:
+    """Returns the length of the order, or -1 if the arrays were too short."""
+    for a in range(len(free)):
+        for k in range(net.slots_at[free[a]], net.slots_at[free[a] + 1]):
+            factor = net.owners[net.slots[k]]
+            for slot in range(net.scope_at[factor], net.scope_at[factor + 1]):
+                if local[net.variables[slot]] > a:
+                    _connect(g, a, local[net.variables[slot]])
+    found, changed = 0, len(free)
+    for a in range(changed):
+        g.around[a] = a
+    while not g.counters[_FULL]:
+        for k in range(changed):
+            _rate(g, g.around[k], most_bits, most_neighbours)
+        changed = 0
+        if g.counters[_HEAP] == 0:
+            break
+        key, a = _pop(g)
+        if g.nodes[a].gone or key != g.nodes[a].key:
+            continue
+        if key >= _TOO_WIDE and then == STOP:
+            break
+        changed = _neighbours(g, a, 0)
+        if key >= _TOO_WIDE:
+            stuck = a
+            for k in range(changed):
+                a = g.around[k] if _bulk(g, g.around[k]) > _bulk(g, a) else a
+            changed = _neighbours(g, a, 0) if a != stuck else changed
+        else:
+            out.variables[found], out.entries[found], first = a, g.nodes[a].bits, out.context_at[found]
+            for k in range(changed):
+                out.contexts[first + k] = g.around[k]
+                for j in range(k):
+                    _connect(g, g.around[j], g.around[k])
+            found += 1
+            out.context_at[found] = first + changed
+        g.nodes[a].gone = True
+        for k in range(changed):
+            g.nodes[g.around[k]].degree -= 1
+            g.nodes[g.around[k]].bits -= g.nodes[a].width
+    return -1 if g.counters[_FULL] else found
+
+
+@inline
+def _bulk(g: _Graph, a: int) -> float:
+    return g.nodes[a].bits * (1.0 + 0.5 * g.noise[a])  # type: ignore[no-any-return]
+
+
+@inline
+def _find(g: _Graph, a: int, b: int) -> tuple[int, int]:
+    """The pair's place in the set, and its code."""
+    code = (lesser(a, b) << 32) + greater(a, b)
+    at = (code * 0x5851F42D4C957F2D >> 33) & (len(g.pairs) - 1)
+    while g.pairs[at] != 0 and g.pairs[at] != code:
+        at = (at + 1) & (len(g.pairs) - 1)
+    return at, code
+
+
+@inline
+def _connect(g: _Graph, a: int, b: int) -> None:
+    at, code = _find(g, a, b)
+    if g.counters[_ARCS] + 2 > len(g.arcs):
+        g.counters[_FULL] = 1
+    elif g.pairs[at] == 0:
+        g.pairs[at] = code
+        for _ in range(2):
+            arc, node = g.arcs[g.counters[_ARCS]], g.nodes[a]
+            arc.to, arc.next, node.arcs = b, node.arcs, g.counters[_ARCS]
+            node.degree, node.bits = node.degree + 1, node.bits + g.nodes[b].width
+            g.counters[_ARCS] += 1
+            a, b = b, a
+
+
+@inline
+def _neighbours(g: _Graph, a: int, first: int) -> int:
+    """List them in `around` from `first` on."""
+    count, arc, previous = 0, g.nodes[a].arcs, 0
+    while arc:
+        following = int(g.arcs[arc].next)
+        if not g.nodes[g.arcs[arc].to].gone:
+            g.around[first + count], count, previous = g.arcs[arc].to, count + 1, arc
+        elif previous:
+            g.arcs[previous].next = following
+        else:
+            g.nodes[a].arcs = following
+        arc = following
+    return count
+
+
+@inline
+def _rate(g: _Graph, a: int, most_bits: float, most_neighbours: int) -> None:
+    node, first = g.nodes[a], len(g.nodes)
+    if node.degree > most_neighbours or (node.degree > 0 and node.bits + node.width > most_bits):
+        key = _TOO_WIDE + node.bits + g.noise[a]
+    elif node.degree > _MOST_NEIGHBOURS_COUNTED:
+        key = node.bits * node.bits
+    else:
+        key = 0.02 * node.bits + 0.5 * g.noise[a]
+        for k in range(first, first + _neighbours(g, a, first)):
+            for j in range(first, k):
+                if g.pairs[_find(g, g.around[j], g.around[k])[0]] == 0:
+                    key += g.nodes[g.around[j]].width * g.nodes[g.around[k]].width
+    node.key, at = key, g.counters[_HEAP]
+    if at == len(g.heap):
+        g.counters[_FULL] = 1
+        return
+    g.counters[_HEAP] += 1
+    while at > 0 and g.heap[(at - 1) >> 1].key > key:
+        g.heap[at].key, g.heap[at].node = g.heap[(at - 1) >> 1].key, g.heap[(at - 1) >> 1].node
+        at = (at - 1) >> 1
+    g.heap[at].key, g.heap[at].node = key, a
+
+
+@inline
+def _pop(g: _Graph) -> tuple[float, int]:
+    key, node, size = g.heap[0].key, g.heap[0].node, g.counters[_HEAP] - 1
+    g.counters[_HEAP], last, at = size, g.heap[size], 0
+    while 2 * at + 1 < size:
+        child = 2 * at + 1
+        child += child + 1 < size and g.heap[child + 1].key < g.heap[child].key
+        if g.heap[child].key >= last.key:
+            break
+        g.heap[at].key, g.heap[at].node, at = g.heap[child].key, g.heap[child].node, child
+    g.heap[at].key, g.heap[at].node = last.key, last.node
+    return key, node

@@ -1,0 +1,1 @@
+"""Explicit vectors and threads for numba: what every kernel is written with."""

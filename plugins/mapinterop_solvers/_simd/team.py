@@ -1,0 +1,97 @@
+"""Threads that share out a fixed list of tasks, each of which waits for some earlier ones.
+
+Whichever thread is free takes the next task once it is ready. So the result never depends on who ran what, a waiting
+thread holds nothing, and a thread that has lost its core to another process delays only the task in its hands.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+
+from mapinterop.plugin import Array, inline, offsets_of
+from mapinterop_solvers._simd.atomics import advance_from, increase, observe, pause, yield_core
+
+# Counters, a cache line apart. They run on across rounds: ticket i is task i % tasks of round i // tasks.
+_NEXT, _OPEN, _FINISHED, _CLOSED = 0, 8, 16, 24
+_SPINS_BEFORE_YIELDING = 500
+_IDLE_SPINS = 3000  # about a millisecond, after which a helper goes to sleep in Python
+
+
+class Board(NamedTuple):
+    counters: Array
+    rounds_done: Array  # by task
+    waits_at: Array
+    waits: Array
+
+
+@inline
+def begin(board: Board, leads: bool) -> None:
+    if leads:
+        increase(board.counters, _OPEN, len(board.rounds_done))
+
+
+@inline
+def claim(board: Board, leads: bool) -> int:
+    """The next task, or -1: for the leader when the round is complete, for a helper when no new round comes."""
+    counters, spins = board.counters, 0
+    while True:
+        ticket = observe(counters, _NEXT)
+        if ticket < observe(counters, _OPEN):
+            this_round = ticket // len(board.rounds_done)
+            task = ticket - this_round * len(board.rounds_done)
+            ready = True
+            for k in range(board.waits_at[task], board.waits_at[task + 1]):
+                ready &= observe(board.rounds_done, board.waits[k]) > this_round
+            if ready and advance_from(counters, _NEXT, ticket):
+                return task  # type: ignore[no-any-return]
+        elif leads:
+            if observe(counters, _FINISHED) == observe(counters, _OPEN):
+                return -1
+        elif observe(counters, _CLOSED) or (spins > _IDLE_SPINS and observe(counters, _FINISHED) == ticket):
+            return -1
+        spins += 1
+        if spins < _SPINS_BEFORE_YIELDING:
+            pause()
+        else:
+            yield_core()
+
+
+@inline
+def complete(board: Board, task: int) -> None:
+    increase(board.rounds_done, task, 1)
+    increase(board.counters, _FINISHED, 1)
+
+
+def new_board(waits: Sequence[Sequence[int]]) -> Board:
+    """`waits[task]` lists the earlier tasks that must be complete before it starts."""
+    return Board(
+        counters=np.zeros(32, np.int64),
+        rounds_done=np.zeros(len(waits), np.int64),
+        waits_at=offsets_of(np.array([len(earlier) for earlier in waits], np.int64)),
+        waits=np.array([task for earlier in waits for task in earlier], np.int64),
+    )
+
+
+class Team:
+    """Runs rounds of `work(board, member)`, a kernel that claims and completes tasks; member 0 leads."""
+
+    def __init__(self, work: Callable[[Board, int], None], waits: Sequence[Sequence[int]], size: int) -> None:
+        self._work, self._board = work, new_board(waits)
+        self._helping: list[Future[None] | None] = [None] * (size - 1)
+        # Threads of its own, and none of numba's: those do not survive fork or concurrent callers.
+        self._pool = ThreadPoolExecutor(max(1, size - 1), thread_name_prefix="mapinterop")
+        work(new_board([]), 0)  # compiles now, as part of the set-up
+
+    def run_round(self) -> None:
+        for index, helping in enumerate(self._helping):
+            if helping is None or helping.done():
+                self._helping[index] = self._pool.submit(self._work, self._board, index + 1)
+        self._work(self._board, 0)
+
+    def close(self) -> None:
+        self._board.counters[_CLOSED] = 1
+        self._pool.shutdown()
