@@ -20,6 +20,7 @@ _WINDOW = 8  # iterations over which progress is measured
 _SLOW = 0.02  # of the gap, per window
 _FIRST_STEPS = 24
 _PYTHON_TIME = 50_000
+_DOUBLE_COST = 2  # `iteration_time` is for float32, and leaves out rounding
 _SOFT_COST = 4  # plain iterations
 
 
@@ -81,7 +82,7 @@ class Climber:
     def _step(self) -> float:
         self.solver.step()
         self.bound = max(self.bound, self.solver.bound)
-        return self.solver.iteration_time + _PYTHON_TIME
+        return _DOUBLE_COST * self.solver.iteration_time + _PYTHON_TIME
 
     def _switch(self, kind: type[DualAscent], **options: Any) -> None:
         old = self.solver

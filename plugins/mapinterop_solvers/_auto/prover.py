@@ -17,7 +17,7 @@ from mapinterop_solvers._exact.solver import elimination_work
 _MOST_NEIGHBOURS = 64  # past this, no search would end
 _MOST_ENTRIES = 2**26  # of all messages together
 _SLICE = 1e7  # nanoseconds
-_ENTRY_TIME, _EXPANSION_TIME = 2.0, 1500.0
+_ENTRY_TIME, _PIECE_TIME = 3.0, 60.0
 
 
 class Prover:
@@ -31,10 +31,14 @@ class Prover:
     def run(self, budget: float, may_search: bool = True) -> Iterator[float]:
         net, everything = self._net, np.arange(len(self._net.labels))
         planner, order, spent = Planner(net), None, 0.0
-        most_entries = 2.0**200 if may_search else budget / _ENTRY_TIME
+        most_entries = 2.0**400 if may_search else budget / _ENTRY_TIME
         while order is None or spent < min(budget / 8, _ENTRY_TIME * elimination_work(net, order) / 4):
             tried = planner.order(everything, most_entries, STOP, self._rng, _MOST_NEIGHBOURS)
-            time = 100_000 + 300.0 * len(net.variables) + 20.0 * float((np.diff(tried.context_at) ** 3).sum())
+            time = (
+                100_000
+                + 300.0 * len(net.variables)
+                + 10.0 * float((np.minimum(np.diff(tried.context_at), 20) ** 3).sum())
+            )
             spent += time
             yield time
             if len(tried.variables) < len(everything):
@@ -63,10 +67,11 @@ class Prover:
 
         # Ties with the known labeling need no search; what this gives away is far below the gap that counts as optimal.
         margin = 1e-9 * max(1.0, abs(self.bound)) / len(energies)
-        memo_bits = int(np.clip(np.log2(budget / _EXPANSION_TIME), 10, 22))
+        expansion_time = 1000 + _PIECE_TIME * len(buckets.pieces) * float(np.mean(net.labels)) / len(net.labels)
+        memo_bits = int(np.clip(np.log2(budget / expansion_time), 10, 22))
         search = BranchAndBound(net, order, buckets, (energies - margin)[components.of_variable], memo_bits)
         for _ in range(1 + int(budget / 2 / _SLICE)):
-            if search.advance(int(_SLICE / _EXPANSION_TIME)):
+            if search.advance(1 + int(_SLICE / expansion_time)):
                 self.labeling = components.better(net, self.labeling, search.improve(self.labeling))
                 self.bound = float(factor_costs(net, self.labeling).sum()) - margin * len(energies)
                 return

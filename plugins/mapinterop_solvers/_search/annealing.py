@@ -95,7 +95,7 @@ def _anneal(net: Net, chain: _Chain, schedule: Array, ceiling: float, work: floa
                     cost += temperature * math.log(((random >> 32 & 0x7FFFFFFF) + 1) * 2.0**-31)
                     if cost < least:
                         new, least = label, cost
-            work -= 8 + 3 * net.labels[variable]
+            work -= 20 + 8 * net.labels[variable]
             if new != old:
                 chain.energies[_ENERGY] += chain.local[first + new] - chain.local[first + old]
                 work -= _move(net, chain, variable, new, ceiling)
@@ -122,7 +122,7 @@ def _move(net: Net, chain: _Chain, variable: int, new: int, ceiling: float) -> i
                     net.label_at[other],
                     net.label_at[other + 1],
                 )
-                work += 16 + 3 * (end - at)
+                work += 25 + 5 * (end - at)
                 while at < end:
                     chain.local[at] += lesser(net.values[cell + shift], ceiling) - lesser(net.values[cell], ceiling)
                     cell, at = cell + stride, at + 1

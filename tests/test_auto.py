@@ -1,0 +1,210 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import mapinterop as mi
+from mapinterop_solvers._auto import solver as auto
+from mapinterop_solvers._exact.branch_and_bound import BranchAndBound
+from mapinterop_solvers._exact.buckets import Buckets
+from mapinterop_solvers._exact.net import Components, factor_costs, net_of
+from mapinterop_solvers._exact.ordering import STOP, Planner
+from mapinterop_solvers._exact.presolve import Reduced
+from mapinterop_solvers._search.annealing import Annealer
+from mapinterop_solvers._search.neighbourhoods import Neighbourhoods
+from truth import PUBLIC, assert_sound, load_reference, needs_public_data, random_model, references
+
+
+def hard_models(count, first=0):
+    """With ties, forbidden entries, higher orders and repeated scopes."""
+    for seed in range(first, first + count):
+        yield (
+            seed,
+            random_model(seed, order=2 + seed % 3, forbidden=(0, 0.03, 0.2)[seed // 3 % 3], variables=4 + seed % 7),
+        )
+
+
+def as_net(plain):
+    return net_of(plain.graph(), 1e6)
+
+
+def assert_optimal(plain, labeling):
+    assert plain.energy(labeling) == pytest.approx(plain.optimum(), abs=1e-9)
+
+
+def eliminated(net, seed, most_entries=np.inf):
+    order = Planner(net).order(np.arange(len(net.labels)), 2.0**60, STOP, np.random.default_rng(seed))
+    buckets, labeling = Buckets(net), np.zeros(len(net.labels), np.int64)
+    buckets.begin(order, labeling, most_entries=most_entries)
+    while not buckets.advance(50):
+        pass
+    buckets.decode(labeling)
+    return order, buckets, labeling
+
+
+@pytest.mark.parametrize("stage", ["dead ends", "low degrees", "pruning"])
+def test_each_reduction_keeps_an_optimum(stage):
+    shrunk = 0
+    for seed, plain in hard_models(600):
+        rng = np.random.default_rng(seed)
+        best = np.unravel_index(np.argsort(plain.energies(), axis=None)[: 1 + seed % 4][-1], plain.counts)
+        reduced = Reduced(as_net(plain), np.array(best))
+        if stage == "low degrees":
+            reduced.eliminate_low_degrees(rng)
+        else:
+            if stage == "pruning":
+                reduced.prune(rng.normal(0, 0.1, reduced.net.labels[reduced.net.variables].sum()))
+            reduced.remove_dead_ends(dominance=stage == "dead ends")
+        if reduced.infeasible:
+            assert plain.optimum() == np.inf
+            continue
+        shrunk += reduced.net.label_at[-1] < sum(count for count in plain.counts if count > 1)
+        assert plain.energy(reduced.lift(reduced.labeling)) <= plain.energy(best) + 1e-9
+        labeling = eliminated(reduced.net, seed)[2]
+        assert_optimal(plain, reduced.lift(labeling))
+        assert factor_costs(reduced.net, labeling).sum() == pytest.approx(plain.optimum(), abs=1e-9)
+    assert shrunk > 30
+
+
+def test_mini_buckets_bound_and_branch_and_bound_finishes():
+    loose = 0
+    for seed, plain in hard_models(1500):
+        net = as_net(plain)
+        order, buckets, labeling = eliminated(net, seed, most_entries=4 << seed % 3)
+        components = Components(net)
+        energies = components.sums(factor_costs(net, labeling))
+        bound = buckets.constants()[0].sum() + energies[-1]
+        assert bound <= plain.optimum() + 1e-9
+        loose += bound < plain.optimum() - 1e-6
+        search = BranchAndBound(net, order, buckets, energies[components.of_variable] - 1e-10, memo_bits=seed % 9)
+        while not search.advance(3):
+            pass
+        assert_optimal(plain, search.improve(labeling))
+    assert loose > 300
+
+
+def test_neighbourhoods_never_hurt_and_annealing_finds_small_optima():
+    found = 0
+    for seed, plain in hard_models(200):
+        net, rng = as_net(plain), np.random.default_rng(seed)
+        labeling, search = rng.integers(plain.counts), Neighbourhoods(net, rng)
+        before = plain.energy(labeling)
+        search.resolve(labeling, search.around(0, 6), most_entries=8)
+        assert plain.energy(labeling) <= before + 1e-9
+        annealer = Annealer(net, labeling)
+        annealer.begin(labeling, 3 * annealer.scale, 500, rng)
+        found += plain.energy(annealer.advance(1e18)) <= plain.optimum() + 1e-9
+    assert found > 170
+
+
+def skipped(*_, **__):
+    return iter(())
+
+
+@pytest.mark.parametrize("without", ["nothing", "presolve", "elimination", "presolve and elimination", "tables"])
+def test_auto_against_brute_force(monkeypatch, without):
+    if "presolve" in without:
+        monkeypatch.setattr(auto, "_presolve", skipped)
+    if "elimination" in without:
+        monkeypatch.setattr("mapinterop_solvers._auto.prover.elimination_work", lambda *_: 1e12)
+        monkeypatch.setattr("mapinterop_solvers._auto.prover._largest_table", lambda *_: 4.0)
+        monkeypatch.setattr(auto, "_FIRST_ROUND", 2e6)
+    if without == "tables":
+        monkeypatch.setattr(auto, "net_of", lambda *_: None)
+        monkeypatch.setattr(auto, "_PATIENCE", 0)
+    for seed, plain in hard_models({"nothing": 1000, "tables": 30}.get(without, 150), first=5000):
+        evidence = {0: 0} if seed % 5 == 0 else None
+        result = mi.solve(plain.graph(), evidence=evidence, seed=seed, threads=1 + seed % 2)
+        assert_sound(result, plain, evidence)
+        assert without == "tables" or result.status in ("optimal", "infeasible")
+
+
+@pytest.mark.parametrize("solver", ["exact", "soft", "icm"])
+@settings(max_examples=100)
+@given(st.integers(0, 10**6), st.sampled_from([1e-3, 1, 1e3]))
+def test_the_parts_as_solvers(solver, seed, scale):
+    _, plain = next(hard_models(1, seed))
+    plain.factors = [(scope, scale * table) for scope, table in plain.factors]
+    result = mi.solve(plain.graph(), solver, **({"steps": 10} if solver == "soft" else {}))
+    assert_sound(result, plain)
+    assert solver != "exact" or result.status in ("optimal", "infeasible")
+
+
+def test_exact_solves_long_chains_and_stars_and_refuses_a_dense_model():
+    rng = np.random.default_rng(0)
+    unaries, table, pairs = rng.random((20_000, 4)), rng.random((4, 4)), np.arange(1, 20_000)
+    best = unaries[0]
+    for unary in unaries[1:]:
+        best = (best[:, None] + table).min(axis=0) + unary
+    star = unaries[0] + (table + unaries[1:, None]).min(axis=2).sum(axis=0)
+    for parents, optimum in ((pairs - 1, best.min()), (0 * pairs, star.min())):
+        model = mi.FactorGraph([4] * 20_000)
+        model.add_factors(np.arange(20_000), unaries)
+        model.add_factors(np.column_stack([parents, pairs]), table)
+        for solver in ("exact", "auto"):
+            result = mi.solve(model, solver)
+            assert (result.status, result.energy) == ("optimal", pytest.approx(optimum))
+    with pytest.raises(mi.OptionError, match="memory"):
+        mi.solve(mi.generate.pose(30), "exact")
+
+
+@pytest.fixture(scope="module")
+def frustrated():
+    model, pairs = mi.FactorGraph([8] * 70), np.column_stack(np.triu_indices(70, 1))
+    model.add_factors(pairs, np.random.default_rng(0).normal(size=(len(pairs), 8, 8)))
+    return model
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_the_soft_handshake_passes_coordinate_ascent(frustrated, dtype):
+    plain = max(mi.solve(frustrated, solver, max_iterations=300).bound for solver in ("mplp++", "trws"))
+    assert mi.solve(frustrated, "soft", dtype=dtype).bound > plain + 10
+
+
+def test_auto_repeats_exactly_and_beats_rounding(frustrated):
+    first, second = (mi.solve(frustrated, threads=2, max_iterations=25) for _ in range(2))
+    assert (first.trace.bound.tolist(), first.labeling.tolist()) == (
+        second.trace.bound.tolist(),
+        second.labeling.tolist(),
+    )
+    assert first.energy < mi.solve(frustrated, "trws", max_iterations=100).energy
+    assert mi.solve(frustrated, time_limit=0.3).status == "time_limit"
+    assert mi.solve(frustrated).status == "converged"
+
+
+@needs_public_data
+@pytest.mark.parametrize("entry", [entry for entry in references() if entry.values[0]["proved_optimal"]])
+def test_auto_proves_what_toulbar2_proves(entry):
+    model, evidence = load_reference(entry)
+    result = mi.solve(model, evidence=evidence, threads=2)
+    assert (result.status, result.energy) == ("optimal", pytest.approx(entry["best_energy"], rel=1e-6))
+    assert result.bound <= entry["best_energy"] + 1e-9
+
+
+@needs_public_data
+def test_auto_takes_a_multicut():
+    result = mi.solve(mi.read(PUBLIC / "benchmark" / "image-seg-143090.h5"), max_iterations=5)
+    assert -np.inf < result.bound <= result.energy < np.inf
+
+
+def test_toulbar2_agrees_with_brute_force_and_keeps_to_limits(frustrated):
+    pytest.importorskip("pytoulbar2")
+    for _, plain in hard_models(12):
+        result = mi.solve(plain.graph(), "toulbar2")
+        assert_sound(result, plain)
+        assert result.status in ("optimal", "infeasible")
+    result = mi.solve(frustrated, "toulbar2", time_limit=3)
+    assert (result.status, result.energy < 0) == ("time_limit", True)
+
+
+def test_a_crash_of_toulbar2_is_an_error(monkeypatch, frustrated):
+    pytest.importorskip("pytoulbar2")
+    start = subprocess.Popen
+    monkeypatch.setattr(
+        subprocess, "Popen", lambda _, **options: start([sys.executable, "-c", "import os; os.abort()"], **options)
+    )
+    with pytest.raises(mi.OptionError, match="toulbar2 ended with status"):
+        mi.solve(frustrated, "toulbar2")
