@@ -7,11 +7,19 @@ import sys
 import auto
 import files
 import iterations
+import networks
 import paper
 import scale
 from common import MissingData, machine
 
-SECTIONS = {**iterations.SECTIONS, **auto.SECTIONS, **files.SECTIONS, **scale.SECTIONS, **paper.SECTIONS}
+SECTIONS = {
+    **iterations.SECTIONS,
+    **auto.SECTIONS,
+    **networks.SECTIONS,
+    **files.SECTIONS,
+    **scale.SECTIONS,
+    **paper.SECTIONS,
+}
 
 
 def main(names: list[str]) -> None:

@@ -20,24 +20,26 @@ from mapinterop._arrays import Array
 from mapinterop._checks import checked_labeling
 from mapinterop._errors import OptionError
 from mapinterop._graph import FactorGraph
+from mapinterop._io import as_graph
 from mapinterop._registry import check_options, solvers
-from mapinterop._result import Progress, Result, Status, Trace, is_optimal
+from mapinterop._result import OPTIMAL_GAP, Progress, Result, Status, Trace, is_optimal
 from mapinterop._solver import DEFAULT_TOLERANCE, Settings, Solver
 
 _PROGRESS_WINDOW = 20  # iterations; a bound can rest for a few and then climb again
 
 
 def solve(
-    model: FactorGraph,
+    model: Any,
     solver: str = "auto",
     *,
-    evidence: Mapping[int, int] | None = None,
+    evidence: Mapping[Any, Any] | None = None,
     device: str = "cpu",
     threads: int | None = None,
     dtype: DTypeLike | None = None,
     time_limit: float | None = None,
     max_iterations: int | None = None,
     tolerance: float = DEFAULT_TOLERANCE,
+    target_gap: float = OPTIMAL_GAP,
     seed: int = 0,
     callback: Callable[[Progress], object] | None = None,
     start: Result | ArrayLike | None = None,
@@ -46,13 +48,15 @@ def solve(
     """Find a labeling of low energy, and a lower bound on the least energy.
 
     Args:
+        model: A FactorGraph, or a pgmpy model.
         solver: A name from `mapinterop.solvers`. Further keyword arguments are that solver's own options.
-        evidence: Observed labels by variable. The labeling agrees with them, and the bound holds for those that do.
+        evidence: Observed labels by variable, as numbers or names. The labeling agrees with them, and the bound holds for those that do.
         threads: The most threads to use; by default all cores that this process may run on.
         dtype: float32 or float64, the precision of the kernels; by default the solver's choice.
         time_limit: Seconds from this call, with set-up but without any compiling. It is tested after each iteration.
         tolerance: Stop as "converged" when the bound's relative gain per iteration, averaged over the last 20,
             is less than this. 0 turns the test off.
+        target_gap: Stop when `energy - bound <= target_gap * max(1, |energy|)`. "optimal" always means 1e-6.
         callback: Called with a `Progress` after each iteration. It stops the solve, as "interrupted", by returning
             True or raising StopIteration. Ctrl-C does the same.
         start: A labeling to improve on, or an earlier result, whose messages are taken over too. The costs and
@@ -65,21 +69,21 @@ def solve(
     [1, 1]
     """
     called = perf_counter()
-    if not isinstance(model, FactorGraph):
-        raise OptionError(f"solve takes a FactorGraph, not a {type(model).__name__}; mapinterop.read opens a file")
+    model = as_graph(model)
     limits = _Limits(
         iterations=math.inf if max_iterations is None else _at_least(0, max_iterations, "max_iterations", Integral),
         tolerance=_at_least(0, tolerance, "tolerance", Real),
     )
     if evidence is not None:
-        model = model.with_evidence(evidence)
+        model, evidence = model.with_evidence(evidence), model.indexed(evidence)
     settings = Settings(
         device=device,
-        threads=_available_cores() if threads is None else int(_at_least(1, threads, "threads", Integral)),
+        threads=available_cores() if threads is None else int(_at_least(1, threads, "threads", Integral)),
         dtype=_precision(dtype),
         seed=int(_at_least(0, seed, "seed", Integral)),
         time_limit=math.inf if time_limit is None else _at_least(0, time_limit, "time_limit", Real),
         tolerance=limits.tolerance,
+        target_gap=_at_least(0, target_gap, "target_gap", Real),
         start=None if start is None else _observed(getattr(start, "labeling", start), model, evidence),
         state=start._state if isinstance(start, Result) else None,
     )
@@ -118,6 +122,7 @@ def solve(
         trace=_trace(rows, energy, bound),
         _unaries=None if unaries is None else (unaries, model.label_counts),
         _state=state,
+        _names=(model.variable_names, model.state_names),
     )
 
 
@@ -249,5 +254,5 @@ def _precision(dtype: DTypeLike | None) -> np.dtype[Any] | None:
     raise OptionError(f"dtype must be float32, float64 or None, not {dtype!r}")
 
 
-def _available_cores() -> int:
+def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -11,7 +11,7 @@ import numpy as np
 from mapinterop._arrays import Array
 from mapinterop._errors import FormatError
 from mapinterop._graph import FactorGraph
-from mapinterop._result import Result
+from mapinterop._result import Result, Trace
 
 
 class Format:
@@ -29,6 +29,10 @@ class Format:
         """Whether a file that starts with these bytes, after decompression, is in this format."""
         return False
 
+    def convert(self, foreign: object) -> FactorGraph | None:
+        """Another library's model object as ours, so that `solve` and `write` take it; None if it is not this format's."""
+        return None
+
     def read(self, path: Path) -> FactorGraph:
         raise self._cannot("read models")
 
@@ -40,6 +44,9 @@ class Format:
 
     def read_labeling(self, path: Path, num_variables: int) -> Array:
         raise self._cannot("read labelings")
+
+    def read_trace(self, path: Path) -> Trace:
+        raise self._cannot("read traces")
 
     def write_result(self, result: Result, path: Path) -> None:
         raise self._cannot("write results")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import dataclasses
 from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +15,7 @@ from mapinterop._arrays import Array, FactorArrays, Kind
 from mapinterop._column import Column
 from mapinterop._errors import ModelError
 from mapinterop._functions import Function, Potts, TruncatedLinear, TruncatedQuadratic
+from mapinterop._names import Names
 
 _COLUMN_TYPES = {
     "scope_at": np.int64,
@@ -47,8 +49,9 @@ class FactorGraph:
         self._columns["scope_at"].append(np.zeros(1, np.int64))
         self._custom: list[Function] = []
         self._children: Array | None = None
-        self._variable_names = None
-        self._state_names = None
+        self._variable_names: tuple[Hashable, ...] | None = None
+        self._state_names: tuple[tuple[Hashable, ...], ...] | None = None
+        self._lookups: dict[int | None, Names] = {}
         if variable_names is not None:
             self._variable_names = _distinct(variable_names, self.num_variables, "variable names")
         if state_names is not None:
@@ -166,9 +169,41 @@ class FactorGraph:
         with np.errstate(over="ignore"):
             return float(costs.sum())
 
-    def with_evidence(self, evidence: Mapping[int, int]) -> FactorGraph:
+    def variable_index(self, variable: Hashable) -> int:
+        """From a name; or from a number, unless some names are numbers."""
+        if (index := self._lookup(None).find(variable)) is None:
+            raise ModelError(f"there is no variable {variable!r}; the variables are {self._lookup(None)}")
+        return index
+
+    def label_index(self, variable: int, label: Hashable) -> int:
+        """The same for a label of the variable with this index."""
+        if (index := self._lookup(variable).find(label)) is None:
+            name = variable if self._variable_names is None else self._variable_names[variable]
+            raise ModelError(f"variable {name!r} has no label {label!r}; its labels are {self._lookup(variable)}")
+        return index
+
+    def indexed(self, evidence: Mapping[Any, Any]) -> dict[int, int]:
+        """The evidence with numbers in place of any names."""
+        if not isinstance(evidence, Mapping):
+            raise ModelError(
+                "evidence must map variables to labels, such as {3: 1}; read_evidence reads it from a file"
+            )
+        variables = map(self.variable_index, evidence)
+        return {v: self.label_index(v, label) for v, label in zip(variables, evidence.values(), strict=True)}
+
+    def _lookup(self, variable: int | None) -> Names:
+        if variable not in self._lookups:
+            if variable is None:
+                self._lookups[None] = Names(self.num_variables, self._variable_names)
+            else:
+                self._lookups[variable] = Names(
+                    int(self._label_counts[variable]), self._state_names and self._state_names[variable]
+                )
+        return self._lookups[variable]
+
+    def with_evidence(self, evidence: Mapping[Any, Any]) -> FactorGraph:
         """A copy in which each observed variable has a further unary factor that forbids its other labels."""
-        variables, labels = _checked_evidence(evidence, self._label_counts)
+        variables, labels = np.array(list(self.indexed(evidence).items()), np.int64).reshape(-1, 2).T
         model = copy.copy(self)
         for count in np.unique(self._label_counts[variables]):
             alike = self._label_counts[variables] == count
@@ -260,20 +295,6 @@ def _distinct(names: Sequence[Hashable], count: int, what: str) -> tuple[Hashabl
     if len(names) != count or len(set(names)) != count:
         raise ModelError(f"give {count} distinct {what}; got {len(names)}, of which {len(set(names))} differ")
     return tuple(names)
-
-
-def _checked_evidence(evidence: Mapping[int, int], label_counts: Array) -> tuple[Array, Array]:
-    if not isinstance(evidence, Mapping):
-        raise ModelError("evidence must map variables to labels, such as {3: 1}; read_evidence reads it from a file")
-    for variable, label in evidence.items():
-        if not isinstance(variable, int | np.integer) or not 0 <= variable < len(label_counts):
-            raise ModelError(f"evidence names variable {variable!r}; the variables are 0 to {len(label_counts) - 1}")
-        if not isinstance(label, int | np.integer) or not 0 <= label < label_counts[int(variable)]:
-            raise ModelError(
-                f"evidence gives variable {variable} the label {label!r}; "
-                f"its labels are 0 to {label_counts[int(variable)] - 1}"
-            )
-    return np.array(list(evidence), np.int64), np.array(list(evidence.values()), np.int64)
 
 
 def _checked_children(given: ArrayLike, arrays: FactorArrays) -> Array:

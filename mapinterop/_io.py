@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import os
 import warnings
 from collections.abc import Callable, Iterator
@@ -16,7 +17,7 @@ from mapinterop._files import format_suffix, read_bytes
 from mapinterop._format import Format
 from mapinterop._graph import FactorGraph
 from mapinterop._registry import check_options, formats
-from mapinterop._result import Result
+from mapinterop._result import Result, Trace
 
 PathLike: TypeAlias = str | os.PathLike[str]
 _Content: TypeAlias = Literal["model", "result", "evidence"]
@@ -46,14 +47,40 @@ def read_labeling(path: PathLike, model: FactorGraph, *, format: str | None = No
         return checked_labeling(labeling, model.label_counts)
 
 
-def write(model: FactorGraph, path: PathLike, *, format: str | None = None, **options: Any) -> None:
+def read_trace(path: PathLike) -> Trace:
+    trace: Trace = _read("read_trace", "result", path, None, {})
+    return trace
+
+
+def accepted_options(location: PathLike, options: dict[str, Any]) -> dict[str, Any]:
+    """Those that this model's format takes, for a command that reads files of several formats."""
+    with naming(location):
+        known = inspect.signature(_detect(file_of(location), "model").read).parameters
+    return {name: value for name, value in options.items() if name in known}
+
+
+def has_suffix_of(path: Path, content: _Content) -> bool:
+    return _by_suffix(path, content) is not None
+
+
+def write(model: object, path: PathLike, *, format: str | None = None, **options: Any) -> None:
     """Write a model atomically, in the format that the suffix names. What is not kept gets a `ConversionWarning`.
 
     Options are the format's: `values`, `kind` and `max_entries` for UAI, `group` for OpenGM.
     """
-    if not isinstance(model, FactorGraph):
-        raise OptionError(f"write takes a FactorGraph and then a path, not a {type(model).__name__} first")
-    prepare_write(path, "model", format, options)(model)
+    graph = as_graph(model)
+    prepare_write(path, "model", format, options)(graph)
+
+
+def as_graph(model: object) -> FactorGraph:
+    if isinstance(model, FactorGraph):
+        return model
+    for plugin in _working_formats():
+        if (graph := plugin.convert(model)) is not None:
+            return graph
+    raise OptionError(
+        f"expected a FactorGraph or a pgmpy model first, not a {type(model).__name__}; `read` opens a file"
+    )
 
 
 def write_result(result: Result, path: PathLike, *, format: str | None = None, **options: Any) -> None:
@@ -67,7 +94,7 @@ def prepare_write(
     location: PathLike, content: _Content, format: str | None, options: dict[str, Any]
 ) -> Callable[[Any], None]:
     """Check the destination now, before any long work, and return the function that writes to it."""
-    path, options = _with_group(location, options, lambda path: _by_suffix(path, content) is not None)
+    path, options = _with_group(location, options, lambda path: has_suffix_of(path, content))
     with naming(location):
         plugin = formats[format]() if format else _by_suffix(path, content)
         if plugin is None:

@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass, field
 from enum import StrEnum
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -29,8 +30,8 @@ def gap_between(energy: float, bound: float) -> float:
     return 0.0 if energy == bound else energy - bound
 
 
-def is_optimal(energy: float, bound: float) -> bool:
-    return math.isfinite(energy) and energy - bound <= OPTIMAL_GAP * max(1.0, abs(energy))
+def is_optimal(energy: float, bound: float, gap: float = OPTIMAL_GAP) -> bool:
+    return math.isfinite(energy) and energy - bound <= gap * max(1.0, abs(energy))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -85,6 +86,15 @@ class Result(_Answer):
     trace: Trace = field(repr=False)
     _unaries: tuple[Array, Array] | None = field(default=None, repr=False)  # flat costs, label counts
     _state: object = field(default=None, repr=False)
+
+    _names: tuple[Any, Any] = field(default=(None, None), repr=False)  # of variables, of states
+
+    @property
+    def assignment(self) -> dict[Any, Any]:
+        """The labeling as states by variable, with names where the model has them."""
+        variables, states = self._names
+        labels = enumerate(self.labeling.tolist())
+        return {variables[v] if variables else v: states[v][label] if states else label for v, label in labels}
 
     @cached_property
     def unaries(self) -> list[Array] | None:

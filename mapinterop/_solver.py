@@ -13,7 +13,7 @@ import numpy as np
 from mapinterop._arrays import Array
 from mapinterop._graph import FactorGraph
 from mapinterop._jit import compile_seconds
-from mapinterop._result import is_optimal
+from mapinterop._result import OPTIMAL_GAP, is_optimal
 
 DEFAULT_TOLERANCE = 1e-8
 
@@ -36,6 +36,7 @@ class Settings:
     seed: int
     time_limit: float = math.inf
     tolerance: float = DEFAULT_TOLERANCE
+    target_gap: float = OPTIMAL_GAP
     start: Array | None = None
     state: object = None
     _began: float = field(default_factory=_working_clock, repr=False)
@@ -97,5 +98,5 @@ class Solver(ABC):
 
     @property
     def proved(self) -> bool:
-        """Whether the bound shows that the labeling is optimal or that the model is infeasible."""
-        return self.bound == math.inf or is_optimal(self.energy, self.bound)
+        """Whether the bound shows that the labeling is within the target gap, or that the model is infeasible."""
+        return self.bound == math.inf or is_optimal(self.energy, self.bound, self.settings.target_gap)

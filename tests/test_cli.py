@@ -40,7 +40,7 @@ def test_evidence_options_and_infinities(cli, tmp_path):
         (["solve", "m.h5", "--threads", "0"], "--threads"),
         (["solve", "m.h5", "-o", "m.h5"], "would replace the input"),
         (["solve", "m.h5", "-o", "r.xyz"], ".mpe"),
-        (["solve", "m.h5", "--evidence", "e.evid"], "e.evid: evidence names variable 9"),
+        (["solve", "m.h5", "--evidence", "e.evid"], "e.evid: there is no variable 9"),
         (["solve", "m.h5", "--values", "costs"], "no option 'values'"),
         (["convert", "m.h5", "no/m.uai"], "No such folder"),
         (["evaluate", "m.h5", "0,1"], "each of the 5"),

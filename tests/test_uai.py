@@ -162,7 +162,7 @@ def test_only_a_real_network_is_written_as_bayes(tmp_path, content, words):
     model = mi.read(saved(tmp_path, content))
     mi.write(model, tmp_path / "out.uai")
     assert (tmp_path / "out.uai").read_text().startswith("MARKOV")
-    with pytest.raises(mi.FormatError, match=words):
+    with pytest.raises(mi.ModelError, match=words):
         mi.write(model, tmp_path / "out.uai", kind="bayes")
 
 

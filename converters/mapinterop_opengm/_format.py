@@ -5,11 +5,11 @@ from pathlib import Path
 
 from numpy.typing import ArrayLike
 
-from mapinterop import FactorGraph, Result
+from mapinterop import FactorGraph, Result, Trace
 from mapinterop.plugin import Array, Format, plain_text
 from mapinterop_opengm._hdf5 import SIGNATURE
 from mapinterop_opengm._reader import read_model
-from mapinterop_opengm._results import read_vector, result_vectors, write_vectors
+from mapinterop_opengm._results import read_trace, read_vector, result_vectors, write_vectors
 from mapinterop_opengm._writer import write_model
 
 
@@ -30,6 +30,9 @@ class OpenGMFormat(Format):
 
     def read_labeling(self, path: Path, num_variables: int, *, group: str | None = None) -> Array:
         return read_vector(path, group)
+
+    def read_trace(self, path: Path) -> Trace:
+        return read_trace(path)
 
     def write_result(self, result: Result, path: Path) -> None:
         write_vectors(result_vectors(result), path)

@@ -10,9 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from mapinterop import ConversionWarning, FactorGraph, FormatError, OptionError
-from mapinterop.plugin import Array, FactorArrays, group_rows, offsets_of, windows, write_compressed
-from mapinterop_uai._bayes import bayesian_children
+from mapinterop import ConversionWarning, FactorGraph, FormatError, ModelError, OptionError
+from mapinterop.plugin import Array, FactorArrays, bayesian_children, group_rows, offsets_of, windows, write_compressed
 from mapinterop_uai._conventions import FORBIDDEN, convention_for
 
 MAX_EXPANDED_ENTRIES = 2**28
@@ -104,8 +103,8 @@ def _children_for(model: FactorGraph, kind: str | None, convention: str) -> Arra
         return bayesian_children(model)
     if wanted is None and convention == "weights" and model.children is not None:
         try:
-            return bayesian_children(model)
-        except FormatError:
+            return bayesian_children(model, tolerance=1e-4)
+        except ModelError:
             return None  # MARKOV gives the same energies, and no reader will "repair" its tables
     return None
 

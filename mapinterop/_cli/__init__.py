@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import click
 
+from mapinterop._cli.bench import bench
 from mapinterop._cli.files import convert, evaluate, generate, info
 from mapinterop._cli.reporting import FriendlyGroup
 from mapinterop._cli.solving import plugins, solve
@@ -11,7 +12,7 @@ from mapinterop._cli.solving import plugins, solve
 
 @click.group(
     cls=FriendlyGroup,
-    commands=[convert, evaluate, generate, info, plugins, solve],
+    commands=[bench, convert, evaluate, generate, info, plugins, solve],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(package_name="mapinterop")

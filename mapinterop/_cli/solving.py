@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 import json
 import math
+import os
 from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any
@@ -25,7 +26,7 @@ _LABELS_SHOWN = 40
 @model_argument
 @click.option("-s", "--solver", default="auto", show_default=True, metavar="NAME", help="See `mapinterop plugins`.")
 @click.option("--option", "options", multiple=True, metavar="NAME=VALUE", help="An option of the solver's own.")
-@click.option("--evidence", "evidence_file", metavar="FILE", help="Observed labels, as a UAI evidence file.")
+@click.option("--evidence", "observations", multiple=True, metavar="FILE|VAR=STATE,...", help="Observed labels.")
 @click.option("--dialect", type=click.Choice(["flat", "counted"]), help="The evidence file's.  [default: detected]")
 @click.option("--sample", type=click.IntRange(0), help="Which of the evidence file's samples to use.")
 @click.option("--start", metavar="FILE", help="A result file with a labeling to improve on.")
@@ -50,7 +51,7 @@ def solve(
     load: Callable[[], mi.FactorGraph],
     solver: str,
     options: tuple[str, ...],
-    evidence_file: str | None,
+    observations: tuple[str, ...],
     dialect: str | None,
     sample: int | None,
     start: str | None,
@@ -62,17 +63,15 @@ def solve(
     """Find a labeling of low energy, and a bound on the least. Ctrl-C gives the best so far."""
     own_options = dict(map(_parse_option, options))
     check_options(mi.solvers[solver], own_options, f"solver {solver}")
-    if evidence_file is None and given(dialect=dialect, sample=sample):
+    files = [text for text in observations if "=" not in text or os.path.isfile(text)]
+    if not files and given(dialect=dialect, sample=sample):
         raise mi.OptionError("--dialect and --sample describe an evidence file; name it with --evidence")
     if output is not None:
-        refuse_to_overwrite(output, source, evidence_file)
+        refuse_to_overwrite(output, source, *files)
     write = None if output is None else prepare_write(output, "result", None, {})
 
-    model, evidence = load(), None
-    if evidence_file is not None:
-        evidence = mi.read_evidence(evidence_file, **given(dialect=dialect, sample=sample))
-        with naming(evidence_file):
-            mi.FactorGraph(model.label_counts).with_evidence(evidence)
+    model = load()
+    evidence = _evidence(model, observations, files, given(dialect=dialect, sample=sample)) or None
     labeling = None if start is None else mi.read_labeling(start, model)
     with nullcontext() if quiet else progress_display(settings["max_iterations"]) as callback:
         result = mi.solve(
@@ -84,9 +83,46 @@ def solve(
     elif math.isinf(result.energy):
         note("No labeling of finite energy was found, though one may exist.")
     # Printed first, so that a file that cannot be written does not cost the answer.
-    show(_facts(result, as_json), as_json)
+    facts = _facts(result, as_json)
+    if model.variable_names is not None or model.state_names is not None:
+        facts["assignment"] = {str(variable): str(state) for variable, state in result.assignment.items()}
+    show(facts, as_json)
     if write is not None:
         write(result)
+
+
+def _evidence(
+    model: mi.FactorGraph, texts: tuple[str, ...], files: list[str], options: dict[str, Any]
+) -> dict[Any, Any]:
+    """Files go by numbers, and VAR=STATE by names or else numbers. The result has names where the model does."""
+    variables, numbered = model.variable_names, mi.FactorGraph(model.label_counts)
+    pairs: list[tuple[int, int]] = []
+    for text in texts:
+        if text in files:
+            found = mi.read_evidence(text, **options)
+            with naming(text):
+                pairs += numbered.indexed(found).items()
+            continue
+        for name, _, state in (pair.partition("=") for pair in text.split(",")):
+            variable = model.variable_index(_meant(name.strip(), variables))
+            pairs.append(
+                (
+                    variable,
+                    model.label_index(
+                        variable, _meant(state.strip(), model.state_names and model.state_names[variable])
+                    ),
+                )
+            )
+    if len(set(pairs)) > len(dict(pairs)):
+        raise mi.ModelError("the evidence gives one variable two labels; keep one")
+    return {
+        variables[v] if variables else v: model.state_names[v][label] if model.state_names else label
+        for v, label in pairs
+    }
+
+
+def _meant(text: str, names: tuple[Any, ...] | None) -> Any:
+    return next((name for name in names or () if str(name) == text), int(text) if text.isdecimal() else text)
 
 
 def _parse_option(text: str) -> tuple[str, Any]:

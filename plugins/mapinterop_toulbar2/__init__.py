@@ -43,7 +43,7 @@ class Toulbar2(Solver):
         if not self._write_model():
             self.bound = math.inf
         elif model.num_variables == 0:
-            self._take({"labeling": [], "complete": True})
+            self._take([], complete=True)
         else:
             with (self._path / "log").open("wb") as log:
                 # -P keeps this folder off the child's path. Its own session keeps Ctrl-C for us to pass on.
@@ -108,17 +108,16 @@ class Toulbar2(Solver):
     def _read_answer(self, trust_proof: bool = True) -> bool:
         path = self._path / "answer.json"
         if path.exists():
-            answer = json.loads(path.read_text())
-            self._take({**answer, "complete": answer["complete"] and trust_proof})
+            self._take(json.loads(path.read_text())["labeling"], trust_proof)
         return path.exists()
 
-    def _take(self, answer: dict[str, object]) -> None:
+    def _take(self, labels: list[int] | None, complete: bool) -> None:
         """The energy is ours; a proof counts only up to what toulbar2's rounding could hide."""
         energy = math.inf
-        if answer["labeling"] is not None:
-            labeling = np.array(answer["labeling"], np.int64)
+        if labels is not None:
+            labeling = np.array(labels, np.int64)
             energy = self.model.energy(labeling)
             self.offer(labeling, energy)
-        if answer["complete"] and (energy < math.inf or answer["labeling"] is None):
+        if complete and (energy < math.inf or labels is None):
             self.bound = max(self.bound, energy - self._rounding_error)
         self.converged = True

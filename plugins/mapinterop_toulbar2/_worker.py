@@ -15,9 +15,12 @@ def main(digits: int, seed: int) -> None:
 
         ctypes.CDLL(None).prctl(1, signal.SIGKILL)  # PR_SET_PDEATHSIG: never outlive the caller
     network = pytoulbar2.CFN(resolution=digits, seed=seed % 2**31, verbose=-1)
-    network.Read("model.LG")
-    found = network.Solve()
-    answer = {"labeling": list(found[0]) if found else None, "complete": not network.Limit}
+    try:
+        network.Read("model.LG")
+        found = network.Solve()
+    except pytoulbar2.pytb2.Contradiction:  # propagation alone has shown that nothing is allowed
+        found = None
+    answer = {"labeling": list(found[0]) if found else None}
     Path("answer.part").write_text(json.dumps(answer))
     os.replace("answer.part", "answer.json")
 

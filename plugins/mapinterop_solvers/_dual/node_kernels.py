@@ -16,7 +16,7 @@ from mapinterop.plugin import Array, inline
 from mapinterop_solvers._dual.cliques import clique_minima, slot_room
 from mapinterop_solvers._dual.edges import send_to_u, send_to_v
 from mapinterop_solvers._dual.layout import TABLE, Packed, Scratch, scratch_span
-from mapinterop_solvers._simd.compile import greater, kernel, only_with
+from mapinterop_solvers._simd.compile import greater, kernel, lesser, only_with
 from mapinterop_solvers._simd.team import Board, begin, claim, complete
 from mapinterop_solvers._simd.tiles import (
     Tile,
@@ -76,6 +76,7 @@ def iterate(
     board: Board,
     leads: bool,
     tasks: Array,
+    active: Array,
     visits: Array,
     sends: Array,
     p: Packed,
@@ -83,13 +84,16 @@ def iterate(
     minima: Array,
     scratch: Scratch,
 ) -> None:
-    """Task i does the visits from `tasks[i]` to `tasks[i + 1]`. `minima` gets each node's part of the bound."""
+    """Task i does the visits from `tasks[i]` to `tasks[i + 1]`, as far as they lie in the range `active`.
+
+    `minima` gets each node's part of the bound.
+    """
     begin(board, leads)
     while True:
         task = claim(board, leads)
         if task < 0:
             return
-        for index in range(tasks[task], tasks[task + 1]):
+        for index in range(greater(tasks[task], active[0]), lesser(tasks[task + 1], active[1])):
             visit = visits[index]
             node, k = p.nodes[visit.node], int(visit.first)
             while k < visit.end:

@@ -31,6 +31,7 @@ class NodeSchedule(NamedTuple):
     waits: list[list[int]]
     threads: int
     time: float  # of an iteration on one thread
+    turn: int  # the visit at which the first pass ends
 
 
 class _Sweep(NamedTuple):
@@ -115,7 +116,7 @@ def node_schedule(
         waits += [[base + task for task in earlier] or unawaited for earlier in sweep.waits]
         cuts += [first_visit + cut for cut in sweep.cuts[1:]]
     visits = np.concatenate([sweep.visits for sweep in sweeps])
-    return NodeSchedule(visits, _list_sends(p, visits), np.array(cuts), waits, size, total)
+    return NodeSchedule(visits, _list_sends(p, visits), np.array(cuts), waits, size, total, len(sweeps[0].visits))
 
 
 def _list_sends(p: Packed, visits: Array) -> Array:

@@ -48,6 +48,9 @@ class Primal:
         round_in_order(p, nothing, nothing, self._scratch)
         descend(p, np.empty(0), nothing, nothing, False, 0.0, self._scratch)
 
+    def reverse_order(self) -> None:
+        self._order = self._order[::-1].copy()
+
     def renew_scratch(self) -> None:
         self._scratch = self._packing.scratch()
 

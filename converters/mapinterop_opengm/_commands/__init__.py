@@ -1,0 +1,1 @@
+"""OpenGM's command-line programs."""

@@ -1,0 +1,50 @@
+"""Whether a model is a Bayesian network."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mapinterop._arrays import Array
+from mapinterop._errors import ModelError
+from mapinterop._graph import FactorGraph
+
+
+def bayesian_children(model: FactorGraph, tolerance: float = 0.01) -> Array:
+    """The variable that each factor is the conditional table of; a `ModelError` says why there is none.
+
+    A variable in only one factor must be a leaf and that factor's child, so the network is peeled from its leaves.
+    """
+    arrays = model.arrays
+    if model.num_factors != model.num_variables or (np.diff(arrays.scope_at) == 0).any():
+        raise _refusal("it does not have exactly one factor for each variable")
+    scopes = [scope.tolist() for scope in np.split(arrays.variables, arrays.scope_at[1:])[:-1]]
+    factors_of: list[set[int]] = [set() for _ in scopes]
+    for factor, scope in enumerate(scopes):
+        for variable in scope:
+            factors_of[variable].add(factor)
+    children = np.full(model.num_factors, -1)
+    leaves = [variable for variable, factors in enumerate(factors_of) if len(factors) == 1]
+    while leaves:
+        leaf = leaves.pop()
+        if not factors_of[leaf]:
+            raise _refusal(f"variable {leaf} has no conditional table")
+        children[factor := factors_of[leaf].pop()] = leaf
+        for parent in set(scopes[factor]) - {leaf}:
+            factors_of[parent].discard(factor)
+            leaves += [parent] * (len(factors_of[parent]) == 1)
+    for factor in np.flatnonzero(children < 0)[:1]:
+        raise _refusal(f"some variable of factor {factor} is its own ancestor, or has two tables")
+
+    for batch in arrays.batches():
+        with np.errstate(over="ignore"):
+            weights = np.exp(-arrays.tables(batch).astype(np.float64))
+        for axis in range(len(batch.shape)):
+            rows = batch.scopes[:, axis] == children[batch.factors]
+            errors = np.abs(weights[rows].sum(axis=1 + axis) - 1).max(axis=tuple(range(1, len(batch.shape))), initial=0)
+            for factor in batch.factors[rows][errors > tolerance][:1]:
+                raise _refusal(f"the weights of factor {factor} do not sum to 1 over variable {children[factor]}")
+    return children
+
+
+def _refusal(reason: str) -> ModelError:
+    return ModelError(f"the model is no Bayesian network: {reason}; write it as a Markov network")

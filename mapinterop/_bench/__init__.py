@@ -1,0 +1,1 @@
+"""`mapinterop bench`: models times solvers, each run in a process of its own."""
