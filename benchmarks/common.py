@@ -84,7 +84,9 @@ def baseline_iteration(plain: yardstick.Pairwise) -> float:
     return float(seconds[-1] / len(seconds))
 
 
-def our_iteration(model: mi.FactorGraph, solver: str, threads: int, iterations: int = 30, **options: Any) -> float:
+def our_iteration(
+    model: mi.FactorGraph, solver: str, threads: int | None, iterations: int = 30, **options: Any
+) -> float:
     """Seconds per iteration over a whole solve, with all its bounding, rounding and final polish."""
     result = mi.solve(model, solver, threads=threads, max_iterations=iterations, tolerance=0, **options)
     return float(result.trace.seconds[-1] / result.iterations)

@@ -11,7 +11,18 @@ import numpy as np
 
 import mapinterop as mi
 import yardstick
-from common import HERE, baseline_iteration, both_forms, data_file, medians, our_iteration, references, report, timed
+from common import (
+    HERE,
+    MissingData,
+    baseline_iteration,
+    both_forms,
+    data_file,
+    medians,
+    our_iteration,
+    references,
+    report,
+    timed,
+)
 
 
 def per_iteration(solver: str, name: str, target: float, two_threads: float, iterations: int = 30) -> None:
@@ -74,7 +85,19 @@ def threads_never_hurt() -> None:
     report("trws on all UAI models: two threads' time over one's, at worst", ratios[worst], most=1.1, detail=worst)
 
 
+def on_the_gpu(name: str) -> None:
+    if reason := mi.solvers["mplp++"].why_unavailable("cuda"):
+        raise MissingData(reason)
+    model = both_forms(name)[1]
+    for solver in ("mplp++", "mplp", "msd", "trws", "soft"):
+        cpu, gpu = medians(
+            *(partial(our_iteration, model, solver, None, 100, device=d) for d in ("cpu", "cuda")), repeats=3
+        )
+        report(f"{solver} {name}: GPU, times faster than all cores", cpu / gpu, detail=f"{1e3 * gpu:.3g} ms")
+
+
 SECTIONS = {
+    "gpu": [partial(on_the_gpu, name) for name in ("pose(600)", "rotamers()", "pdb1b25")],
     "mplp++": [
         partial(per_iteration, "mplp++", "pose(600)", 8, 1.5),
         partial(per_iteration, "mplp++", "rotamers()", 5, 1.5),

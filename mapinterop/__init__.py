@@ -22,6 +22,7 @@ from mapinterop._errors import (
 from mapinterop._functions import Function, Potts, TruncatedLinear, TruncatedQuadratic
 from mapinterop._graph import FactorGraph
 from mapinterop._io import read, read_evidence, read_labeling, write, write_result
+from mapinterop._limits import limits
 from mapinterop._networkx import from_networkx, to_networkx
 from mapinterop._registry import formats, solvers
 from mapinterop._result import Progress, Result, Status, Trace
@@ -45,6 +46,7 @@ __all__ = [
     "formats",
     "from_networkx",
     "generate",
+    "limits",
     "read",
     "read_evidence",
     "read_labeling",

@@ -55,7 +55,7 @@ def offsets_of(sizes: Array) -> Array:
 
 
 def windows(values: Array, size: int) -> Array:
-    """For a contiguous array, a view whose row i is `values[i : i + size]`, to gather or scatter equal pieces by their offsets."""
+    """A view of contiguous `values` whose row i is `values[i : i + size]`, to gather or scatter pieces by offset."""
     return np.ndarray((len(values) - size + 1, size), values.dtype, values, strides=2 * (values.itemsize,))
 
 

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from mapinterop._arrays import Array, FactorArrays, Kind
 from mapinterop._errors import ModelError
+from mapinterop._limits import MAX_TABLE_ORDER
 
 _MAX_COUNT = 2**31 - 2**8  # int32, with room to pad a node to whole vectors
 
@@ -73,6 +74,8 @@ def bad_cost_error(place: str, value: float) -> ModelError:
 
 
 def check_order(kind: Kind, order: int, factor: int) -> None:
+    if kind <= Kind.TABLE32 and order > MAX_TABLE_ORDER:
+        raise ModelError(f"factor {factor} has {order} variables, and a table at most {MAX_TABLE_ORDER}; split it")
     if kind in (Kind.LINEAR, Kind.QUADRATIC) and order != 2:
         raise ModelError(f"factor {factor} has {order} variables, but a {kind.name.lower()} function takes 2")
 

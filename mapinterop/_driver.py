@@ -50,7 +50,8 @@ def solve(
     Args:
         model: A FactorGraph, or a pgmpy model.
         solver: A name from `mapinterop.solvers`. Further keyword arguments are that solver's own options.
-        evidence: Observed labels by variable, as numbers or names. The labeling agrees with them, and the bound holds for those that do.
+        evidence: Observed labels by variable, as numbers or names. The labeling agrees with them,
+            and the bound holds for all that do.
         threads: The most threads to use; by default all cores that this process may run on.
         dtype: float32 or float64, the precision of the kernels; by default the solver's choice.
         time_limit: Seconds from this call, with set-up but without any compiling. It is tested after each iteration.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import bz2
 import gzip
+import io
 import lzma
 import os
 import secrets
@@ -15,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from mapinterop._errors import FormatError
+from mapinterop._limits import limits
 
 _COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz")
 _DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\x00": lzma.open}
@@ -33,13 +35,23 @@ def read_bytes(path: Path, most: int = -1) -> bytes:
             if start.startswith(magic):
                 try:
                     with opener(file) as stream:
-                        return bytes(stream.read(most))
+                        return bytes(stream.read(most)) if most >= 0 else _decompressed(stream, file)
                 except (EOFError, OSError, lzma.LZMAError, zlib.error) as error:
                     raise FormatError(f"the compressed data is damaged ({error}); copy the file again") from error
         if most < 0 and file.seekable():
-            file.raw.seek(0)
-            return file.raw.readall()  # the buffered reader would copy everything to put its own bytes in front
+            return path.read_bytes()  # this reader would copy everything to put the bytes it has peeked in front
         return file.read(most)
+
+
+def _decompressed(stream: Any, file: Any) -> bytes:
+    whole = io.BytesIO()
+    while piece := stream.read(2**22):
+        whole.write(piece)
+        if file.seekable() and not limits.allows_expansion(file.tell(), whole.tell()):
+            raise FormatError(
+                f"the data expands suspiciously far; decompress it first, or {limits.mend('compression')}"
+            )
+    return whole.getvalue()
 
 
 @contextmanager
@@ -77,6 +89,6 @@ def write_compressed(path: Path) -> Iterator[Any]:
             case ".bz2":
                 stream = bz2.BZ2File(file, "wb")
             case ".xz":
-                stream = lzma.LZMAFile(file, "wb", preset=2)
+                stream = lzma.LZMAFile(file, "wb", preset=2)  # noqa: SIM115
         with stream:
             yield stream

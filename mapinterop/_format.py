@@ -30,7 +30,7 @@ class Format:
         return False
 
     def convert(self, foreign: object) -> FactorGraph | None:
-        """Another library's model object as ours, so that `solve` and `write` take it; None if it is not this format's."""
+        """Another library's model as ours, so that `solve` and `write` take it; None if it is not this format's."""
         return None
 
     def read(self, path: Path) -> FactorGraph:

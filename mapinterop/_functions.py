@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mapinterop._errors import ModelError
+from mapinterop._limits import MAX_TABLE_ORDER, limits
 
-MAX_TABLE_ENTRIES = 2**28
 _CELLS_AT_ONCE = 2**18
 
 
@@ -30,10 +30,10 @@ class Function(ABC):
     def table(self, shape: tuple[int, ...]) -> NDArray[np.float64]:
         """All costs, for variables with these label counts."""
         size = math.prod(shape)
-        if size > MAX_TABLE_ENTRIES or len(shape) > 64:
+        if size > limits.get("entries") or len(shape) > MAX_TABLE_ORDER:
             raise ModelError(
-                f"{type(self).__name__} over {len(shape)} variables is too large for a table "
-                f"(at most {MAX_TABLE_ENTRIES:,} entries and 64 axes); split it into smaller factors"
+                f"{type(self).__name__} over {len(shape)} variables is too large for a table; "
+                f"split it into smaller factors, or {limits.mend('entries')}"
             )
         table = np.empty(size)
         for first in range(0, size, _CELLS_AT_ONCE):
@@ -44,14 +44,15 @@ class Function(ABC):
 
 
 def checked_costs(function: Function, labels: NDArray[np.int64]) -> NDArray[np.float64]:
-    costs = np.asarray(function.costs(labels), dtype=np.float64)
+    with np.errstate(all="ignore"):
+        costs = np.asarray(function.costs(labels), dtype=np.float64)
     if costs.shape != (len(labels),) or not (costs > -np.inf).all():
         raise ModelError(f"{type(function).__name__} must give one cost per labeling, and never NaN or -inf")
     return costs
 
 
 def potts_costs(labels: NDArray[np.int64], weight: Any, equal: Any) -> NDArray[np.float64]:
-    return np.where((labels == labels[:, :1]).all(axis=1), equal, weight).astype(np.float64)
+    return np.asarray(np.where((labels == labels[:, :1]).all(axis=1), equal, weight), np.float64)
 
 
 def distance_costs(labels: NDArray[np.int64], power: int, weight: Any, cap: Any) -> NDArray[np.float64]:

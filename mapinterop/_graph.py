@@ -73,7 +73,7 @@ class FactorGraph:
     ) -> FactorGraph:
         """Validate flat arrays and adopt them. They are not copied, so the caller must not change them afterwards."""
         model = cls(arrays.label_counts, variable_names=variable_names, state_names=state_names)
-        indices = {
+        indices: dict[str, Any] = {
             name: _checks.integers(getattr(arrays, name), name).astype(np.int64, copy=False)
             for name in ("scope_at", "variables", "kinds", "function_at")
         }
@@ -167,7 +167,7 @@ class FactorGraph:
         for kind, factors, scopes in arrays.by_order():
             costs[factors] = arrays.costs(kind, factors, scopes, labels[scopes])
         with np.errstate(over="ignore"):
-            return float(costs.sum())
+            return np.inf if costs.max(initial=0) == np.inf else float(costs.sum())
 
     def variable_index(self, variable: Hashable) -> int:
         """From a name; or from a number, unless some names are numbers."""
@@ -267,6 +267,7 @@ class FactorGraph:
         if (bad := _checks.first_bad_cost(tables)) is not None:
             raise _checks.bad_cost_error(f"factor {self.num_factors + (stride and bad // stride)}", tables.flat[bad])
         kind = Kind.TABLE32 if tables.dtype == np.float32 else Kind.TABLE
+        _checks.check_order(kind, order, self.num_factors)
         pool = self._columns["values32" if kind == Kind.TABLE32 else "values"]
         function_at = pool.size + stride * np.arange(count)
         pool.append(tables.ravel())

@@ -16,6 +16,7 @@ from mapinterop._errors import FormatError, MapinteropError, MapinteropWarning, 
 from mapinterop._files import format_suffix, read_bytes
 from mapinterop._format import Format
 from mapinterop._graph import FactorGraph
+from mapinterop._limits import limits
 from mapinterop._registry import check_options, formats
 from mapinterop._result import Result, Trace
 
@@ -31,6 +32,10 @@ def read(path: PathLike, *, format: str | None = None, **options: Any) -> Factor
     Options are the format's: `values="weights" | "logs" | "costs"` for UAI, `group` and `weights` for OpenGM.
     """
     model: FactorGraph = _read("read", "model", path, format, options)
+    if (labels := model.label_counts.sum()) > limits.get("labels"):
+        raise FormatError(
+            f"{path}: the variables have {labels:,} labels in all; if that is meant, {limits.mend('labels')}"
+        )
     return model
 
 
@@ -66,7 +71,7 @@ def has_suffix_of(path: Path, content: _Content) -> bool:
 def write(model: object, path: PathLike, *, format: str | None = None, **options: Any) -> None:
     """Write a model atomically, in the format that the suffix names. What is not kept gets a `ConversionWarning`.
 
-    Options are the format's: `values`, `kind` and `max_entries` for UAI, `group` for OpenGM.
+    Options are the format's: `values` and `kind` for UAI, `group` for OpenGM.
     """
     graph = as_graph(model)
     prepare_write(path, "model", format, options)(graph)

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from importlib.metadata import EntryPoint, entry_points
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 from mapinterop._errors import MapinteropWarning, OptionError
 from mapinterop._format import Format
@@ -54,7 +54,7 @@ class Registry(Generic[Plugin]):
     def _checked(self, plugin: Any) -> type[Plugin]:
         if not (isinstance(plugin, type) and issubclass(plugin, self._base)):
             raise OptionError(f"{plugin!r} is not a subclass of mapinterop.plugin.{self._base.__name__}")
-        return plugin
+        return cast(type[Plugin], plugin)
 
     @cached_property
     def _entry_points(self) -> dict[str, EntryPoint]:

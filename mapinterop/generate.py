@@ -63,7 +63,7 @@ def protein(variables: int = 300, labels: int = 81, *, seed: int = 0, dtype: DTy
     for u in range(variables):
         for v in u + 1 + np.flatnonzero(np.linalg.norm(sites[u + 1 :] - sites[u], axis=1) < 7.5):
             closeness = (3.5 / (np.linalg.norm(tips[u][:, None] - tips[v][None], axis=2) + 0.1)) ** 6
-            model.add_factor((u, v), np.minimum(0.2 * closeness * (closeness - 2), 20).astype(dtype))
+            model.add_factor((u, int(v)), np.minimum(0.2 * closeness * (closeness - 2), 20).astype(dtype))
     return model
 
 

@@ -134,7 +134,7 @@ def test_a_given_labeling_is_never_made_worse(frustrated):
         ({"device": "abacus"}, "cpu"),
         ({"solver": "mplp", "shedule": "input"}, "schedule"),
         ({"solver": "mplp", "schedule": "random"}, "greedy"),
-        ({"solver": "trws", "schedule": "greedy"}, "input order"),
+        ({"solver": "trws", "schedule": "exact"}, "input order"),
         ({"evidence": {5: 0}}, "variable 5"),
         ({"evidence": {0: 2}}, "label 2"),
         ({"start": [0]}, "each of the 2"),

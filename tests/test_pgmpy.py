@@ -199,5 +199,6 @@ def test_files_and_names_on_the_command_line(cli, name):
 
 
 def test_pgmpy_is_imported_only_when_used():
-    code = "import sys, mapinterop as mi, mapinterop_pgmpy; [mi.formats[n] for n in mi.formats]; print('pgmpy' in sys.modules)"
+    code = "import sys, mapinterop as mi, mapinterop_pgmpy; [mi.formats[n] for n in mi.formats];"
+    code += "print('pgmpy' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"

@@ -10,7 +10,8 @@ def test_broken_and_duplicate_plugins_spoil_nothing(tmp_path):
     (tmp_path / "stranger-1.dist-info").mkdir()
     (tmp_path / "stranger-1.dist-info" / "METADATA").write_text("Metadata-Version: 2.1\nName: a-stranger\nVersion: 1\n")
     (tmp_path / "stranger-1.dist-info" / "entry_points.txt").write_text(
-        "[mapinterop.solvers]\nbroken = stranger:Solver\ntrws = stranger:Solver\n[mapinterop.formats]\nbad = stranger:Format\n"
+        "[mapinterop.solvers]\nbroken = stranger:Solver\ntrws = stranger:Solver\n"
+        "[mapinterop.formats]\nbad = stranger:Format\n"
     )
     (tmp_path / "stranger.py").write_text("raise RuntimeError('no licence')")
 

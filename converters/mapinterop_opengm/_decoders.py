@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -114,7 +114,8 @@ def _learnable(streams: Streams, count: int, weights: Array | None) -> Decoded:
         return np.asarray(weights[ids])
 
     is_potts = streams.type_id == Type.LEARNABLE_POTTS
-    shapes, values = [], []
+    shapes: list[tuple[int, ...]] = []
+    values: list[Any] = []
     for _ in range(count):
         labels = streams.word()
         shapes.append((labels, labels) if is_potts else (labels,))

@@ -1,4 +1,4 @@
-"""What a model has beyond OpenGM's layout, in a subgroup that OpenGM ignores. Stored files must always stay readable."""
+"""What a model has beyond OpenGM's layout, in a subgroup that OpenGM ignores. Stored files must stay readable."""
 
 from __future__ import annotations
 

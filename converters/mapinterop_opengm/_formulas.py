@@ -7,12 +7,13 @@ from functools import cache
 
 import numpy as np
 
-from mapinterop import Function
+from mapinterop import Function, limits
 from mapinterop.plugin import Array, offsets_of
 from mapinterop_opengm._streams import Streams
 from mapinterop_opengm._types import Type
 
-_MOST_PARTITIONED = 11  # OpenGM's own limit on the order of a generalised Potts function
+_BELL_NUMBERS = (1, 1, 2, 5, 15, 52, 203, 877, 4140, 21147, 115975, 678570)
+_MOST_PARTITIONED = len(_BELL_NUMBERS) - 1  # OpenGM's own limit on the order of a generalised Potts function
 _CONSTRAINT_TOLERANCE = 1e-6
 
 
@@ -37,6 +38,9 @@ class Formula(Function):
     def _uniform_or_listed_shape(self, streams: Streams, order: int, uniform: int) -> None:
         if order > self._most_variables:
             raise streams.error(f"a function has {order} variables, more than the model; write the file again")
+        streams.axes += order
+        if streams.axes > limits.get("entries") / 16:
+            raise streams.error(f"the functions have too many variables in all; {limits.mend('entries')}")
         self.shape = (streams.word(),) * order if uniform else streams.shape(order)
 
 
@@ -76,7 +80,7 @@ class GeneralisedPotts(Formula):
         self.shape = streams.shape(streams.word())
         if len(self.shape) > _MOST_PARTITIONED:
             raise streams.error(f"a function has {len(self.shape)} variables; OpenGM allows {_MOST_PARTITIONED}")
-        self._entries = streams.reals(len(_partition_masks(len(self.shape))))
+        self._entries = streams.reals(_BELL_NUMBERS[len(self.shape)])
 
     def costs(self, labels: Array) -> Array:
         return self._entries[np.searchsorted(_partition_masks(len(self.shape)), _equality_masks(labels))]
@@ -156,7 +160,7 @@ class SumConstraint(Formula):
         self._weight, self._target = streams.reals(2)
         if len(self._coefficients) < (max(self.shape, default=0) if shared else sum(self.shape)):
             raise streams.error("a function has fewer coefficients than labels; write the file again")
-        self._offsets = 0 if shared else offsets_of(np.array(self.shape, np.int64))[:-1]
+        self._offsets: Array = offsets_of(np.array(self.shape, np.int64))[:-1] * (not shared)
 
     def costs(self, labels: Array) -> Array:
         return np.asarray(self._weight * np.abs(self._coefficients[labels + self._offsets].sum(axis=1) - self._target))

@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from mapinterop import FormatError
+from mapinterop import FormatError, MapinteropError, limits
 from mapinterop.plugin import Array, atomic_path, format_suffix, read_bytes
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_BEST_COMPRESSION = 1100  # deflate cannot do better, so a dataset that claims more was never written
 
 
 @contextmanager
@@ -30,7 +29,9 @@ def opened(path: Path) -> Iterator[Any]:
     try:
         with h5py.File(path, "r") as file:
             yield file
-    except (OSError, KeyError, RuntimeError, UnicodeError) as error:
+    except MapinteropError:
+        raise
+    except (OSError, KeyError, RuntimeError, ValueError, TypeError, OverflowError) as error:
         raise FormatError(f"the HDF5 file is damaged or in use ({error}); copy it again") from error
 
 
@@ -108,8 +109,10 @@ def read_array(group: Any, name: str, kinds: str) -> Array:
         wanted = "numbers" if "f" in kinds else "integers"
         raise FormatError(f"{place} must be a flat array of {wanted}, not {dtype} of shape {dataset.shape}")
     stored = min(dataset.id.get_storage_size(), dataset.file.id.get_filesize())
-    if dataset.nbytes > stored * (_BEST_COMPRESSION if dataset.chunks else 1):
+    if dataset.nbytes > stored and (not dataset.chunks or stored == 0):
         raise FormatError(f"{place} promises {dataset.size:,} entries that the file does not hold; write it again")
+    if not limits.allows_expansion(stored, dataset.nbytes):
+        raise FormatError(f"{place} expands suspiciously far; store it uncompressed, or {limits.mend('compression')}")
     return np.asarray(dataset[()]).ravel().astype(dtype.newbyteorder("="), copy=False)
 
 

@@ -14,6 +14,7 @@ class Streams:
         self.type_id = type_id
         self.indices, self.values = indices, values
         self.index_at = self.value_at = 0
+        self.axes = 0  # of shapes that a single word stands for
 
     def error(self, message: str) -> FormatError:
         return FormatError(f"{group_name(self.type_id)}: {message}")

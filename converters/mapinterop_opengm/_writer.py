@@ -1,4 +1,4 @@
-"""Writing a model that the stock OpenGM loads: sorted scopes, and only the function types that all its programs know."""
+"""Writing a model that the stock OpenGM loads: sorted scopes, and only function types that all its programs know."""
 
 from __future__ import annotations
 

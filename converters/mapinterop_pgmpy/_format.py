@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from mapinterop import ConversionWarning, FactorGraph, FormatError, MapinteropError
-from mapinterop.plugin import Format, format_suffix, plain_text, read_bytes, write_compressed
+from mapinterop.plugin import Array, Format, format_suffix, plain_text, read_bytes, write_compressed
 from mapinterop_pgmpy._library import pgmpy
 from mapinterop_pgmpy._models import from_pgmpy, to_pgmpy
 
@@ -67,9 +67,9 @@ def _parsed(text: str) -> FactorGraph:
 def _check_survival(model: FactorGraph, text: str) -> None:
     """pgmpy's writers change some names and tables without a word, so the text is read back."""
 
-    def content(graph: FactorGraph) -> dict[frozenset[object], object]:
+    def content(graph: FactorGraph) -> dict[frozenset[object], Array]:
         names, states = graph.variable_names or (), graph.state_names or ()
-        tables: dict[frozenset[object], object] = {}
+        tables: dict[frozenset[object], Array] = {}
         for factor in range(graph.num_factors):
             scope = graph.scope(factor)
             axes = np.argsort([str(names[v]) for v in scope])
@@ -81,8 +81,8 @@ def _check_survival(model: FactorGraph, text: str) -> None:
     try:
         before, after = content(model), content(_parsed(text))
     except MapinteropError:
-        before, after = {frozenset(): 0}, {}
+        before, after = {frozenset(): np.zeros(1)}, {}
     if before.keys() != after.keys() or not all(
         np.allclose(before[key], after[key], rtol=1e-9, atol=0) for key in before
-    ):  # type: ignore[arg-type]
+    ):
         raise FormatError("this format would change the model; use names of letters, digits and _ only, or write HDF5")

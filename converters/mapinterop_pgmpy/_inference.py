@@ -110,7 +110,7 @@ class MAPInference(pgmpy("inference").Inference):  # type: ignore[misc]
             some, observed = labelings[rows], frozenset(np.flatnonzero(labelings[rows[0]] >= 0).tolist())
             asked = [v for v in wanted or range(len(self._counts)) if v not in observed]
             answers.energies[rows], answers.bounds[rows], statuses = self._answer(observed, asked, joint, [], some)
-            labelings[np.ix_(rows, asked)] = some[:, asked]
+            labelings[rows[:, None], asked] = some[:, asked]
             for row, status in zip(rows.tolist(), statuses, strict=True):
                 answers.statuses[row] = status
         self._report(answers, frame.index)
@@ -163,8 +163,9 @@ class MAPInference(pgmpy("inference").Inference):  # type: ignore[misc]
         plan = Plan(self._counts, [*factors, *likelihoods], summed, asked, (self._memory / _BYTES_PER_ENTRY, direct))
         if not plan.can_sum:
             raise mi.OptionError(
-                f"summing out the other {len(summed)} variables (marginal MAP) needs more than {self._memory / 2**20:,.0f} "
-                "MiB; raise memory, or pass joint=True for these variables' states in the joint MAP, which can differ"
+                f"summing out the other {len(summed)} variables (marginal MAP) needs more than "
+                f"{self._memory / 2**20:,.0f} MiB; raise memory, or pass joint=True for these variables' states "
+                "in the joint MAP, which can differ"
             )
         return plan
 

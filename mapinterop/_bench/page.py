@@ -7,6 +7,7 @@ import io
 from collections.abc import Sequence
 from html import escape
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -56,7 +57,12 @@ def _plot(runs: list[Row], solvers: list[str]) -> str:
     axes, lines = figure.subplots(), []
     for run in runs:
         seconds, energies, bounds = np.array(run["curve"]).T
-        style = {"color": f"C{solvers.index(run['solver']) % 10}", "marker": "o", "markevery": [-1], "markersize": 4}
+        style: dict[str, Any] = {
+            "color": f"C{solvers.index(run['solver']) % 10}",
+            "marker": "o",
+            "markevery": [-1],
+            "markersize": 4,
+        }
         lines += axes.step(seconds, energies, where="post", **style)
         axes.plot(seconds, bounds, linestyle="--", fillstyle="none", **style)
     # The first iterations are far off, and would flatten all that matters.
@@ -68,4 +74,5 @@ def _plot(runs: list[Row], solvers: list[str]) -> str:
         text.set_parse_math(False)
     picture = io.BytesIO()
     figure.savefig(picture, format="svg", metadata={"Date": None})
-    return f'<img alt="energy and bound over time" src="data:image/svg+xml;base64,{base64.b64encode(picture.getvalue()).decode()}">'
+    encoded = base64.b64encode(picture.getvalue()).decode()
+    return f'<img alt="energy and bound over time" src="data:image/svg+xml;base64,{encoded}">'

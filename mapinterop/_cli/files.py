@@ -27,7 +27,6 @@ _KIND_NAMES = ("float64 table", "float32 table", "Potts", "linear", "quadratic",
 @click.option("--output-format", metavar="NAME", help="[default: by OUTPUT's suffix]")
 @click.option("--output-values", type=CONVENTIONS, help="What to write in a UAI file.  [default: by suffix]")
 @click.option("--kind", type=click.Choice(["markov", "bayes"], case_sensitive=False), help="A UAI file's header.")
-@click.option("--max-entries", type=click.IntRange(0), help="How many table entries a UAI file may expand to.")
 def convert(
     source: str,
     load: Callable[[], FactorGraph],

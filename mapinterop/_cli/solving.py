@@ -31,7 +31,7 @@ _LABELS_SHOWN = 40
 @click.option("--sample", type=click.IntRange(0), help="Which of the evidence file's samples to use.")
 @click.option("--start", metavar="FILE", help="A result file with a labeling to improve on.")
 @click.option("--threads", type=click.IntRange(1), help="[default: all cores]")
-@click.option("--device", default="cpu", show_default=True, metavar="NAME")
+@click.option("--device", default="cpu", show_default=True, metavar="cpu|cuda")
 @click.option("--dtype", type=click.Choice(["float32", "float64"]), help="Precision of the kernels.  [default: chosen]")
 @click.option("--time-limit", type=click.FloatRange(0), metavar="SECONDS", help="Reading and compiling do not count.")
 @click.option("--max-iterations", type=click.IntRange(0))
@@ -169,6 +169,8 @@ def plugins(as_json: bool) -> None:
             click.echo(
                 f"  {name:10} {entry['description'] if entry['available'] else 'unavailable: ' + entry['reason']}"
             )
+    devices = {pair for entry in listing["solvers"].values() if entry["available"] for pair in entry["devices"].items()}
+    click.echo("\n".join(["devices", *(f"  {device}: {state}" for device, state in sorted(devices))]))
 
 
 def _describe(registry: Any, name: str) -> dict[str, Any]:

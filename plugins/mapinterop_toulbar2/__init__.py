@@ -84,7 +84,7 @@ class Toulbar2(Solver):
     def _write_model(self) -> bool:
         """Each table less its minimum, scaled to fit toulbar2's integers. False if a table forbids everything."""
         arrays, shifted = self.model.arrays, mi.FactorGraph(self.model.label_counts)
-        if sum(math.prod(batch.shape) * len(batch.factors) for batch in arrays.batches()) > 2**28:
+        if sum(math.prod(batch.shape) * len(batch.factors) for batch in arrays.batches()) > mi.limits.get("entries"):
             raise mi.OptionError("toulbar2 needs every factor as a table, and those are too large; try the solver auto")
         batches, least_sum, spread = [], 0.0, 0.0
         for batch in arrays.batches():

@@ -11,7 +11,11 @@ import mapinterop as mi
 from mapinterop.plugin import Array, FactorArrays, Kind, offsets_of
 from mapinterop_opengm._api.functions import ShapedFunction
 
-_KINDS = {mi.Potts: Kind.POTTS, mi.TruncatedLinear: Kind.LINEAR, mi.TruncatedQuadratic: Kind.QUADRATIC}
+_KINDS: dict[type, Kind] = {
+    mi.Potts: Kind.POTTS,
+    mi.TruncatedLinear: Kind.LINEAR,
+    mi.TruncatedQuadratic: Kind.QUADRATIC,
+}
 
 
 class OpenGMError(RuntimeError, mi.MapinteropError):
@@ -43,6 +47,7 @@ class GraphicalModel:
         if operator not in ("adder", "multiplier"):
             raise OpenGMError(f"operator must be 'adder' or 'multiplier', not {operator!r}")
         self.operator = operator
+        self._graph: mi.FactorGraph | None = None
         self._take(mi.FactorGraph(numberOfLabels))
 
     @property
@@ -160,7 +165,7 @@ class GraphicalModel:
     def _take(self, graph: mi.FactorGraph) -> None:
         arrays = graph.arrays
         self._counts = graph.label_counts
-        self._graph: mi.FactorGraph | None = None
+        self._graph = None
         self._functions: list[ShapedFunction | Array] = []
         self._scopes: list[Array] = np.split(arrays.variables.astype(np.int64), arrays.scope_at[1:])[:-1]
         ids = np.empty(graph.num_factors, np.int64)

@@ -21,7 +21,7 @@ _ENTRY_TIME, _PIECE_TIME = 3.0, 60.0
 
 
 class Prover:
-    """One attempt on one net, within a budget of nanoseconds. It leaves `bound`, and `labeling` no worse than it was."""
+    """One attempt on one net, within a budget of nanoseconds. It leaves `bound`, and `labeling` no worse."""
 
     def __init__(self, net: Net, labeling: Array, rng: np.random.Generator) -> None:
         self._net, self._rng = net, rng

@@ -93,7 +93,7 @@ def _linear_envelope(slope: float, x: Span, sources: int, out: Span, targets: in
 
 @inline
 def _quadratic_envelope(weight: float, x: Span, sources: int, out: Span, targets: int, reals: Array) -> None:
-    """Felzenszwalb and Huttenlocher's lower envelope of parabolas: `reals` holds each one's apex and where it starts."""
+    """Felzenszwalb and Huttenlocher's lower envelope of parabolas: `reals` holds each one's apex and start."""
     top = -2
     for s in range(sources):
         if get(x, s) < inf:

@@ -28,7 +28,7 @@ def _labels(p: Packed, slot: int) -> int:
 
 @inline
 def clique_minima(p: Packed, clique: Any, target: int, reals: Array) -> Span:
-    """For each label in the target slot, the least cost plus the other slots' vectors. Lanes past them hold anything."""
+    """For each label in the target slot, the least cost plus the other slots' vectors. Other lanes hold anything."""
     first, end = int(clique.slots), clique.slots + clique.order
     out, labels = slot_room(p, clique, end, reals), _labels(p, target)
     table = span(p.clique_tables, clique.table, p.lanes)
@@ -54,7 +54,7 @@ def clique_minima(p: Packed, clique: Any, target: int, reals: Array) -> Span:
 
 @inline
 def soften_clique_minima(p: Packed, clique: Any, target: int, minima: Span, temperature: float) -> None:
-    """Make soft minima of what `clique_minima` has just returned for a table, from the sums that it left behind them."""
+    """Make soft minima of what `clique_minima` has just returned for a table, from the sums that it left behind."""
     labels, befores, afters = _labels(p, target), 1, 1
     for slot in range(clique.slots, clique.slots + clique.order):
         befores, afters = (
@@ -109,7 +109,7 @@ def _potts_minima(p: Packed, clique: Any, target: int, reals: Array, out: Span) 
                 if s < labels:
                     put(out, s, get(out, s) + cost)
             best_sum, step_off_sum = best_sum + best, lesser(step_off_sum + best, best_sum + second)
-            common = choice if common == -1 or common == choice else -2  # noqa: SIM109
+            common = choice if common == -1 or common == choice else -2
     unequal, equal = p.clique_tables[clique.table], p.clique_tables[clique.table + 1]
     for s in range(labels):
         put(out, s, lesser(get(out, s) + equal, (step_off_sum if s == common else best_sum) + unequal))

@@ -88,7 +88,8 @@ def _search(
 ) -> int:
     """Depth-first search that keeps every factor arc consistent. Only removals that hold without any decision stay.
 
-    When a decision fails its label is removed, and its node goes first until it has a label (Lecoutre's last-conflict rule).
+    When a decision fails its label is removed, and its node goes first until it has a label
+    (Lecoutre's last-conflict rule).
     """
     for node in range(len(labeling)):
         labeling[node] = UNLABELED

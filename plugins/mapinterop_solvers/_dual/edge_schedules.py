@@ -5,7 +5,7 @@ from __future__ import annotations
 import heapq
 from collections.abc import Callable
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,6 +34,7 @@ class EdgeSchedule(NamedTuple):
     waits: list[list[int]]
     threads: int
     time: float  # of an iteration on one thread
+    levels: Array  # of the factors as arranged, if they come in matchings
 
 
 class _Times(NamedTuple):
@@ -57,11 +58,17 @@ def edge_schedule(problem: Problem, name: str, threads: int) -> EdgeSchedule:
     return _by_levels(problem, factor_levels(problem, name), times, threads)
 
 
+def scopes_of(problem: Problem) -> tuple[Array, Array]:
+    """The order of each edge and then each clique, and all their variables in turn."""
+    edges, cliques = problem.edges, problem.cliques
+    orders = np.concatenate([np.full(len(edges.first), 2), np.diff(cliques.scope_at)])
+    return orders, np.concatenate([np.column_stack([edges.first, edges.second]).ravel(), cliques.variables])
+
+
 def factor_levels(problem: Problem, name: str) -> Array:
     """For each edge and then each clique, its matching: factors of one level share no variable."""
     edges, cliques = problem.edges, problem.cliques
-    orders = np.concatenate([np.full(len(edges.first), 2), np.diff(cliques.scope_at)])
-    variables = np.concatenate([np.column_stack([edges.first, edges.second]).ravel(), cliques.variables])
+    orders, variables = scopes_of(problem)
     sequence = np.argsort(np.concatenate([edges.factors, cliques.factors]), kind="stable")
     return _LEVELS[name](sequence, offsets_of(orders), variables, len(problem.label_counts))
 
@@ -106,7 +113,9 @@ def _by_blocks(problem: Problem, times: _Times, lanes: int, threads: int) -> Edg
         waits.append(sorted({last[index] for index in touched if index in last}))
         last.update(dict.fromkeys(touched, task))
     tasks = _tasks(cuts[0], cuts[1], offsets_of(np.bincount(block, minlength=count)))
-    return EdgeSchedule(arrangement, tasks, waits, team_size(times.total, span, min(threads, count)), times.total)
+    return EdgeSchedule(
+        arrangement, tasks, waits, team_size(times.total, span, min(threads, count)), times.total, np.empty(0)
+    )
 
 
 def _clique_masks(problem: Problem, block: Array, count: int) -> Array:
@@ -122,7 +131,7 @@ def _simulate(masks: Array, times: Array, threads: int) -> tuple[Array, float]:
     running: list[tuple[float, int]] = []
     order, busy, now = [], 0, 0.0
     while len(waiting) or running:
-        free = np.flatnonzero(masks[waiting] & np.uint64(busy) == 0) if len(running) < threads else []
+        free: Any = np.flatnonzero(masks[waiting] & np.uint64(busy) == 0) if len(running) < threads else []
         if len(free):
             task, waiting = int(waiting[free[0]]), np.delete(waiting, free[0])
             order.append(task)
@@ -153,7 +162,7 @@ def _by_levels(problem: Problem, levels: Array, times: _Times, threads: int) -> 
         np.arange(num_nodes), order[order < num_edges], order[order >= num_edges] - num_edges, np.ones(num_edges, bool)
     )
     tasks = _tasks(edge_cuts, cuts - edge_cuts, node_cuts)
-    return EdgeSchedule(arrangement, tasks, waits + [last_stage] * size, size, times.total)
+    return EdgeSchedule(arrangement, tasks, waits + [last_stage] * size, size, times.total, levels[order])
 
 
 def _tasks(edge_cuts: Array, clique_cuts: Array, node_cuts: Array) -> Array:
@@ -181,7 +190,7 @@ def _stack(sequence: Array, scope_at: Array, variables: Array, heights: Array, l
         levels[factor] = level
 
 
-def _greedy_levels(sequence: Array, scope_at: Array, variables: Array, num_variables: int) -> Array:
+def greedy_levels(sequence: Array, scope_at: Array, variables: Array, num_variables: int) -> Array:
     """Repeated greedy matchings, which is the same as giving each factor in turn the first level that is free."""
     levels, first_level = np.full(len(sequence), -1), 0
     while len(sequence):
@@ -225,7 +234,7 @@ def _exact_levels(sequence: Array, scope_at: Array, variables: Array, num_variab
         graph.remove_edges_from(matching)
         level += 1
     rest = sequence[levels[sequence] < 0]
-    compact = _greedy_levels(np.arange(len(rest)), *_subset(scope_at, variables, rest), num_variables)
+    compact = greedy_levels(np.arange(len(rest)), *_subset(scope_at, variables, rest), num_variables)
     levels[rest] = level + compact
     return levels
 
@@ -236,7 +245,7 @@ def _subset(scope_at: Array, variables: Array, factors: Array) -> tuple[Array, A
 
 
 _LEVELS: dict[str, Callable[[Array, Array, Array, int], Array]] = {
-    "greedy": _greedy_levels,
+    "greedy": greedy_levels,
     "exact": _exact_levels,
     "input": _input_levels,
 }

@@ -28,8 +28,18 @@ from mapinterop_solvers._simd.vectors import span
 LARGEST_COST = {np.dtype(np.float32): 1e30, np.dtype(np.float64): 1e290}
 
 _FUNCTION = np.dtype(
-    [("at", "i8"), ("place", "i8"), ("rows", "i4"), ("columns", "i4"), ("radius", "i4")]
-    + [("kind", "u1"), ("transposed", "?"), ("form", "u1"), ("hard", "?"), ("symmetric", "?")]
+    [
+        ("at", "i8"),
+        ("place", "i8"),
+        ("rows", "i4"),
+        ("columns", "i4"),
+        ("radius", "i4"),
+        ("kind", "u1"),
+        ("transposed", "?"),
+        ("form", "u1"),
+        ("hard", "?"),
+        ("symmetric", "?"),
+    ]
 )
 _POTTS, _LINEAR, _QUADRATIC = int(Kind.POTTS), int(Kind.LINEAR), int(Kind.QUADRATIC)
 _TABLES_INSTEAD_OF_BANDS = 2**24  # entries read in a pass, for a solver that prefers tables

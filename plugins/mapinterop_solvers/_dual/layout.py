@@ -2,7 +2,8 @@
 
 Node u has a vector of costs padded with +inf to whole SIMD vectors; a forbidden label looks just like padding, and its
 messages stay 0. Edge (u, v) has a table with a row for each label of v, so that u's labels lie along the vector lanes,
-and two messages, first the one to u. A clique is a factor of three or more variables, with a slot and a message for each.
+and two messages, first the one to u. A clique is a factor of three or more variables, with a slot and a
+message for each.
 
 The reparametrised costs are `unary + sum of messages` for a node, and `table - its messages` for a factor.
 """
@@ -72,7 +73,7 @@ def aligned_zeros(size: int, dtype: DTypeLike) -> Array:
 
 @inline
 def row_stride(columns: int, like: Span) -> int:
-    return columns if columns < LONG_ROW else padded(columns, like)  # type: ignore[no-any-return]
+    return columns if columns < LONG_ROW else padded(columns, like)
 
 
 @inline

@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mapinterop import OptionError
 from mapinterop.plugin import Array, offsets_of
+from mapinterop_solvers._dual.edge_schedules import greedy_levels, scopes_of
 from mapinterop_solvers._dual.layout import Packed
 from mapinterop_solvers._dual.node_kernels import (
     CLIQUE_FORM,
@@ -43,19 +45,18 @@ class _Sweep(NamedTuple):
     span: float
 
 
-def wavefronts(problem: Problem) -> tuple[Arrangement, Array]:
+def wavefronts(problem: Problem, schedule: str) -> tuple[Arrangement, Array]:
     """Nodes sorted by level, and those levels. A node's level is above that of its neighbours of lower index.
 
     Visiting them in this order gives the same result as in the model's, and the nodes of a level are independent.
+    With the schedule "greedy", the levels are instead the few colours of a greedy colouring.
     """
     edges, cliques, counts = problem.edges, problem.cliques, problem.label_counts
-    owner = np.repeat(np.arange(len(cliques.at)), np.diff(cliques.scope_at))
-    chained, within = cliques.variables[np.lexsort((cliques.variables, owner))], np.diff(owner) == 0
-    earlier = np.concatenate([np.minimum(edges.first, edges.second), chained[:-1][within]])
-    later = np.concatenate([np.maximum(edges.first, edges.second), chained[1:][within]])
-    order, levels = np.argsort(later, kind="stable"), np.zeros(len(counts), np.int64)
-    _raise_levels(earlier[order], later[order], levels)
-
+    if schedule not in ("input", "greedy"):
+        raise OptionError(
+            f"this solver visits nodes, in input order or by greedy colours; it has no schedule {schedule!r}"
+        )
+    levels = _input_levels(problem) if schedule == "input" else _colours(problem)
     variables = np.argsort(levels, kind="stable")
     node_of = inverse(variables)
     first, second = node_of[edges.first], node_of[edges.second]
@@ -65,6 +66,25 @@ def wavefronts(problem: Problem) -> tuple[Arrangement, Array]:
     longer = counts[edges.first] - counts[edges.second]
     first_is_u = (longer > 0) | ((longer == 0) & (first > second))
     return Arrangement(variables, edge_order, clique_order, first_is_u, messages_by_node=True), levels[variables]
+
+
+def _input_levels(problem: Problem) -> Array:
+    edges, cliques = problem.edges, problem.cliques
+    owner = np.repeat(np.arange(len(cliques.at)), np.diff(cliques.scope_at))
+    chained, within = cliques.variables[np.lexsort((cliques.variables, owner))], np.diff(owner) == 0
+    earlier = np.concatenate([np.minimum(edges.first, edges.second), chained[:-1][within]])
+    later = np.concatenate([np.maximum(edges.first, edges.second), chained[1:][within]])
+    order, levels = np.argsort(later, kind="stable"), np.zeros(len(problem.label_counts), np.int64)
+    _raise_levels(earlier[order], later[order], levels)
+    return levels
+
+
+def _colours(problem: Problem) -> Array:
+    """Greedy matchings with the roles swapped: nodes of one colour share no factor."""
+    orders, variables = scopes_of(problem)
+    factors = np.repeat(np.arange(len(orders)), orders)[np.argsort(variables, kind="stable")]
+    count = len(problem.label_counts)
+    return greedy_levels(np.arange(count), offsets_of(np.bincount(variables, minlength=count)), factors, len(orders))
 
 
 @kernel
@@ -150,11 +170,11 @@ class _Clock(NamedTuple):
     keys: Array  # node * count + other, for each link
     elapsed: Array
     own_times: Array
-    count: int
+    nodes: int
 
     def link_from(self, nodes: Array, other: Array | int) -> Array:
         """Each node's first link whose `other` is at least this."""
-        return np.searchsorted(self.keys, nodes.astype(np.int64) * self.count + other)
+        return np.searchsorted(self.keys, nodes.astype(np.int64) * self.nodes + other)
 
     def times(self, visits: Array) -> Array:
         sharing = np.where(visits["then"] == NOTHING_MORE, 0.0, self.own_times[visits["node"]])
@@ -177,8 +197,8 @@ def _by_blocks(visits: Array, backward: bool, clock: _Clock, total: float, threa
 
     Only the edges within a block, and its nodes' sums, must wait for each other; those tasks form a chain.
     """
-    count = int(np.clip(np.sqrt(total / SHORTEST_TASK / 2), 2, min(8 * threads, clock.count)))
-    bounds = np.linspace(0, clock.count, count + 1).astype(np.int64)
+    count = int(np.clip(np.sqrt(total / SHORTEST_TASK / 2), 2, min(8 * threads, clock.nodes)))
+    bounds = np.linspace(0, clock.nodes, count + 1).astype(np.int64)
     ranges = [(bounds[block], bounds[block + 1]) for block in range(count)][:: -1 if backward else 1]
     of_block = [visits[(visits["node"] >= low) & (visits["node"] < high)] for low, high in ranges]
 

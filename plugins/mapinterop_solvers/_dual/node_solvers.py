@@ -6,44 +6,52 @@ from typing import ClassVar
 
 import numpy as np
 
-from mapinterop import FactorGraph, OptionError
+from mapinterop import FactorGraph
 from mapinterop.plugin import Array, Settings
-from mapinterop_solvers._dual.ascent import DualAscent, Kernel
+from mapinterop_solvers._cuda.engines import NodeEngine
+from mapinterop_solvers._dual.ascent import DualAscent
+from mapinterop_solvers._dual.engine import Engine, ThreadEngine
+from mapinterop_solvers._dual.layout import Scratch
 from mapinterop_solvers._dual.node_kernels import SHARE, SHARE_AND_BOUND, iterate
 from mapinterop_solvers._dual.node_schedules import node_schedule, wavefronts
 from mapinterop_solvers._dual.packing import Packing, aligned_copy
-from mapinterop_solvers._dual.problem import sort_factors
 from mapinterop_solvers._dual.warm_start import Messages, messages_of
+from mapinterop_solvers._simd.team import Board
 
 
 class _NodeSolver(DualAscent):
     _diffuses: ClassVar[bool]
 
-    def __init__(self, model: FactorGraph, settings: Settings, *, schedule: str = "input") -> None:
+    def __init__(self, model: FactorGraph, settings: Settings, *, schedule: str | None = None) -> None:
         super().__init__(model, settings)
-        if schedule != "input":
-            raise OptionError(f"this solver visits nodes, in input order; schedule {schedule!r} is for mplp++ and mplp")
-        problem = sort_factors(model, keep_single_labels=True)
-        arrangement, levels = wavefronts(problem)
+        on_gpu = settings.device == "cuda"
+        problem = self._sorted(keep_single_labels=True)
+        arrangement, levels = wavefronts(problem, schedule or ("greedy" if on_gpu and self._diffuses else "input"))
+        self._levels = levels
         packing = Packing(problem, arrangement, settings.dtype)
         self._plan = plan = node_schedule(
-            problem, arrangement, levels, packing.packed, self._diffuses, settings.threads
+            problem, arrangement, levels, packing.packed, self._diffuses, 1 if on_gpu else settings.threads
         )
         self._active = np.array([0, len(plan.visits)])
         self._shares: Array | None = None
+        self._threads = plan.threads
         passes = int((plan.visits["end"] - plan.visits["first"]).sum())
-        self._begin(packing, plan.waits, plan.threads, plan.time, passes, np.arange(model.num_variables))
+        self._begin(packing, plan.time, passes, np.arange(model.num_variables))
 
-    def _kernel(self) -> Kernel:
-        p, plan, minima = self._packing.packed, self._plan, self._minima
-        active = self._active
+    def _new_engine(self) -> Engine:
+        p, plan, active = self._packing.packed, self._plan, self._active
         so_far = np.where(p.unaries < np.inf, 0.0, np.inf) if self._shares is None else self._shares
         self._shares = shares = aligned_copy(so_far, p.tables.dtype)
-        return lambda board, leads, scratch: iterate(
-            board, leads, plan.tasks, active, plan.visits, plan.sends, p, shares, minima, scratch
-        )
+        if self.settings.device == "cuda":
+            return NodeEngine(p, plan, self._levels, shares, active)
+
+        def iteration(board: Board, leads: bool, minima: Array, scratch: Scratch) -> None:
+            iterate(board, leads, plan.tasks, active, plan.visits, plan.sends, p, shares, minima, scratch)
+
+        return ThreadEngine(self._packing, iteration, plan.waits, self._threads)
 
     def state(self) -> Messages:
+        self._fetch()
         return messages_of(self._packing, self._shares, shared_with_all=self._diffuses)
 
 
@@ -53,14 +61,14 @@ class TRWS(_NodeSolver):
     _diffuses = False
 
     def __init__(
-        self, model: FactorGraph, settings: Settings, *, schedule: str = "input", one_sweep: bool = False
+        self, model: FactorGraph, settings: Settings, *, schedule: str | None = None, one_sweep: bool = False
     ) -> None:
         """With `one_sweep`, an iteration is a forward or a backward pass in turn, and not both."""
         super().__init__(model, settings, schedule=schedule)
         self._one_sweep, self._goes_forward = one_sweep, False
         if one_sweep:
             self._plan.visits["then"][self._plan.visits["then"] == SHARE] = SHARE_AND_BOUND
-            self._time, self._passes = self._time / 2, self._passes // 2
+            self._allowance, self._passes = self._allowance / 2, self._passes // 2
 
     def step(self) -> None:
         if self._one_sweep:

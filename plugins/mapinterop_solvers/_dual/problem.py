@@ -207,7 +207,7 @@ class _Sorter:
             self._arrays.function_at[batch.factors], return_index=True, return_inverse=True
         )
         if batch.kind == Kind.CUSTOM and len(batch.shape) > 2:
-            if (entries := len(distinct) * math.prod(batch.shape)) > self._budget or len(batch.shape) > 63:
+            if (entries := len(distinct) * math.prod(batch.shape)) > self._budget or len(batch.shape) > 60:
                 least = np.array([self._arrays.custom[at].lower_bound(batch.shape) for at in distinct])
                 self._constant += -math.inf if least.min() == -math.inf else float(least[which].sum())
                 self._left_out += len(which)

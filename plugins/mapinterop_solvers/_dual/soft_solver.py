@@ -10,14 +10,10 @@ import numpy as np
 
 from mapinterop import FactorGraph, OptionError
 from mapinterop.plugin import Settings
-from mapinterop_solvers._dual.ascent import Kernel
 from mapinterop_solvers._dual.edge_solvers import MPLPPlusPlus
-from mapinterop_solvers._dual.packing import DOUBLE, aligned_copy
-from mapinterop_solvers._dual.soft_kernels import iterate_softly
 
 _WARM_UP, _PLAIN_AFTER = 3, 5  # plain iterations before the first run, and after each
 _FALL = 100.0  # first temperature over last
-_HEAT = 1.0  # first temperature over the gap per factor
 
 
 class SoftHandshake(MPLPPlusPlus):
@@ -26,26 +22,28 @@ class SoftHandshake(MPLPPlusPlus):
     judges_progress = True
     _prefers_tables = True
 
-    def __init__(self, model: FactorGraph, settings: Settings, *, steps: int = 100, schedule: str = "blocks") -> None:
+    def __init__(
+        self, model: FactorGraph, settings: Settings, *, steps: int = 100, schedule: str | None = None
+    ) -> None:
         if not (isinstance(steps, Integral) and steps >= 0):
             raise OptionError(f"steps must be a whole number of iterations, not {steps!r}")
-        self._temperature = np.zeros(1)
         self._coming: list[float] = []
-        self._steps, self._plain_iterations = steps, 0
+        self._steps: int = int(steps)
+        self._plain_iterations: int = 0
         super().__init__(model, settings, schedule=schedule)
 
     @property
     def is_cooling(self) -> bool:
         return bool(self._coming)
 
-    def anneal(self, steps: int, heat: float = 1.0) -> None:
-        """Plan a run from where the messages are. Soft minima lose about a temperature per factor, so the gap sets it."""
+    def anneal(self, steps: int) -> None:
+        """Plan a run from here. Soft minima lose about a temperature per factor, so the gap sets the first."""
         factors = max(1, len(self._packing.edge_factors) + len(self._packing.clique_factors))
         beliefs = self._packing.packed.beliefs
         scale = (self.energy - self.bound) / factors
         if not math.isfinite(scale):
-            scale = float(np.std(beliefs[beliefs < inf], dtype=np.float64)) * len(self._minima) / factors
-        first = _HEAT * heat * min(scale, self._packing.largest_cost)
+            scale = float(np.std(beliefs[beliefs < inf], dtype=np.float64)) * self.model.num_variables / factors
+        first = min(scale, self._packing.largest_cost)
         self._coming = [0.0] * _PLAIN_AFTER
         if first > 1e-25:
             self._coming += np.geomspace(first / _FALL, first, steps).tolist()
@@ -55,21 +53,14 @@ class SoftHandshake(MPLPPlusPlus):
             self.anneal(self._steps)
             self._steps = 0
         temperature = self._coming.pop() if self._coming else 0.0
-        if self._team is not None and (temperature > 0) != (self._temperature[0] > 0):
-            self._temperature[0] = temperature
-            self._form_team()
+        changes_kernel = (temperature > 0) != (self._temperature[0] > 0) and self.settings.device == "cpu"
+        if changes_kernel:
+            self.close()  # idle helpers would still be inside the other kernel
         self._temperature[0] = temperature
+        if changes_kernel and self._engine is not None:
+            self._renew_engine()
         self._plain_iterations = 0 if temperature else self._plain_iterations + 1
         super().step()
         self.converged = (
             not self._steps and not self._coming and self._plain_iterations > _PLAIN_AFTER and self.stalled(1e-5)
-        )
-
-    def _kernel(self) -> Kernel:
-        if not self._temperature[0]:
-            return super()._kernel()
-        p, tasks, temperature, minima = self._packing.packed, self._tasks, self._temperature, self._minima
-        totals = aligned_copy(p.unaries, DOUBLE)
-        return lambda board, leads, scratch: iterate_softly(
-            board, leads, tasks, p, temperature, totals, minima, scratch
         )

@@ -1,4 +1,4 @@
-"""Rough times of the kernels' steps, in nanoseconds. They balance threads and ration rounding without reading a clock."""
+"""Rough times of the kernels' steps, in nanoseconds. They balance threads and ration rounding, without a clock."""
 
 from __future__ import annotations
 

@@ -10,7 +10,7 @@ import numpy as np
 from mapinterop.plugin import Array, inline
 from mapinterop_solvers._exact.net import Net, expand
 from mapinterop_solvers._exact.ordering import Order
-from mapinterop_solvers._simd.compile import kernel, lesser
+from mapinterop_solvers._simd.compile import greater, kernel, lesser
 from mapinterop_solvers._simd.vectors import Span, get, span
 
 FIXED, KEPT = -1, 2**30  # ranks of variables that are not eliminated
@@ -68,7 +68,7 @@ class Buckets:
         count, growth = len(order.variables), self._growth
         factors = int(self._degrees[order.variables].sum())
         labels = self._net.labels[order.variables]
-        is_split = order.entries * labels > most_entries
+        is_split = order.entries * np.maximum(labels, 2) > most_entries
         entries = np.where(is_split, 2.0 * growth * most_entries / labels, order.entries).sum()
         pieces = factors + count + 8 * growth * int(is_split.sum())
         axes = factors * self._widest + len(order.contexts) + (pieces - factors - count) * 24 * growth
@@ -221,7 +221,7 @@ def _partition(net: Net, b: Pieces, room: _Room, rank: int, most_entries: float)
                 piece.group = 0
             if piece.group < 0:
                 for k in range(piece.axes, piece.axes_end):
-                    grown *= net.labels[b.axes[k].variable] if room.marks[b.axes[k].variable] < 0 else 1
+                    grown *= greater(net.labels[b.axes[k].variable], 2) if room.marks[b.axes[k].variable] < 0 else 1
                 if count and grown == entries:
                     piece.group = groups
                 else:

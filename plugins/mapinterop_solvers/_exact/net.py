@@ -68,7 +68,7 @@ def net_of(model: FactorGraph, most_entries: float) -> Net | None:
         for shape, rows in group_rows(arrays.label_counts[scopes]):
             distinct, which = np.unique(arrays.function_at[factors[rows]], return_inverse=True)
             entries += len(distinct) * math.prod(shape)
-            if entries > most_entries or len(shape) > 63:
+            if entries > most_entries or len(shape) > 60:
                 return None
             plan.append((kind, shape, factors[rows], distinct, which))
     values, table_at = arrays.values, arrays.function_at + (arrays.kinds == Kind.TABLE32) * len(arrays.values)

@@ -60,7 +60,7 @@ class Planner:
         """
         count = len(free)
         room = 2 * int(np.minimum(self._links[free], count).sum()) + 16 * count + 64
-        noise, widths = rng.random(count), np.log2(self._net.labels[free])
+        noise, widths = rng.random(count), np.log2(np.maximum(self._net.labels[free], 2))  # so that few axes fit
         self._local[free] = np.arange(count)
         found = -1
         while found < 0:

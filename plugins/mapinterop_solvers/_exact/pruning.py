@@ -58,7 +58,7 @@ def _add_along(net: Net, slot: int, vector: Array, at: int, sign: float, values:
 
 
 def pruned(net: Net, labeling: Array) -> Net:
-    """A net made by `Restriction`, with +inf where only labelings worse than this go. Each component has its own gap."""
+    """A net made by `Restriction`, with +inf where only worse labelings go. Each component has its own gap."""
     minima, costs, sizes = np.minimum.reduceat(net.values, net.table_at), factor_costs(net, labeling), table_sizes(net)
     if not np.isfinite(minima).all():
         return net

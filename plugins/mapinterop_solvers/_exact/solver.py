@@ -40,7 +40,8 @@ class Exact(Solver):
         )
         if (net := net_of(model, memory / 8)) is None:
             raise refusal
-        self._reduced = reduced = Reduced(net, self.labeling)
+        reduced = Reduced(net, self.labeling)
+        self._reduced: Reduced = reduced
         if reduced.can_copy:
             reduced.remove_dead_ends(dominance=False)
         if reduced.infeasible:
@@ -58,7 +59,7 @@ class Exact(Solver):
                 break
         if best is None:
             raise refusal
-        self._buckets = Buckets(net)
+        self._buckets: Buckets = Buckets(net)
         self._buckets.begin(best, reduced.labeling)
 
     def step(self) -> None:

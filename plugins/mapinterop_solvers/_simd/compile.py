@@ -215,7 +215,7 @@ def kernel(function: Compiled) -> Compiled:
 
 
 def only_with(field: str, otherwise: bool | None = None) -> Callable[[Compiled], Any]:
-    """Like `inline`; but where this field of the first argument is None, a call is `otherwise`, and compiles nothing."""
+    """Like `inline`; but where this field of the first argument is None, a call compiles to `otherwise`."""
 
     def decorate(function: Compiled) -> Any:
         body = inline(function)

@@ -1,0 +1,100 @@
+"""Seeded mutations of valid files. For a long run: python tests/fuzz.py uai|hdf5 SECONDS"""
+
+import io
+import itertools
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+import mapinterop as mi
+
+MODELS = sorted((Path(__file__).parent / "data" / "opengm").glob("*.h5"))
+TEXTS = [
+    b"MARKOV\n3\n2 3 1\n4\n1 0\n2 1 0\n0\n3 0 1 2\n2\n.5 2\n6\n1 0 9 1e-3 1 1\n1\n7\n6\n1 2 3 4 5 6\n",
+    b"BAYES 2  2 3  2  2 1 0  1 1  6 0.1 0.9 0.2 0.8 1 0  3 0.5 0.3 0.2 # end",
+    b"MARKOV 3 3 3 3 3 2 0 1 2 2 1 1 0 -1 -2.5 -1 4 3 0 -1 -inf",
+    b"1\n2 1 0 2 1\n",
+    b"MPE\n1\n3 0 1 0\n-BEGIN-\n1\n3 1 1 0\n",
+]
+WORDS = [
+    *b"0 1 2 3 -1 61 70 1e400 1e-400 1e308 nan inf -inf 2.5 1,5 1e18 4294967296".split(),
+    *b"9e99999999999999999999 # \xff \x00".split(),
+    b"",
+]
+NUMBERS = [0, 1, 2, 3, 5, 11, 64, 2**31, 2**32, 2**62, 2**63 - 1, 2**64 - 1, *range(15995, 16012), 16033, 16165, 16166]
+
+
+def flipped(data, rng):
+    data = bytearray(data)
+    for at in rng.integers(len(data), size=rng.integers(1, 6)):
+        data[at] = rng.integers(256)
+    return bytes(data[: rng.integers(len(data))] if rng.random() < 0.1 else data)
+
+
+def mutated_uai(rng):
+    words = TEXTS[rng.integers(len(TEXTS))].split()
+    if rng.random() < 0.2:
+        return flipped(b" ".join(words), rng)
+    for _ in range(rng.integers(1, 4)):
+        at = rng.integers(len(words) + 1)
+        words[at : at + rng.integers(3)] = [WORDS[rng.integers(len(WORDS))]] * rng.choice([1, 1, 1, 2, 70])
+    return b" ".join(words)
+
+
+def mutated_hdf5(rng):
+    data = MODELS[rng.integers(len(MODELS))].read_bytes()
+    if rng.random() < 0.3:
+        return flipped(data, rng)
+    buffer, names = io.BytesIO(data), []
+    with h5py.File(buffer, "r+") as file:
+        file.visititems(lambda name, item: names.append(name) if isinstance(item, h5py.Dataset) else None)
+        for name in rng.choice(names, rng.integers(1, 3)):
+            array = file.pop(name)[()]
+            choices = [np.nan, np.inf, -np.inf, 0, -1e38] if array.dtype.kind == "f" else NUMBERS
+            if len(array):
+                array[rng.integers(len(array))] = np.array(choices[rng.integers(len(choices))]).astype(array.dtype)
+            file[name] = array[: rng.integers(len(array) + 1)] if rng.random() < 0.15 else array
+    return buffer.getvalue()
+
+
+def exercise(kind, seed, folder):
+    """Either our own error, or a model that can be evaluated and that survives HDF5. Says whether it was a model."""
+    rng = np.random.default_rng(seed)
+    path = Path(folder, "m.h5" if kind == "hdf5" else rng.choice(["m.uai", "m.LG"]))
+    path.write_bytes(mutated_hdf5(rng) if kind == "hdf5" else mutated_uai(rng))
+    with warnings.catch_warnings(action="error"):
+        warnings.simplefilter("ignore", mi.MapinteropWarning)
+        for read in (mi.read_evidence, lambda path: mi.read_labeling(path, mi.FactorGraph([2] * 3))):
+            try:
+                read(path)
+            except mi.MapinteropError as error:
+                if path.name not in str(error):
+                    raise
+        try:
+            model = mi.read(path, **({"weights": np.ones(12)} if kind == "hdf5" else {}))
+            labeling = rng.integers(model.label_counts)
+            energy = model.energy(labeling)
+            mi.write(model, Path(folder, "out.h5"))
+        except mi.MapinteropError:
+            return False
+        assert np.isclose(mi.read(Path(folder, "out.h5")).energy(labeling), energy, rtol=1e-12)
+        return True
+
+
+if __name__ == "__main__":
+    deadline, first = time.monotonic() + float(sys.argv[2]), int(sys.argv[3]) if sys.argv[3:] else 0
+    with tempfile.TemporaryDirectory() as scratch:
+        for number in itertools.takewhile(lambda _: time.monotonic() < deadline, itertools.count(first)):
+            print(number, end="\r", file=sys.stderr)  # the last one printed is the one that crashed
+            began = time.monotonic()
+            try:
+                exercise(sys.argv[1], number, scratch)
+            except Exception as fault:
+                print(f"seed {number}: {fault!r}", flush=True)
+            if time.monotonic() - began > 2:
+                print(f"seed {number}: slow", flush=True)

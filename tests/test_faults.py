@@ -1,0 +1,107 @@
+"""Damaged and oversized input, and writes that fail."""
+
+import gzip
+import os
+import shutil
+import signal
+import subprocess
+import sys
+
+import h5py
+import numpy as np
+import pytest
+
+import fuzz
+import mapinterop as mi
+from truth import OPENGM
+
+linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's resource limits")
+
+
+def run(*arguments, limit=None, before="", **options):
+    """`mapinterop` in a process with a resource limit."""
+    code = f"import resource; resource.setrlimit(resource.{limit[0]}, ({limit[1]},) * 2)\n" if limit else ""
+    code += f"{before}\nfrom mapinterop._cli import main; main()"
+    return subprocess.run(
+        [sys.executable, "-B", "-c", code, *map(str, arguments)], capture_output=True, text=True, **options
+    )
+
+
+@pytest.mark.parametrize(("kind", "count"), [("uai", 1500), ("hdf5", 300)])
+def test_mutated_files_give_a_model_or_our_error(tmp_path, kind, count):
+    models = sum(fuzz.exercise(kind, seed, tmp_path) for seed in range(count))
+    assert count / 100 < models < count
+
+
+def bomb(path):
+    path.write_bytes(gzip.compress(b"MARKOV ") + gzip.compress(b" " * 2**24) * 1000)
+
+
+def unwritten_dataset(path):
+    shutil.copy(OPENGM / "explicit.h5", path)
+    with h5py.File(path, "r+") as file:
+        del file["gm/factors"]
+        file.create_dataset("gm/factors", (2**33,), "u8", chunks=(2**10,), compression="gzip")[0] = 1
+
+
+def data_in_another_file(path):
+    shutil.copy(OPENGM / "explicit.h5", path)
+    with h5py.File(path, "r+") as file:
+        del file["gm/factors"]
+        file.create_dataset("gm/factors", (8,), "u8", external=[(str(path.with_name("secret")), 0, 64)])
+
+
+@linux_only
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (bomb, "MAPINTEROP_MAX_COMPRESSION"),
+        (unwritten_dataset, "expands"),
+        (data_in_another_file, "other files"),
+        (lambda path: path.write_text("MARKOV 2 2000000000 2000000000 0"), "MAPINTEROP_MAX_LABELS"),
+        (lambda path: path.write_text("MARKOV 2 90000 90000 1 2 0 1 8100000000 1"), "cut short"),
+        (lambda path: path.write_text(f"MARKOV 70 {'1 ' * 70} 1 70 {' '.join(map(str, range(70)))} 1 1"), "at most 60"),
+    ],
+)
+def test_small_files_that_promise_too_much_are_refused_within_4_gb(tmp_path, make, words):
+    make(tmp_path / "model")
+    done = run("solve", tmp_path / "model", limit=("RLIMIT_AS", 4 * 10**9))
+    assert (done.returncode, len(done.stderr.splitlines())) == (1, 1)
+    assert words in done.stderr
+
+
+def test_limits_can_be_changed(tmp_path, monkeypatch):
+    (tmp_path / "m.uai").write_text("MARKOV 1 600000000 0")
+    monkeypatch.setenv("MAPINTEROP_MAX_LABELS", "1e9")
+    assert mi.read(tmp_path / "m.uai").num_variables == 1
+    monkeypatch.setattr(mi.limits, "entries", 8)
+    with pytest.raises(mi.ModelError, match=r"limits\.entries"):
+        mi.Potts().table((3, 3))
+
+
+@linux_only
+@pytest.mark.parametrize("name", ["m.h5", "m.uai", "m.LG.gz"])
+def test_a_full_disk_or_a_kill_leaves_the_old_file_whole(tmp_path, name):
+    (tmp_path / name).write_text("old")
+    arguments = ("generate", "pose", tmp_path / name, "--variables", 20)
+    done = run(*arguments, limit=("RLIMIT_FSIZE", 20_000))
+    assert (done.returncode, done.stderr.strip()) == (1, f"Error: {tmp_path / name}: File too large")
+    assert [path.name for path in tmp_path.iterdir()] == [name]
+    killed = run(*arguments, before="import os; os.fsync = lambda _: os.kill(os.getpid(), 9)")
+    assert (killed.returncode, (tmp_path / name).read_text()) == (-signal.SIGKILL, "old")
+
+
+def test_the_first_run_says_so_and_needs_no_writable_cache(tmp_path):
+    # Permissions do not hold for root, so numba's own test of its cache folders is made to fail.
+    before = "import tempfile\ndef refuse(**_): raise PermissionError\ntempfile.TemporaryFile = refuse"
+    environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
+    done = run("solve", OPENGM / "potts.h5", before=before, env=environment)
+    assert ("compiling" in done.stderr, "optimal" in done.stdout, list(tmp_path.rglob("*.nb?"))) == (True, True, [])
+
+
+def test_single_label_variables_do_not_overflow_a_bucket(monkeypatch):
+    monkeypatch.setattr("mapinterop_solvers._exact.presolve.Reduced.can_copy", False)
+    model = mi.FactorGraph([2] + [1] * 99)
+    for u, v in zip(*np.triu_indices(100, 1), strict=True):
+        model.add_factor((u, v), [[1.0], [0.0]] if u == 0 else [[1.0]])
+    assert mi.solve(model).energy == 99 * 98 / 2
