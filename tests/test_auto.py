@@ -171,7 +171,8 @@ def test_auto_repeats_exactly_and_beats_rounding(frustrated):
         second.labeling.tolist(),
     )
     assert first.energy < mi.solve(frustrated, "trws", max_iterations=100).energy
-    assert mi.solve(frustrated, time_limit=0.3).status == "time_limit"
+    for limit in (0, 0.05, 0.3):
+        assert mi.solve(frustrated, time_limit=limit).status == "time_limit"
     assert mi.solve(frustrated).status == "converged"
 
 

@@ -74,9 +74,10 @@ class _DeviceEngine(ABC):
 
     def _graph(self) -> Any:
         if (variant := self._variant()) not in self._graphs:
+            blocks = min(_SUMMING_BLOCKS, len(self._p.nodes) // THREADS + 1)
             sums = [
-                Launch("sum_up", _SUMMING_BLOCKS, 8 * _WARPS, (len(self._p.nodes) - 1, self._minima, self._partial)),
-                Launch("sum_up", 1, 8 * _WARPS, (_SUMMING_BLOCKS, self._partial, self._bound)),
+                Launch("sum_up", blocks, 8 * _WARPS, (len(self._p.nodes) - 1, self._minima, self._partial)),
+                Launch("sum_up", 1, 8 * _WARPS, (blocks, self._partial, self._bound)),
             ]
             self._graphs[variant] = self._device.record([*self._launches(), *sums])
         return self._graphs[variant]

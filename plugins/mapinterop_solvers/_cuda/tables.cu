@@ -2,7 +2,8 @@
 // The host puts `real`, THREADS, the forms, and the records of _dual/layout.py in front of this file.
 
 #define DEVICE __device__ __forceinline__
-#define KERNEL __global__ void __launch_bounds__(THREADS)
+// Asking for only one block per multiprocessor keeps ptxas from spilling registers to fit more.
+#define KERNEL __global__ void __launch_bounds__(THREADS, 1)
 #define ALL 0xffffffffu
 #define INF (real(__int_as_float(0x7f800000)))
 #define ROUNDOFF (sizeof(real) == 4 ? 0x1p-24 : 0x1p-53)
