@@ -8,6 +8,7 @@ import math
 import os
 import sys
 import threading
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -41,7 +42,8 @@ def _end_with_parent() -> None:
 
 def _solved(model: mi.FactorGraph, job: Job, folder: Path) -> dict[str, Any]:
     # Starting numba takes most of a second. Whatever else has to be compiled spoils a run, which is then done again.
-    mi.solve(mi.generate.grid(2, 2, 2), "mplp++", max_iterations=0)
+    with suppress(mi.MapinteropError):
+        mi.solve(mi.generate.grid(2, 2, 2), job.solver, **{**job.settings, "max_iterations": 1})
     for _ in range(3):
         compiled = compile_seconds()
         result = mi.solve(model, job.solver, **job.settings)
