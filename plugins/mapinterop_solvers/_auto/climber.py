@@ -18,7 +18,9 @@ from mapinterop_solvers._dual.soft_solver import SoftHandshake
 _DENSE_DEGREE = 10
 _WINDOW = 8  # iterations over which progress is measured
 _SLOW = 0.02  # of the gap, per window
+_TRWS_PATIENCE = 60
 _FIRST_STEPS = 24
+_LONG_ITERATION = 5e6  # nanoseconds; with longer ones, the first window and the first annealing are shorter
 _PYTHON_TIME = 50_000
 _DOUBLE_COST = 2  # `iteration_time` is for float32, and leaves out rounding
 _SOFT_COST = 4  # plain iterations
@@ -40,15 +42,23 @@ class Climber:
         )
         self.bound = self.solver.bound
         self.is_cooling = False  # the messages are then no good for pruning
+        self.has_annealed = False
         self.is_slow = False  # plain iterations have nearly stopped gaining
+
+    @property
+    def least_iterations(self) -> int:
+        """Before anything else is tried. TRW-S's labelings go on improving well after its bound has slowed."""
+        return _TRWS_PATIENCE if isinstance(self.solver, TRWS) else 0
 
     def close(self) -> None:
         self.solver.close()
 
     def run(self) -> Iterator[float]:
-        steps, trws_rate = _FIRST_STEPS, 0.0
+        is_long = self.solver.iteration_time > _LONG_ITERATION
+        steps, trws_rate = _FIRST_STEPS * 2 // 5 if is_long else _FIRST_STEPS, 0.0
+        window = _WINDOW // 4 if is_long and not isinstance(self.solver, TRWS) else _WINDOW
         while True:
-            rate = yield from self._climb()
+            rate, window = (yield from self._climb(window, self.least_iterations)), _WINDOW
             self.is_slow = True
             if isinstance(self.solver, TRWS):
                 trws_rate = rate
@@ -62,22 +72,22 @@ class Climber:
                 time = _SOFT_COST * self._step()
                 spent += time
                 yield time
-            self.is_cooling, steps = False, 3 * steps
+            self.is_cooling, self.has_annealed, steps = False, True, 3 * steps
             if (self.bound - before) / spent < trws_rate:
                 self._switch(TRWS)
-                yield from self._climb(least=steps)
+                yield from self._climb(window, least=steps)
 
-    def _climb(self, least: int = 0) -> Generator[float, None, float]:
+    def _climb(self, window: int, least: int = 0) -> Generator[float, None, float]:
         """Plain iterations until they are slow. Returns their last gain per nanosecond."""
         bounds: list[float] = []
         while True:
             time = self._step()
             bounds.append(self.solver.bound)
             yield time
-            if len(bounds) > max(_WINDOW, least):
-                gain, gap = bounds[-1] - bounds[-1 - _WINDOW], self.solver.energy - bounds[-1]
+            if len(bounds) > max(window, least):
+                gain, gap = bounds[-1] - bounds[-1 - window], self.solver.energy - bounds[-1]
                 if not gain > _SLOW * (gap if gap < inf else bounds[-1] - bounds[0]):
-                    return gain / (_WINDOW * time)
+                    return gain / (window * time)
 
     def _step(self) -> float:
         self.solver.step()
