@@ -71,7 +71,7 @@ def share_of_bandwidth(name: str) -> None:
 
 def threads_on_stereo() -> None:
     model = runpy.run_path(str(HERE.parent / "examples" / "stereo.py"))["stereo_model"]()[0]
-    one, two = medians(*(partial(our_iteration, model, "trws", n, 20) for n in (1, 2)), repeats=3)
+    one, two = medians(*(partial(our_iteration, model, "trws", n, 40) for n in (1, 2)), repeats=3)
     report("trws stereo example: two threads, times faster than one", one / two, least=1.4)
 
 

@@ -14,7 +14,7 @@ from mapinterop.plugin import Array
 from mapinterop_solvers._cuda.device import Device, Launch
 from mapinterop_solvers._cuda.program import HANDSHAKE, SOFT_HANDSHAKE, TEAMS, THREADS, TILE_WIDTHS
 from mapinterop_solvers._dual.layout import LONG_ROW, TABLE, Packed
-from mapinterop_solvers._dual.node_kernels import SENDS_AHEAD
+from mapinterop_solvers._dual.node_kernels import SENDS_AHEAD, TILE_FORM
 from mapinterop_solvers._dual.node_schedules import NodeSchedule
 from mapinterop_solvers._dual.problem import Problem
 
@@ -149,15 +149,17 @@ class NodeEngine(_DeviceEngine):
 
     def __init__(self, p: Packed, plan: NodeSchedule, levels: Array, shares: Array, active: Array) -> None:
         super().__init__(p, [plan.visits, plan.sends, shares])
-        visits, sends = plan.visits, plan.sends[:-SENDS_AHEAD]
+        visits, sends = plan.visits, plan.sends.copy()
+        sends["form"][sends["form"] == TILE_FORM] = TABLE
         counts = visits["end"] - visits["first"]
         receivers = np.repeat(visits["node"], counts)
         self._visits, self._sends, self._receivers, self._shares = map(
-            self._device.upload, (visits, plan.sends, receivers, shares)
+            self._device.upload, (visits, sends, receivers, shares)
         )
         self._mirrored.append((self._shares, shares))
         self._active, self._degrees = active, np.diff(p.nodes["links"])[visits["node"]]
 
+        sends = sends[:-SENDS_AHEAD]
         opens = (np.diff(levels[visits["node"]], prepend=-1) != 0) | (np.arange(len(visits)) == plan.turn)
         self._fronts = np.append(np.flatnonzero(opens), len(visits)).tolist()
         keys = 2 * np.repeat(np.cumsum(opens) - 1, counts) + sends["to_v"]

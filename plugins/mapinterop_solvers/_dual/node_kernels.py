@@ -15,7 +15,7 @@ import numpy as np
 from mapinterop.plugin import Array, inline
 from mapinterop_solvers._dual.cliques import clique_minima, slot_room
 from mapinterop_solvers._dual.edges import send_to_u, send_to_v
-from mapinterop_solvers._dual.layout import TABLE, Packed, Scratch, scratch_span
+from mapinterop_solvers._dual.layout import Packed, Scratch, scratch_span
 from mapinterop_solvers._simd.compile import greater, kernel, lesser, only_with
 from mapinterop_solvers._simd.team import Board, begin, claim, complete
 from mapinterop_solvers._simd.tiles import (
@@ -66,7 +66,7 @@ SEND = np.dtype(
     ],
     align=True,
 )
-CLIQUE_FORM = 255
+CLIQUE_FORM, TILE_FORM = 255, 254  # a tile is a table of at most a vector each way
 _OWN_AHEAD = 768  # entries; a larger table prefetches its own further rows, and a smaller one the next table
 SENDS_AHEAD = 6  # the list of sends has this many to spare
 
@@ -96,13 +96,18 @@ def iterate(
         for index in range(greater(tasks[task], active[0]), lesser(tasks[task + 1], active[1])):
             visit = visits[index]
             node, k = p.nodes[visit.node], int(visit.first)
-            while k < visit.end:
-                if sends[k].form == CLIQUE_FORM:
+            end, labels, share = int(visit.end), int(node.labels), span(shares, node.at, p.lanes)
+            x, alive, degree = scratch_span(scratch, 0, share), share[0], p.nodes[visit.node + 1].links - node.links
+            while k < end:
+                # The usual case gets a loop of its own, short enough for everything to stay in registers.
+                while k < end and sends[k].form == TILE_FORM:
+                    _collect_from_tile(p, labels, alive, sends[k], sends[k + SENDS_AHEAD], shares, x)
+                    k += 1
+                if k < end and sends[k].form == CLIQUE_FORM:
                     _collect_from_clique(p, node, sends[k], shares, scratch.reals)
-                else:
+                elif k < end:
                     _collect_from_edge(p, node, sends, k, shares, scratch)
                 k += 1
-            share, degree = span(shares, node.at, p.lanes), p.nodes[visit.node + 1].links - node.links
             if visit.then == SHARE:
                 _share(p, node, degree, visit, share, span(p.beliefs, node.at, p.lanes), 0.0)
             elif visit.then == SHARE_AND_BOUND:
@@ -116,16 +121,17 @@ def _share(p: Packed, node: Any, degree: int, visit: Any, share: Span, total: Sp
     """Sum the belief in the precision of `total`, less `slack` times the size of its terms, and return its minimum."""
     belief, messages = span(p.beliefs, node.at, p.lanes), vector_span(p.messages, visit.messages, p.lanes)
     least, stride, j = splat(total, inf), padded(node.labels, share), 0
+    # A little is held back, so that no rounding here or in `share - message` gives away more than there is.
+    weight, unary = visit.weight * (1.0 - 8.0 * roundoff(share)), span(p.unaries, node.at, p.lanes)
+    if stride == width(share):
+        summed = _summed(convert(unary[0], total), messages, degree, width(share), total, slack)
+        floor = lowest(summed)
+        belief[0], share[0] = convert(summed, belief), convert(weight * (summed - floor), share)
+        return floor  # type: ignore[no-any-return]
     while j < stride:
-        summed, sizes, at = convert(span(p.unaries, node.at, p.lanes)[j], total), splat(share, 0.0), j
-        while at < degree * stride:
-            summed, sizes, at = summed + convert(messages[at], total), sizes + abs(messages[at]), at + stride
-        if slack:
-            summed = summed - slack * convert(sizes, total)
+        summed = _summed(convert(unary[j], total), messages + j, degree, stride, total, slack)
         total[j], least, j = summed, minimum(least, summed), j + width(share)
     floor, j = lowest(least), 0
-    # A little is held back, so that no rounding here or in `share - message` gives away more than there is.
-    weight = visit.weight * (1.0 - 8.0 * roundoff(share))
     while j < stride:
         belief[j], share[j] = convert(total[j], belief), convert(weight * (total[j] - floor), share)
         j += width(share)
@@ -133,16 +139,48 @@ def _share(p: Packed, node: Any, degree: int, visit: Any, share: Span, total: Sp
 
 
 @inline
-def _through_tile(tile: Tile, to_v: bool, x: Vector, y: Span, ahead: Span) -> Vector:
+def _summed(summed: Vector, messages: Span, count: int, stride: int, like: Span, slack: float) -> Vector:
+    sizes = splat(messages, 0.0)
+    while count:
+        summed, sizes = summed + convert(messages[0], like), sizes + abs(messages[0])
+        messages, count = messages + stride, count - 1
+    return summed - slack * convert(sizes, like) if slack else summed
+
+
+@inline
+def _through_tile(tile: Tile, to_v: bool, x: Vector, y: Span, ahead: Span, is_shared: bool) -> Vector:
     lines = (len(tile) * width(y) + 47) // 48
-    prefetch_lines(ahead, lines)
-    if len(tile) * width(y) > 16:
+    if len(tile) * width(y) <= 16:
+        prefetch(ahead, 0)
+    elif not is_shared:
+        prefetch_lines(ahead, lines)
         prefetch_lines(ahead + lines * width(y), lines)
         prefetch_lines(ahead + 2 * lines * width(y), lines)
     if to_v:
         return row_minima(added(tile, x))
     y[0] = x
     return column_minima(tile, y)
+
+
+@inline
+def _collect_from_tile(p: Packed, labels: int, alive: Vector, send: Any, upcoming: Any, shares: Array, x: Span) -> None:
+    table, to_v = span(p.tables, send.table, p.lanes), send.to_v
+    rows, columns = (labels, int(send.senders)) if to_v else (int(send.senders), labels)
+    given = vector_span(shares, send.share, p.lanes)[0] - vector_span(p.messages, send.back, p.lanes)[0]
+    # One of the two passes meets tables far apart in memory, and both the messages back.
+    prefetch(vector_span(p.messages, upcoming.back, p.lanes), 0)
+    ahead, is_shared = span(p.tables, upcoming.table, p.lanes), upcoming.table == send.table
+    if rows <= 2:
+        minima = _through_tile(rows_2(table, columns), to_v, given, x, ahead, is_shared)
+    elif rows <= 4 or width(x) == 4:
+        minima = _through_tile(rows_4(table, columns), to_v, given, x, ahead, is_shared)
+    elif rows <= 10:
+        minima = _through_tile(rows_10(table, columns), to_v, given, x, ahead, is_shared)
+    elif rows <= 13:
+        minima = _through_tile(rows_13(table, columns), to_v, given, x, ahead, is_shared)
+    else:
+        minima = _through_tile(rows_16(table, columns), to_v, given, x, ahead, is_shared)
+    vector_span(p.messages, send.message, p.lanes)[0] = where_finite(alive, minima, 0.0)
 
 
 @inline
@@ -153,24 +191,6 @@ def _collect_from_edge(p: Packed, node: Any, sends: Array, k: int, shares: Array
     share, alive = vector_span(shares, send.share, p.lanes), span(shares, node.at, p.lanes)
     rows, columns = (labels, senders) if to_v else (senders, labels)
     x = scratch_span(scratch, 0, table)
-
-    # One of the two passes meets tables far apart in memory, and both the messages back.
-    upcoming = sends[k + SENDS_AHEAD]
-    prefetch(vector_span(p.messages, upcoming.back, p.lanes), 0)
-    if greater(rows, columns) <= width(table) and send.form == TABLE:
-        given, ahead = share[0] - back[0], span(p.tables, upcoming.table, p.lanes)
-        if rows <= 2:
-            minima = _through_tile(rows_2(table, columns), to_v, given, x, ahead)
-        elif rows <= 4:
-            minima = _through_tile(rows_4(table, columns), to_v, given, x, ahead)
-        elif rows <= 10:
-            minima = _through_tile(rows_10(table, columns), to_v, given, x, ahead)
-        elif rows <= 13:
-            minima = _through_tile(rows_13(table, columns), to_v, given, x, ahead)
-        else:
-            minima = _through_tile(rows_16(table, columns), to_v, given, x, ahead)
-        message[0] = where_finite(alive[0], minima, 0.0)
-        return
     out, ahead, j = scratch_span(scratch, 1, table), span(p.tables, sends[k + 1].table, p.lanes), 0
     if rows * columns > _OWN_AHEAD:
         ahead = table + _OWN_AHEAD

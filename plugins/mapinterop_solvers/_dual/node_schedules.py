@@ -9,7 +9,7 @@ import numpy as np
 from mapinterop import OptionError
 from mapinterop.plugin import Array, offsets_of
 from mapinterop_solvers._dual.edge_schedules import greedy_levels, scopes_of
-from mapinterop_solvers._dual.layout import Packed
+from mapinterop_solvers._dual.layout import TABLE, Packed
 from mapinterop_solvers._dual.node_kernels import (
     CLIQUE_FORM,
     NOTHING_MORE,
@@ -17,6 +17,7 @@ from mapinterop_solvers._dual.node_kernels import (
     SENDS_AHEAD,
     SHARE,
     SHARE_AND_BOUND,
+    TILE_FORM,
     VISIT,
 )
 from mapinterop_solvers._dual.packing import Arrangement, inverse, lanes_for
@@ -163,6 +164,8 @@ def _list_sends(p: Packed, visits: Array) -> Array:
     sends["share"][at], sends["senders"][at] = senders["at"] // len(p.lanes), senders["labels"]
     # Minima along columns need no shuffles, and for a symmetric table they are those along rows.
     sends["to_v"][at] = (ends & 1 == 1) & ~edges["symmetric"]
+    receivers = np.repeat(p.nodes["labels"][visits["node"]], counts)[at]
+    sends["form"][at[(edges["form"] == TABLE) & (np.maximum(receivers, senders["labels"]) <= len(p.lanes))]] = TILE_FORM
     return sends
 
 
