@@ -89,4 +89,21 @@ def density_sweep() -> None:
     save(page, "paper-density.png")
 
 
-SECTIONS = {"paper": [convergence, density_sweep]}
+def headline() -> None:
+    """The README's plot."""
+    plain, model = both_forms("pdb1b25")
+    page, panels = figure(1, 1)
+    page.set_size_inches(7.5, 3)
+    axes = panels[0, 0]
+    axes.semilogx(*yardstick.baseline_trws(plain, seconds=10), color="grey", label="TRW-S in C, 1 thread")
+    for solver in ("trws", "mplp++", "auto"):
+        result = [mi.solve(model, solver, threads=2, time_limit=10) for _ in range(2)][-1]
+        seconds = result.setup_seconds + result.trace.seconds
+        axes.semilogx(seconds, result.trace.bound, marker="o", markevery=[-1], label=f"{solver}, 2 threads")
+    axes.axhline(result.energy, color="black", linestyle=":", label="optimum")
+    axes.set(title="pdb1b25", xlabel="seconds, with our set-up", ylabel="lower bound", ylim=(3820, 3930))
+    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+    save(page, "convergence.png")
+
+
+SECTIONS = {"paper": [convergence, density_sweep], "headline": [headline]}
