@@ -88,7 +88,7 @@ class Plan:
                 with np.errstate(divide="ignore"):
                     least = floor - np.log(np.exp(floor[:, None] - total).sum(axis=1))
             else:
-                choices.append((variable, context, total.argmin(axis=1)))
+                choices.append((variable, context, total.argmin(axis=1).astype(np.min_scalar_type(total.shape[1]))))
             pieces.append(least)
         rows = np.arange(len(labelings))
         for variable, context, best in reversed(choices):
