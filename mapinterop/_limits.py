@@ -8,7 +8,7 @@ from dataclasses import dataclass, fields
 from mapinterop._errors import OptionError
 
 MAX_TABLE_ORDER = 60  # NumPy arrays have at most 64 axes
-_ALWAYS_DECOMPRESSED = 2**27  # bytes
+_ALWAYS_DECOMPRESSED = 2**26  # bytes
 
 
 @dataclass(slots=True)
@@ -17,7 +17,7 @@ class Limits:
 
     labels: float = 2**29  # of all variables of a file together
     entries: float = 2**28  # of tables made from shared or parametric functions
-    compression: float = 500  # bytes out per byte in, once there are more than 128 MiB
+    compression: float = 500  # bytes out per byte in, once there are more than 64 MiB
 
     def get(self, name: str) -> float:
         text = os.environ.get(_variable(name))

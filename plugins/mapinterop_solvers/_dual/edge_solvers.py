@@ -67,7 +67,7 @@ class _EdgeSolver(DualAscent):
 
 
 class MPLPPlusPlus(_EdgeSolver):
-    """MPLP with the handshake update (Tourani et al., 2018); climbs fastest on dense models."""
+    """MPLP with the handshake update (Tourani et al., 2018); best on protein models."""
 
     _own_rule = None
 
