@@ -96,7 +96,8 @@ class MAPInference(pgmpy("inference").Inference):  # type: ignore[misc]
         """
         import pandas as pd
 
-        frame, labelings = pd.DataFrame(data), np.full((len(pd.DataFrame(data)), len(self._counts)), -1)
+        frame = pd.DataFrame(data)
+        labelings = np.full((len(frame), len(self._counts)), -1)
         for name, column in frame.items():
             codes, found = pd.factorize(column)
             variable = self.graph.variable_index(name)
