@@ -1,3 +1,3 @@
-from mapinterop._cli import main
+from mapinterop._cli import program
 
-main(prog_name="mapinterop")
+program()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 import signal
 import threading
 from collections.abc import Callable, Iterator, Mapping
@@ -16,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from _mapinterop_runtime.cores import available_cores
 from mapinterop._arrays import Array
 from mapinterop._checks import checked_labeling
 from mapinterop._errors import OptionError
@@ -253,7 +253,3 @@ def _precision(dtype: DTypeLike | None) -> np.dtype[Any] | None:
     except TypeError:
         pass
     raise OptionError(f"dtype must be float32, float64 or None, not {dtype!r}")
-
-
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

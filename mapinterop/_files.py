@@ -7,7 +7,6 @@ import gzip
 import io
 import lzma
 import os
-import secrets
 import shutil
 import zlib
 from collections.abc import Iterator
@@ -22,9 +21,13 @@ _COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz")
 _DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\x00": lzma.open}
 
 
+def without_compression(path: Path) -> Path:
+    return path.with_name(path.stem) if path.suffix.lower() in _COMPRESSED_SUFFIXES else path
+
+
 def format_suffix(path: Path) -> str:
     """The last suffix that is not a compression's, in lower case: ".lg" for "model.UAI.LG.xz"."""
-    return (Path(path.stem) if path.suffix.lower() in _COMPRESSED_SUFFIXES else path).suffix.lower()
+    return without_compression(path).suffix.lower()
 
 
 def read_bytes(path: Path, most: int = -1) -> bytes:
@@ -60,7 +63,7 @@ def atomic_path(path: Path) -> Iterator[Path]:
     target = Path(os.path.realpath(path))
     if target.exists() and not target.is_file():
         raise FormatError("this is a folder or a device; name a file")
-    temporary = target.with_name(f".{target.name[:50]}.{secrets.token_hex(4)}.part")
+    temporary = target.with_name(f".{target.name[:50]}.{os.urandom(4).hex()}.part")
     try:
         temporary.touch(exist_ok=False)
         yield temporary

@@ -1,85 +1,70 @@
-"""Decorators that compile with numba. numba is imported when the first one is applied."""
+"""Decorators for other people's plugins, which make ordinary numba functions. Applying one imports numba."""
 
 from __future__ import annotations
 
 import hashlib
-import logging
-import math
 import sys
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from time import perf_counter
-from types import SimpleNamespace
 from typing import Any, TypeVar, cast
+
+from _mapinterop_runtime.clock import compile_times
 
 Compiled = TypeVar("Compiled", bound=Callable[..., Any])
 
-# Without numba's runtime a function cannot allocate, and pays nothing for counting references to its arrays.
-_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
-_NEWEST_TESTED_NUMBA = (0, 68)
 _kernels: set[Any] = set()
-_compile_times: list[float] = []
 
 
 def kernel(function: Compiled) -> Compiled:
     """Compile a function that Python calls. It releases the GIL, is cached on disk, and cannot allocate arrays."""
     import numba
 
+    from _mapinterop_runtime.compiler.front_end import OPTIONS
+
     _watch_compiler()
     # numba's cache is keyed by this name, and would not notice a change in a function imported from another file.
     package = sys.modules[function.__module__.partition(".")[0]]
     function.__qualname__ += f"_{_digest(*getattr(package, '__path__', ()))}"
-    dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
+    dispatcher = numba.njit(nogil=True, **OPTIONS)(function)
     with suppress(RuntimeError):  # no folder is writable, so each process compiles
         dispatcher.enable_caching()
+        dispatcher._cache = _ForgivingCache(dispatcher._cache)
     _kernels.add(dispatcher)
     return cast(Compiled, dispatcher)
 
 
 def inline(function: Compiled) -> Compiled:
     """Mark a function that only kernels call; it is compiled as part of each."""
-    from numba.extending import register_jitable
+    from _mapinterop_runtime.compiler.front_end import inlined
 
-    options = {"forceinline": True, "pipeline_class": _pipeline_for_parts(), **_OPTIONS}
-    return cast(Compiled, register_jitable(**options)(function))
+    return cast(Compiled, inlined(function))
 
 
-@cache
-def _pipeline_for_parts() -> Any:
-    """numba would optimise each helper and make machine code for it, only to do both again in every caller.
+class _ForgivingCache:
+    """numba's cache, where a damaged file or a full disk costs a compilation and not the call."""
 
-    Skipping that halves the first run. It takes private methods, so untested versions of numba compile as usual.
-    """
-    import numba
-    from numba.core.codegen import JITCodeLibrary
-    from numba.core.compiler import Compiler
+    def __init__(self, numbas: Any) -> None:
+        self._numbas = numbas
 
-    if numba.version_info.short > _NEWEST_TESTED_NUMBA:
-        return Compiler
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._numbas, name)
 
-    class Part(JITCodeLibrary):  # type: ignore[misc]
-        def _optimize_functions(self, module: Any) -> None:
-            module.data_layout = self._final_module.data_layout
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with suppress(Exception):  # unpickling a damaged file can fail in any way
+            found = self._numbas.load_overload(signature, context)
+            # Two writers at once can leave the index pointing to the code for other types.
+            if found is None or tuple(found.signature.args) == tuple(getattr(signature, "args", signature)):
+                return found
+        with suppress(OSError):
+            self._numbas.flush()
+        return None
 
-        def _optimize_final_module(self) -> None:
-            pass
-
-        def _finalize_final_module(self) -> None:
-            self._finalized = True
-
-        def get_pointer_to_function(self, name: str) -> int:
-            self._ensure_finalized()
-            self._codegen = SimpleNamespace(set_env=lambda *_: None)  # there is no machine code to hand an environment
-            return 0
-
-    class Pipeline(Compiler):  # type: ignore[misc]
-        def compile_extra(self, function: Any) -> Any:
-            self.state.library = Part(self.state.targetctx.codegen(), function.__name__)
-            return super().compile_extra(function)
-
-    return Pipeline
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(Exception):  # saving reads the index first
+            self._numbas.save_overload(signature, compiled)
 
 
 @cache
@@ -88,26 +73,22 @@ def _digest(*folders: str) -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:8]
 
 
-def compile_seconds() -> float:
-    """How long this process has spent compiling kernels."""
-    return math.fsum(_compile_times)
-
-
 @cache
 def _watch_compiler() -> None:
     from numba.core import event
+
+    from _mapinterop_runtime.progress import warn_once
 
     class Watcher(event.Listener):  # type: ignore[misc]
         started: float | None = None
 
         def on_start(self, start: Any) -> None:
             if start.data["dispatcher"] in _kernels:
-                if self.started is None:
-                    logging.getLogger("mapinterop").warning("compiling kernels for this machine; later runs reuse them")
+                warn_once("compiling kernels for this machine; later runs reuse them")
                 self.started = perf_counter()
 
         def on_end(self, end: Any) -> None:
             if end.data["dispatcher"] in _kernels and self.started is not None:
-                _compile_times.append(perf_counter() - self.started)
+                compile_times.append(perf_counter() - self.started)
 
     event.register("numba:compile", Watcher())

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import importlib
 import inspect
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from functools import cached_property
-from importlib.metadata import EntryPoint, entry_points
+from functools import cached_property, reduce
 from typing import Any, Generic, TypeVar, cast
 
+from mapinterop._entry_points import OURS, EntryPoint, entry_points
 from mapinterop._errors import MapinteropWarning, OptionError
 from mapinterop._format import Format
 from mapinterop._solver import Solver
@@ -37,11 +38,11 @@ class Registry(Generic[Plugin]):
         if key not in self._loaded:
             entry_point = self._entry_points[key]
             try:
-                self._loaded[key] = self._checked(entry_point.load())
+                self._loaded[key] = self._checked(_load(entry_point))
             except Exception as error:  # a stranger's module can fail in any way
                 raise OptionError(
                     f"the {self._noun} {key} ({entry_point.value}) does not load: {type(error).__name__}: {error}; "
-                    f"reinstall or remove {_origin(entry_point)}"
+                    f"reinstall or remove {entry_point.origin}"
                 ) from error
         return self._loaded[key]
 
@@ -59,21 +60,22 @@ class Registry(Generic[Plugin]):
     @cached_property
     def _entry_points(self) -> dict[str, EntryPoint]:
         found: dict[str, EntryPoint] = {}
-        group = entry_points(group=f"mapinterop.{self._noun}s")
+        group = entry_points(f"mapinterop.{self._noun}s")
         # Ours come first, so that installing a package never changes what a built-in name means.
-        for entry_point in sorted(group, key=lambda point: (_origin(point) != "mapinterop", _origin(point))):
+        for entry_point in sorted(group, key=lambda point: (point.origin != OURS, point.origin)):
             first = found.setdefault(entry_point.name.lower(), entry_point)
             if first is not entry_point:
                 warnings.warn(
-                    f"{_origin(entry_point)} also offers a {self._noun} {first.name}; using that of {_origin(first)}",
+                    f"{entry_point.origin} also offers a {self._noun} {first.name}; using that of {first.origin}",
                     MapinteropWarning,
                     stacklevel=2,
                 )
         return found
 
 
-def _origin(entry_point: EntryPoint) -> str:
-    return entry_point.dist.name if entry_point.dist else entry_point.module
+def _load(entry_point: EntryPoint) -> Any:
+    module, _, attribute = entry_point.value.partition(":")
+    return reduce(getattr, filter(None, attribute.split(".")), importlib.import_module(module))
 
 
 def check_options(function: Callable[..., Any], options: Mapping[str, Any], owner: str) -> None:

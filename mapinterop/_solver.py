@@ -10,9 +10,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from _mapinterop_runtime.clock import compile_seconds
 from mapinterop._arrays import Array
 from mapinterop._graph import FactorGraph
-from mapinterop._jit import compile_seconds
 from mapinterop._result import OPTIMAL_GAP, is_optimal
 
 DEFAULT_TOLERANCE = 1e-8

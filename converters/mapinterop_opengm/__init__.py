@@ -1,28 +1,8 @@
 """OpenGM's file formats for `mapinterop.read`, and its Python interface: `import mapinterop_opengm as opengm`."""
 
-from functools import partial
-from types import SimpleNamespace
+from typing import TYPE_CHECKING
 
-import numpy as np
-
-from mapinterop_opengm import hdf5, inference
-from mapinterop_opengm._api.functions import (
-    PottsFunction,
-    PottsNFunction,
-    TruncatedAbsoluteDifferenceFunction,
-    TruncatedSquaredDifferenceFunction,
-    differenceFunction,
-    pottsFunction,
-)
-from mapinterop_opengm._api.model import GraphicalModel, grid2d2Order, loadGm, saveGm, secondOrderGridVis
-from mapinterop_opengm._api.solvers import InfParam
-from mapinterop_opengm._format import OpenGMFormat
-
-value_type = np.float64
-index_type = label_type = np.uint64
-gm = graphicalModel = GraphicalModel
-adder = SimpleNamespace(GraphicalModel=GraphicalModel)
-multiplier = SimpleNamespace(GraphicalModel=partial(GraphicalModel, operator="multiplier"))
+from _mapinterop_runtime.lazy import lazy_names
 
 __all__ = [
     "InfParam",
@@ -47,3 +27,30 @@ __all__ = [
     "secondOrderGridVis",
     "value_type",
 ]
+
+if TYPE_CHECKING:
+    from mapinterop_opengm import hdf5, inference
+    from mapinterop_opengm._api.names import (
+        InfParam,
+        PottsFunction,
+        PottsNFunction,
+        TruncatedAbsoluteDifferenceFunction,
+        TruncatedSquaredDifferenceFunction,
+        adder,
+        differenceFunction,
+        gm,
+        graphicalModel,
+        grid2d2Order,
+        index_type,
+        label_type,
+        loadGm,
+        multiplier,
+        pottsFunction,
+        saveGm,
+        secondOrderGridVis,
+        value_type,
+    )
+    from mapinterop_opengm._format import OpenGMFormat
+else:
+    _ELSEWHERE = {"OpenGMFormat": "_format", "hdf5": "hdf5", "inference": "inference"}
+    __getattr__, __dir__ = lazy_names(__name__, dict.fromkeys([*__all__, "GraphicalModel"], "_api.names") | _ELSEWHERE)

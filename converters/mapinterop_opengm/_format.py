@@ -8,9 +8,6 @@ from numpy.typing import ArrayLike
 from mapinterop import FactorGraph, Result, Trace
 from mapinterop.plugin import Array, Format, plain_text
 from mapinterop_opengm._hdf5 import SIGNATURE
-from mapinterop_opengm._reader import read_model
-from mapinterop_opengm._results import read_trace, read_vector, result_vectors, write_vectors
-from mapinterop_opengm._writer import write_model
 
 
 class OpenGMFormat(Format):
@@ -23,16 +20,26 @@ class OpenGMFormat(Format):
         return head.startswith(SIGNATURE) or bool(re.match(rb"\s*%[^\r\n]*[\r\n]+[-+.\w \t]+;", plain_text(head)))
 
     def read(self, path: Path, *, group: str | None = None, weights: ArrayLike | None = None) -> FactorGraph:
+        from mapinterop_opengm._reader import read_model
+
         return read_model(path, group, weights)
 
     def write(self, model: FactorGraph, path: Path, *, group: str | None = None) -> None:
+        from mapinterop_opengm._writer import write_model
+
         write_model(model, path, group)
 
     def read_labeling(self, path: Path, num_variables: int, *, group: str | None = None) -> Array:
+        from mapinterop_opengm._results import read_vector
+
         return read_vector(path, group)
 
     def read_trace(self, path: Path) -> Trace:
+        from mapinterop_opengm._results import read_trace
+
         return read_trace(path)
 
     def write_result(self, result: Result, path: Path) -> None:
+        from mapinterop_opengm._results import result_vectors, write_vectors
+
         write_vectors(result_vectors(result), path)

@@ -9,7 +9,6 @@ from mapinterop_uai._evidence import read_evidence
 from mapinterop_uai._reader import find_header, read_model
 from mapinterop_uai._results import read_labeling
 from mapinterop_uai._tokens import cleaned
-from mapinterop_uai._writer import write_model
 
 
 class UAIFormat(Format):
@@ -34,6 +33,8 @@ class UAIFormat(Format):
         values: str | None = None,
         kind: str | None = None,
     ) -> None:
+        from mapinterop_uai._writer import write_model
+
         write_model(model, path, values, kind)
 
     def read_evidence(self, path: Path, *, dialect: str | None = None, sample: int | None = None) -> dict[int, int]:

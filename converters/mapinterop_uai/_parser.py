@@ -6,13 +6,17 @@ import math
 
 import numpy as np
 
-from mapinterop.plugin import Array, inline, kernel
+from _mapinterop_runtime.kernels import inline, streaming_kernel
+from _mapinterop_runtime.signatures import Bytes, Float64s
+from mapinterop.plugin import Array
 
 _EXACT_POWERS = np.array([float(10**exponent) for exponent in range(23)])
 _LEAST_EXPONENT, _MOST_EXPONENT = -326, 308
+_LEAST_SCALE, _MOST_SCALE = -1074, 970  # 53 bits times such a power of two make a normal float
+_POWERS_OF_TWO = np.ldexp(1.0, np.arange(_LEAST_SCALE, _MOST_SCALE + 1))
 _ZERO, _POINT, _PLUS, _MINUS, _SPACE = b"0.+- "
 _LOWER_CASE, _E, _D = b" ed"
-_U = np.uint64  # unsigned indices spare numba's test for negative ones
+_U = np.uint64
 
 
 def _powers_of_ten() -> tuple[Array, Array]:
@@ -42,14 +46,14 @@ def _is_blank(byte: int) -> bool:
 
 @inline
 def _byte(text: Array, at: int) -> int:
-    return np.int64(text[_U(at)]) if at < len(text) else _SPACE  # type: ignore[return-value]
+    return np.int64(text[at]) if at < len(text) else _SPACE  # type: ignore[return-value]
 
 
-@kernel
-def _count_words(text: Array) -> int:
+@streaming_kernel
+def _count_words(text: Bytes) -> int:
     count = 0 if _is_blank(_byte(text, 0)) else 1
     for at in range(len(text) - 1):
-        count += _is_blank(text[_U(at)]) & ~_is_blank(text[_U(at + 1)])
+        count += _is_blank(text[at]) & ~_is_blank(text[at + 1])
     return count
 
 
@@ -80,9 +84,9 @@ def _nearest_float(digits: np.uint64, exponent: int) -> float:
     dropped = _U(10) + (product >> _U(63))
     tie, rest = _U(1) << (dropped - _U(1)), product & ((_U(1) << dropped) - _U(1))
     scale += np.int64(dropped)
-    if tie - _U(1) <= rest <= tie or not -1074 <= scale <= 970:
+    if tie - _U(1) <= rest <= tie or not _LEAST_SCALE <= scale <= _MOST_SCALE:
         return math.nan
-    return math.ldexp(float(np.int64((product + tie) >> dropped)), scale)
+    return float(np.int64((product + tie) >> dropped) * _POWERS_OF_TWO[scale - _LEAST_SCALE])
 
 
 @inline
@@ -102,11 +106,11 @@ def _take_sign(text: Array, at: int) -> tuple[int, int]:
     return at + ((byte == _MINUS) | (byte == _PLUS)), -1 if byte == _MINUS else 1
 
 
-@kernel
-def _parse_words(text: Array, numbers: Array) -> bool:
+@streaming_kernel
+def _parse_words(text: Bytes, numbers: Float64s) -> bool:
     at, undecided = 0, False
     for index in range(len(numbers)):
-        while _is_blank(text[_U(at)]):
+        while _is_blank(text[at]):
             at += 1
         first, sign = _take_sign(text, at)
         at, digits = _take_digits(text, first, _U(0))

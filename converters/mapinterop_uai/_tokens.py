@@ -14,7 +14,7 @@ import numpy as np
 from mapinterop import FormatError, MapinteropWarning
 from mapinterop.plugin import Array, plain_text, read_bytes
 
-_COMPILED_FROM = 2**21  # bytes; below this, loading numba takes longer than it saves
+_COMPILED_FROM = 2**17  # bytes; below this, loading the kernel takes longer than it saves
 _COMMENT = re.compile(rb"(?:#|%|//)[^\r\n]*")
 _NUMBER = re.compile(rb"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:[ed][+-]?\d+)?|inf(?:inity)?)", re.IGNORECASE)
 _WORD = re.compile(rb"\S+")

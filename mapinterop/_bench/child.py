@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 
 import mapinterop as mi
+from _mapinterop_runtime.clock import compile_seconds
 from mapinterop._arrays import Array
 from mapinterop._bench.jobs import COMPILING, RESULT, ROW, Job
 from mapinterop._io import accepted_options, read_trace
-from mapinterop._jit import compile_seconds
 from mapinterop._result import is_optimal
 
 _CURVE_POINTS = 200

@@ -1,20 +1,43 @@
-"""The `mapinterop` command. Nothing here imports numba or h5py until a command needs them."""
+"""The `mapinterop` command. Each command's module is imported only when that command is named."""
 
 from __future__ import annotations
 
+import importlib
+
 import click
 
-from mapinterop._cli.bench import bench
-from mapinterop._cli.files import convert, evaluate, generate, info
+from _mapinterop_runtime.process import short_lived
 from mapinterop._cli.reporting import FriendlyGroup
-from mapinterop._cli.solving import plugins, solve
+
+_MODULES = {
+    "bench": "bench",
+    "compile": "installation",
+    "convert": "files",
+    "evaluate": "files",
+    "generate": "files",
+    "info": "files",
+    "plugins": "installation",
+    "solve": "solving",
+}
 
 
-@click.group(
-    cls=FriendlyGroup,
-    commands=[bench, convert, evaluate, generate, info, plugins, solve],
-    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
-)
+class _LazyGroup(FriendlyGroup):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return sorted(_MODULES)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        # A misspelt name loads them all, so that click can suggest the right one.
+        for name in [cmd_name] if cmd_name in _MODULES else _MODULES:
+            self.add_command(getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name))
+        return super().get_command(ctx, cmd_name)
+
+
+@click.group(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(package_name="mapinterop")
 def main() -> None:
     """MAP inference for discrete graphical models in UAI and OpenGM files."""
+
+
+def program() -> None:
+    with short_lived():
+        main(prog_name="mapinterop")

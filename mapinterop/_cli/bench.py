@@ -11,6 +11,7 @@ from typing import Any
 import click
 
 import mapinterop as mi
+from _mapinterop_runtime.cores import available_cores
 from mapinterop._bench import report
 from mapinterop._bench.jobs import Job
 from mapinterop._bench.page import write_page
@@ -18,7 +19,6 @@ from mapinterop._bench.schedulers import run_here, run_on_cluster
 from mapinterop._bench.store import Store
 from mapinterop._cli.options import CONVENTIONS, given
 from mapinterop._cli.reporting import note
-from mapinterop._driver import available_cores
 from mapinterop._io import file_of, has_suffix_of
 
 

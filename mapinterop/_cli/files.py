@@ -29,7 +29,7 @@ _KIND_NAMES = ("float64 table", "float32 table", "Potts", "linear", "quadratic",
 @click.option("--kind", type=click.Choice(["markov", "bayes"], case_sensitive=False), help="A UAI file's header.")
 def convert(
     source: str,
-    load: Callable[[], FactorGraph],
+    load: Callable[[str], FactorGraph],
     target: str,
     output_format: str | None,
     output_values: str | None,
@@ -39,7 +39,11 @@ def convert(
 
     Suffixes: .h5 (or FILE.h5:GROUP) for OpenGM; .uai and .LG for UAI, also with .gz, .bz2 or .xz after them.
     """
-    _save(load, target, prepare_write(target, "model", output_format, given(values=output_values, **options)))
+    _save(
+        lambda: load(source),
+        target,
+        prepare_write(target, "model", output_format, given(values=output_values, **options)),
+    )
 
 
 @click.command()
@@ -71,9 +75,9 @@ def _save(make: Callable[[], FactorGraph], target: str, write: Callable[[FactorG
 @click.command()
 @model_argument
 @json_option
-def info(source: str, load: Callable[[], FactorGraph], as_json: bool) -> None:
+def info(source: str, load: Callable[[str], FactorGraph], as_json: bool) -> None:
     """Describe MODEL."""
-    model = load()
+    model = load(source)
     arrays, counts = model.arrays, model.label_counts
     orders = np.bincount(np.diff(arrays.scope_at)).tolist()
     functions = {
@@ -103,9 +107,9 @@ def info(source: str, load: Callable[[], FactorGraph], as_json: bool) -> None:
 @model_argument
 @click.argument("labeling", nargs=-1, required=True)
 @json_option
-def evaluate(source: str, load: Callable[[], FactorGraph], labeling: tuple[str, ...], as_json: bool) -> None:
+def evaluate(source: str, load: Callable[[str], FactorGraph], labeling: tuple[str, ...], as_json: bool) -> None:
     """Print the energy of LABELING: a result file (UAI or OpenGM), or labels such as 0,2,1."""
-    model, text = load(), " ".join(labeling)
+    model, text = load(source), " ".join(labeling)
     if re.fullmatch(r"[\s,]*(\d{1,18}([\s,]+|$))+", text) and not os.path.isfile(text):
         with naming(source):
             energy = model.energy([int(word) for word in re.findall(r"\d+", text)])

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -25,30 +24,44 @@ def given(**options: Any) -> dict[str, Any]:
 
 
 def model_argument(command: Callable[..., None]) -> Callable[..., None]:
-    """Adds MODEL and how to read it. The command gets its name as `source`, and `load`, which reads it."""
+    """Adds MODEL and how to read it. The command gets its name as `source`, and `load`, which reads a model."""
+    return click.argument("source", metavar="MODEL")(_reading_options(command))
 
-    @click.argument("source", metavar="MODEL")
+
+def models_argument(command: Callable[..., None]) -> Callable[..., None]:
+    """The same for one or more, whose names come as `sources`."""
+    return click.argument("sources", metavar="MODEL...", nargs=-1, required=True)(_reading_options(command))
+
+
+def _reading_options(command: Callable[..., None]) -> Callable[..., None]:
     @click.option("--format", "format_name", metavar="NAME", help="The model's format.  [default: detected]")
     @click.option(
         "--values", type=CONVENTIONS, help="What a UAI model's entries are.  [default: logs in .LG, else weights]"
     )
     @click.option("--weights", metavar="FILE", help="A text file with the weights of OpenGM's learnable functions.")
     @functools.wraps(command)
-    def with_loader(source: str, format_name: str | None, values: str | None, weights: str | None, **rest: Any) -> None:
-        def load() -> FactorGraph:
+    def with_loader(format_name: str | None, values: str | None, weights: str | None, **rest: Any) -> None:
+        def load(source: str) -> FactorGraph:
             options = given(values=values, weights=weights and _numbers_in(weights))
             with status(f"reading {source}"):
                 return read(source, format=format_name, **options)
 
-        command(source=source, load=load, **rest)
+        command(load=load, **rest)
 
     return with_loader
 
 
-def refuse_to_overwrite(output: str, *inputs: str | None) -> None:
-    for name in filter(None, inputs):
-        if file_of(output).exists() and file_of(name).exists() and os.path.samefile(file_of(output), file_of(name)):
+def refuse_to_overwrite(outputs: list[str], inputs: list[str]) -> None:
+    names = {_identity(name): name for name in inputs if file_of(name).exists()}
+    for output in outputs:
+        if file_of(output).exists() and (name := names.get(_identity(output))):
             raise OptionError(f"{output}: writing would replace the input {name}; choose another name")
+
+
+def _identity(name: str) -> tuple[int, int]:
+    """The same for all names of one file."""
+    facts = file_of(name).stat()
+    return facts.st_dev, facts.st_ino
 
 
 def _numbers_in(name: str) -> list[float]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+import shutil
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -12,6 +13,7 @@ from typing import Any
 
 import click
 
+from _mapinterop_runtime.targets import SettingError
 from mapinterop import MapinteropError, MapinteropWarning, Progress
 
 _QUIET_SECONDS = 0.5  # shorter work shows no progress
@@ -24,20 +26,46 @@ class FriendlyGroup(click.Group):
             warnings.simplefilter("default", MapinteropWarning)
             warnings.showwarning = lambda message, *_, **__: note(f"Warning: {message}")
             try:
-                return super().invoke(ctx)
+                with as_one_line():
+                    return super().invoke(ctx)
             except click.UsageError as error:
                 error.ctx = None  # or click would print the whole usage above the one line that matters
                 raise
-            except MapinteropError as error:
-                raise click.ClickException(str(error)) from error
-            except BrokenPipeError:
-                raise
-            except OSError as error:
-                mend = "; check the name" if error.strerror == "No such file or directory" else ""
-                message = f"{error.filename}: {error.strerror}{mend}" if error.filename else str(error)
-                raise click.ClickException(message) from error
-            except MemoryError as error:
-                raise click.ClickException(f"out of memory ({error or 'no detail'}); use a smaller model") from error
+
+
+@contextmanager
+def as_one_line() -> Iterator[None]:
+    """Turns what a user's mistake or the machine can cause into a `ClickException`."""
+    try:
+        yield
+    except (MapinteropError, SettingError) as error:
+        raise click.ClickException(str(error)) from error
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        mend = "; check the name" if error.strerror == "No such file or directory" else ""
+        raise click.ClickException(
+            f"{error.filename}: {error.strerror}{mend}" if error.filename else str(error)
+        ) from error
+    except MemoryError as error:
+        raise click.ClickException(f"out of memory ({error or 'no detail'}); use a smaller model") from error
+
+
+@contextmanager
+def hidden_progress(is_hidden: bool) -> Iterator[None]:
+    """Hides the progress of compiling, which goes through a logger."""
+    if not is_hidden:
+        yield
+        return
+    import logging
+
+    logger = logging.getLogger("mapinterop")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
 
 
 def note(message: str) -> None:
@@ -70,30 +98,39 @@ def status(doing: str) -> Iterator[None]:
     if not sys.stderr.isatty():
         yield
         return
-    from tqdm import tqdm
-
-    with tqdm(desc=doing, bar_format="{desc} ...", leave=False):
+    line = f"{doing} ..."[: shutil.get_terminal_size().columns - 1]
+    click.echo(line, nl=False, err=True)
+    try:
         yield
+    finally:
+        click.echo(f"\r{' ' * len(line)}\r", nl=False, err=True)
 
 
 @contextmanager
 def progress_display(max_iterations: int | None) -> Iterator[Callable[[Progress], None]]:
     """A callback for `solve`: a bar on a terminal, and elsewhere a line now and then."""
-    from tqdm import tqdm
+    on_terminal, due, bar = sys.stderr.isatty(), _QUIET_SECONDS, None
 
-    on_terminal, due = sys.stderr.isatty(), _QUIET_SECONDS
-    layout = "{desc}" + (" |{bar}| {elapsed}<{remaining}" if max_iterations else " [{elapsed}]")
-    with tqdm(total=max_iterations, bar_format=layout, leave=False, delay=due, disable=not on_terminal) as bar:
+    def update(now: Progress) -> None:
+        nonlocal due, bar
+        if now.seconds < due:
+            return
+        line = f"iteration {now.iteration}  energy {now.energy:.9g}  bound {now.bound:.9g}  gap {now.gap:.3g}"
+        line += f"  [{now.seconds:.0f} s]" if on_terminal else ""
+        due = now.seconds + (0.1 if on_terminal else _LOG_SECONDS)
+        if not on_terminal:
+            note(line)
+        elif bar is None:
+            from tqdm import tqdm  # only now, since importing it takes longer than many solves
 
-        def update(now: Progress) -> None:
-            nonlocal due
-            if now.seconds >= due:
-                line = f"iteration {now.iteration}  energy {now.energy:.9g}  bound {now.bound:.9g}  gap {now.gap:.3g}"
-                due = now.seconds + (0.1 if on_terminal else _LOG_SECONDS)
-                if on_terminal:
-                    bar.set_description_str(line, refresh=False)
-                    bar.update(now.iteration - bar.n)
-                else:
-                    note(line)
+            layout = "{desc}" + (" |{bar}| {remaining} left" if max_iterations else "")
+            bar = tqdm(desc=line, total=max_iterations, initial=now.iteration, bar_format=layout, leave=False)
+        else:
+            bar.set_description_str(line, refresh=False)
+            bar.update(now.iteration - bar.n)
 
+    try:
         yield update
+    finally:
+        if bar is not None:
+            bar.close()

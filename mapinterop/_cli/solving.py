@@ -1,21 +1,23 @@
-"""The commands `solve` and `plugins`."""
+"""The command `solve`."""
 
 from __future__ import annotations
 
-import inspect
 import json
 import math
 import os
+import re
 from collections.abc import Callable
 from contextlib import nullcontext
-from typing import Any
+from typing import Any, NamedTuple
 
 import click
 
 import mapinterop as mi
-from mapinterop._cli.options import given, json_option, model_argument, refuse_to_overwrite
-from mapinterop._cli.reporting import note, progress_display, show
-from mapinterop._io import naming, prepare_write
+from mapinterop._cli.evidence import evidence_for, files_among
+from mapinterop._cli.options import given, json_option, models_argument, refuse_to_overwrite
+from mapinterop._cli.reporting import as_one_line, hidden_progress, note, progress_display, show
+from mapinterop._files import without_compression
+from mapinterop._io import file_of, prepare_write
 from mapinterop._registry import check_options
 from mapinterop._solver import DEFAULT_TOLERANCE
 
@@ -23,7 +25,7 @@ _LABELS_SHOWN = 40
 
 
 @click.command()
-@model_argument
+@models_argument
 @click.option("-s", "--solver", default="auto", show_default=True, metavar="NAME", help="See `mapinterop plugins`.")
 @click.option("--option", "options", multiple=True, metavar="NAME=VALUE", help="An option of the solver's own.")
 @click.option("--evidence", "observations", multiple=True, metavar="FILE|VAR=STATE,...", help="Observed labels.")
@@ -47,8 +49,8 @@ _LABELS_SHOWN = 40
 @json_option
 @click.option("-q", "--quiet", is_flag=True, help="Show no progress.")
 def solve(
-    source: str,
-    load: Callable[[], mi.FactorGraph],
+    sources: tuple[str, ...],
+    load: Callable[[str], mi.FactorGraph],
     solver: str,
     options: tuple[str, ...],
     observations: tuple[str, ...],
@@ -60,69 +62,113 @@ def solve(
     quiet: bool,
     **settings: Any,
 ) -> None:
-    """Find a labeling of low energy, and a bound on the least. Ctrl-C gives the best so far."""
-    own_options = dict(map(_parse_option, options))
+    """Find a labeling of low energy, and a bound on the least. Ctrl-C gives the best so far.
+
+    Several models get a line or a JSON object each, and limits hold for each. In the names after -o, --evidence and
+    --start, {name} stands for the model's file name without .gz, .bz2 or .xz, and {folder} for its folder.
+    """
+    own_options, evidence_options = dict(map(_parse_option, options)), given(dialect=dialect, sample=sample)
     check_options(mi.solvers[solver], own_options, f"solver {solver}")
-    files = [text for text in observations if "=" not in text or os.path.isfile(text)]
-    if not files and given(dialect=dialect, sample=sample):
+    tasks = [_Task.for_model(source, observations, start, output) for source in sources]
+    if evidence_options and not files_among(tasks[0].observations):
         raise mi.OptionError("--dialect and --sample describe an evidence file; name it with --evidence")
-    if output is not None:
-        refuse_to_overwrite(output, source, *files)
-    write = None if output is None else prepare_write(output, "result", None, {})
+    _check_outputs(tasks)
+    is_batch = len(tasks) > 1
 
-    model = load()
-    evidence = _evidence(model, observations, files, given(dialect=dialect, sample=sample)) or None
-    labeling = None if start is None else mi.read_labeling(start, model)
-    with nullcontext() if quiet else progress_display(settings["max_iterations"]) as callback:
-        result = mi.solve(
-            model, solver, evidence=evidence, start=labeling, callback=callback, **settings, **own_options
-        )
+    def run(task: _Task) -> mi.Result:
+        write = None if task.output is None else prepare_write(task.output, "result", None, {})
+        model = load(task.source)
+        evidence = evidence_for(model, task.observations, evidence_options) or None
+        labeling = None if task.start is None else mi.read_labeling(task.start, model)
+        with nullcontext() if quiet else progress_display(settings["max_iterations"]) as callback:
+            result = mi.solve(
+                model, solver, evidence=evidence, start=labeling, callback=callback, **settings, **own_options
+            )
+        # Printed first, so that a file that cannot be written does not cost the answer.
+        if is_batch:
+            _show_row(task.source, max(map(len, sources)), model, result, as_json)
+        else:
+            _show_alone(model, result, as_json, bool(evidence))
+        if write is not None:
+            write(result)
+        return result
 
+    with hidden_progress(quiet):
+        if is_batch:
+            _run_all(run, tasks)
+        else:
+            run(tasks[0])
+
+
+class _Task(NamedTuple):
+    """A model's file, and the files that go with it."""
+
+    source: str
+    observations: list[str]
+    start: str | None
+    output: str | None
+
+    @classmethod
+    def for_model(cls, source: str, observations: tuple[str, ...], start: str | None, output: str | None) -> _Task:
+        path = file_of(source)
+        parts = {"{name}": without_compression(path).name, "{folder}": str(path.parent)}
+
+        def filled(text: str) -> str:
+            return text if os.path.isfile(text) else re.sub("{name}|{folder}", lambda found: parts[found[0]], text)
+
+        return cls(source, list(map(filled, observations)), start and filled(start), output and filled(output))
+
+
+def _check_outputs(tasks: list[_Task]) -> None:
+    """Before any work: no result may replace an input, or another result."""
+    writers: dict[str, str] = {}
+    for task in tasks:
+        if task.output is not None:
+            place = os.path.normcase(os.path.realpath(task.output))
+            if place in writers:
+                raise mi.OptionError(
+                    f"{task.output}: the results of {writers[place]} and {task.source} would both go there; "
+                    "give each its own, as in -o '{folder}/{name}.MPE'"
+                )
+            writers[place] = task.source
+    if writers:
+        inputs = [name for task in tasks for name in (task.source, *files_among(task.observations))]
+        refuse_to_overwrite([task.output for task in tasks if task.output], inputs)
+
+
+def _run_all(run: Callable[[_Task], mi.Result], tasks: list[_Task]) -> None:
+    """A bad file costs one line, and the status 1 at the end. Ctrl-C ends the whole list."""
+    failed = False
+    for done, task in enumerate(tasks, 1):
+        try:
+            with as_one_line():
+                is_interrupted = run(task).status == "interrupted"
+        except click.ClickException as error:
+            place = "" if error.message.startswith(f"{task.source}:") else f"{task.source}: "
+            note(f"Error: {place}{error.message}")
+            failed, is_interrupted = True, False
+        if is_interrupted and done < len(tasks):
+            raise click.ClickException(f"interrupted; the last {len(tasks) - done} models were not solved")
+    if failed:
+        raise click.exceptions.Exit(1)
+
+
+def _show_alone(model: mi.FactorGraph, result: mi.Result, as_json: bool, has_evidence: bool) -> None:
     if result.status == "infeasible":
-        note("Every labeling is forbidden" + (" under this evidence." if evidence else "."))
+        note("Every labeling is forbidden" + (" under this evidence." if has_evidence else "."))
     elif math.isinf(result.energy):
         note("No labeling of finite energy was found, though one may exist.")
-    # Printed first, so that a file that cannot be written does not cost the answer.
-    facts = _facts(result, as_json)
-    if model.variable_names is not None or model.state_names is not None:
-        facts["assignment"] = {str(variable): str(state) for variable, state in result.assignment.items()}
-    show(facts, as_json)
-    if write is not None:
-        write(result)
+    show(_facts(model, result, as_json), as_json)
 
 
-def _evidence(
-    model: mi.FactorGraph, texts: tuple[str, ...], files: list[str], options: dict[str, Any]
-) -> dict[Any, Any]:
-    """Files go by numbers, and VAR=STATE by names or else numbers. The result has names where the model does."""
-    variables, numbered = model.variable_names, mi.FactorGraph(model.label_counts)
-    pairs: list[tuple[int, int]] = []
-    for text in texts:
-        if text in files:
-            found = mi.read_evidence(text, **options)
-            with naming(text):
-                pairs += numbered.indexed(found).items()
-            continue
-        for name, _, state in (pair.partition("=") for pair in text.split(",")):
-            variable = model.variable_index(_meant(name.strip(), variables))
-            pairs.append(
-                (
-                    variable,
-                    model.label_index(
-                        variable, _meant(state.strip(), model.state_names and model.state_names[variable])
-                    ),
-                )
-            )
-    if len(set(pairs)) > len(dict(pairs)):
-        raise mi.ModelError("the evidence gives one variable two labels; keep one")
-    return {
-        variables[v] if variables else v: model.state_names[v][label] if model.state_names else label
-        for v, label in pairs
-    }
-
-
-def _meant(text: str, names: tuple[Any, ...] | None) -> Any:
-    return next((name for name in names or () if str(name) == text), int(text) if text.isdecimal() else text)
+def _show_row(source: str, width: int, model: mi.FactorGraph, result: mi.Result, as_json: bool) -> None:
+    if as_json:
+        show({"model": source, **_facts(model, result, as_json)}, as_json)
+    else:
+        click.echo(
+            f"{click.format_filename(source):{width}}  {result.status:15}  energy {result.energy:<18.12g}  "
+            f"bound {result.bound:<18.12g}  seconds {result.seconds:.3f}"
+        )
 
 
 def _parse_option(text: str) -> tuple[str, Any]:
@@ -135,11 +181,11 @@ def _parse_option(text: str) -> tuple[str, Any]:
         return name, value
 
 
-def _facts(result: mi.Result, whole: bool) -> dict[str, Any]:
+def _facts(model: mi.FactorGraph, result: mi.Result, whole: bool) -> dict[str, Any]:
     labeling = result.labeling.tolist()
     if not whole and len(labeling) > _LABELS_SHOWN:
         labeling = [*labeling[:_LABELS_SHOWN], f"... (-o or --json gives all {len(labeling):,})"]
-    return {
+    facts = {
         "status": str(result.status),
         "energy": result.energy,
         "bound": result.bound,
@@ -150,38 +196,6 @@ def _facts(result: mi.Result, whole: bool) -> dict[str, Any]:
         "setup_seconds": round(result.setup_seconds, 6 if whole else 3),
         "labeling": labeling,
     }
-
-
-@click.command()
-@json_option
-def plugins(as_json: bool) -> None:
-    """List the formats and solvers, and why any cannot be used."""
-    listing = {
-        "formats": {name: _describe(mi.formats, name) for name in mi.formats},
-        "solvers": {name: _describe(mi.solvers, name) for name in mi.solvers},
-    }
-    if as_json:
-        show(listing, as_json)
-        return
-    for heading, entries in listing.items():
-        click.echo(heading)
-        for name, entry in entries.items():
-            click.echo(
-                f"  {name:10} {entry['description'] if entry['available'] else 'unavailable: ' + entry['reason']}"
-            )
-    devices = {pair for entry in listing["solvers"].values() if entry["available"] for pair in entry["devices"].items()}
-    click.echo("\n".join(["devices", *(f"  {device}: {state}" for device, state in sorted(devices))]))
-
-
-def _describe(registry: Any, name: str) -> dict[str, Any]:
-    try:
-        plugin = registry[name]
-    except mi.OptionError as error:
-        return {"available": False, "reason": str(error)}
-    entry = {"available": True, "description": inspect.cleandoc(plugin.__doc__ or "").partition("\n")[0]}
-    if registry is mi.solvers:
-        reasons = {device: plugin.why_unavailable(device) for device in plugin.devices}
-        entry["devices"] = {device: reason or "available" for device, reason in reasons.items()}
-        if all(reasons.values()):
-            entry.update(available=False, reason="; ".join(reasons.values()))
-    return entry
+    if model.variable_names is not None or model.state_names is not None:
+        facts["assignment"] = {str(variable): str(state) for variable, state in result.assignment.items()}
+    return facts

@@ -9,16 +9,20 @@ import shutil
 import sys
 import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
 
 import mapinterop as mi
+from _mapinterop_runtime.process import short_lived
+from _mapinterop_runtime.targets import SettingError
 from mapinterop.plugin import Array, atomic_path, read_bytes
 from mapinterop_opengm._algorithms import Run
 from mapinterop_opengm._commands.callers import algorithm_names, caller_for
 from mapinterop_opengm._commands.flags import REQUIRED, Arguments, Flag, warn
 from mapinterop_opengm._commands.model_info import model_info
+from mapinterop_opengm._hdf5 import SIGNATURE
 from mapinterop_opengm._protocol import Protocol
 from mapinterop_opengm._results import HDF5_SUFFIXES, write_vectors
 
@@ -38,12 +42,13 @@ _OUTPUT = Flag("outputfile", str, "opengm_result.h5", "o")
 
 def _program(body: Callable[[list[str]], None]) -> Callable[[list[str] | None], int]:
     def main(words: list[str] | None = None) -> int:
-        with warnings.catch_warnings():
+        # Without words, this is the installed program, and the process ends with it.
+        with warnings.catch_warnings(), short_lived() if words is None else nullcontext():
             warnings.simplefilter("default", mi.MapinteropWarning)
             warnings.showwarning = lambda message, *_, **__: warn(str(message))
             try:
                 body(sys.argv[1:] if words is None else words)
-            except (mi.MapinteropError, OSError, MemoryError) as error:
+            except (mi.MapinteropError, SettingError, OSError, MemoryError) as error:
                 place = (
                     f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else error
                 )
@@ -97,7 +102,8 @@ def _load(location: str) -> tuple[str, mi.FactorGraph]:
         print('warning: no dataset specified\nwarning: using default dataset "gm"')
         warn('using default dataset "gm"')
     print(f"loading model: {path}\nusing dataset: {group}")
-    is_uai = mi.formats["uai"]().recognises(read_bytes(Path(path), 4096))
+    head = read_bytes(Path(path), 4096)
+    is_uai = not head.startswith(SIGNATURE) and mi.formats["uai"]().recognises(head)
     return path, mi.read(path) if is_uai else mi.read(path, format="opengm", group=group)
 
 

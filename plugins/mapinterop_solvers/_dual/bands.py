@@ -8,9 +8,10 @@ from __future__ import annotations
 
 from math import inf
 
-from mapinterop.plugin import Array, inline
+from _mapinterop_runtime.kernels import inline, only_with
+from _mapinterop_runtime.scalars import greater, lesser
+from mapinterop.plugin import Array
 from mapinterop_solvers._dual.layout import BAND, BAND_WITH_CHEAP_FAR, LINEAR_BAND, Packed
-from mapinterop_solvers._simd.compile import greater, lesser, only_with
 from mapinterop_solvers._simd.vectors import Span, get, lowest, minimum, padded, put, splat, width
 
 HEAD = 2

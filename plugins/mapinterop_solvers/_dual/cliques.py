@@ -9,9 +9,10 @@ import math
 from math import inf
 from typing import Any
 
-from mapinterop.plugin import Array, inline
+from _mapinterop_runtime.kernels import inline
+from _mapinterop_runtime.scalars import greater, lesser
+from mapinterop.plugin import Array
 from mapinterop_solvers._dual.layout import Packed
-from mapinterop_solvers._simd.compile import greater, lesser
 from mapinterop_solvers._simd.vectors import Span, get, put, span, vector_span
 
 

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from math import inf
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from mapinterop.plugin import Array, inline
+from _mapinterop_runtime.kernels import inline, kernel, only_with
+from _mapinterop_runtime.signatures import Bools, Float64s, Int64s
+from mapinterop.plugin import Array
 from mapinterop_solvers._dual.cliques import clique_minima, slot_room
 from mapinterop_solvers._dual.edges import send_to_u, send_to_v
-from mapinterop_solvers._dual.layout import Packed, Scratch, scratch_span
+from mapinterop_solvers._dual.layout import Packed, Reals, Scratch, scratch_span
 from mapinterop_solvers._dual.rounding import UNLABELED, label_costs
-from mapinterop_solvers._simd.compile import kernel, only_with
 from mapinterop_solvers._simd.vectors import Span, convert, get, span
 
 FOUND, GAVE_UP, IMPOSSIBLE = range(3)
@@ -24,13 +25,13 @@ _DECISION = np.dtype([("node", "i8"), ("trail_end", "i8"), ("place", "i8")])
 class Domains(NamedTuple):
     """The labels still possible, and what is needed to take removals back."""
 
-    allowed: Array  # lies like the beliefs: 0 or +inf
-    sizes: Array
-    trail: Array
-    queue: Array  # nodes that have lost a label since their factors last looked
-    queued: Array
-    conflicts: Array  # how often each node has been in a dead end
-    counters: Array
+    allowed: Reals  # lies like the beliefs: 0 or +inf
+    sizes: Int64s
+    trail: Annotated[Array, _REMOVAL]
+    queue: Int64s  # nodes that have lost a label since their factors last looked
+    queued: Bools
+    conflicts: Float64s  # how often each node has been in a dead end
+    counters: Int64s
 
 
 def has_constraints(p: Packed) -> bool:
@@ -80,9 +81,9 @@ class Constraints:
 def _search(
     p: Packed,
     d: Domains,
-    order: Array,
-    labeling: Array,
-    decisions: Array,
+    order: Int64s,
+    labeling: Int64s,
+    decisions: Annotated[Array, _DECISION],
     failures_allowed: int,
     scratch: Scratch,
 ) -> int:

@@ -10,15 +10,17 @@ The bound comes from those sums, and is true at every iteration.
 from __future__ import annotations
 
 from math import inf
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from mapinterop.plugin import Array, inline
+from _mapinterop_runtime.kernels import inline, kernel, only_with
+from _mapinterop_runtime.scalars import greater
+from _mapinterop_runtime.signatures import Float64s, OneOf
+from mapinterop.plugin import Array
 from mapinterop_solvers._dual.cliques import clique_minima, slot_room, soften_clique_minima
 from mapinterop_solvers._dual.edges import send_to_u, send_to_v
 from mapinterop_solvers._dual.layout import TABLE, Packed, Scratch, scratch_span
-from mapinterop_solvers._simd.compile import greater, kernel, only_with
 from mapinterop_solvers._simd.team import Board, begin, claim, complete
 from mapinterop_solvers._simd.tiles import (
     Tile,
@@ -69,11 +71,11 @@ class End(NamedTuple):
 def iterate(
     board: Board,
     leads: bool,
-    tasks: Array,
+    tasks: Annotated[Array, TASK],
     p: Packed,
-    rule: int | None,
-    totals: Array,
-    minima: Array,
+    rule: Annotated[int | None, OneOf("rule", None, int)],
+    totals: Float64s,
+    minima: Float64s,
     scratch: Scratch,
 ) -> None:
     """`totals` starts and ends as the unaries; `minima` gets each node's part of the bound."""

@@ -9,6 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from _mapinterop_runtime.kernels import kernel
+from _mapinterop_runtime.scalars import greater
+from _mapinterop_runtime.signatures import Int64s
 from mapinterop import OptionError
 from mapinterop.plugin import Array, offsets_of
 from mapinterop_solvers._dual.edge_kernels import TASK
@@ -22,7 +25,6 @@ from mapinterop_solvers._dual.work import (
     edge_pass_times,
     node_times,
 )
-from mapinterop_solvers._simd.compile import greater, kernel
 
 _MOST_BLOCKS = 64  # a task's blocks are the bits of one word
 _WORDS = 8  # of a bit for each matching that one pass of the greedy method makes
@@ -179,7 +181,7 @@ def _input_levels(sequence: Array, scope_at: Array, variables: Array, num_variab
 
 
 @kernel
-def _stack(sequence: Array, scope_at: Array, variables: Array, heights: Array, levels: Array) -> None:
+def _stack(sequence: Int64s, scope_at: Int64s, variables: Int64s, heights: Int64s, levels: Int64s) -> None:
     for place in range(len(sequence)):
         factor = sequence[place]
         level = 0
@@ -202,7 +204,7 @@ def greedy_levels(sequence: Array, scope_at: Array, variables: Array, num_variab
 
 @kernel
 def _take_first_free(
-    sequence: Array, scope_at: Array, variables: Array, taken: Array, base: int, levels: Array
+    sequence: Int64s, scope_at: Int64s, variables: Int64s, taken: Int64s, base: int, levels: Int64s
 ) -> None:
     for place in range(len(sequence)):
         factor = sequence[place]

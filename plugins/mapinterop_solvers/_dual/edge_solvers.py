@@ -8,7 +8,6 @@ import numpy as np
 
 from mapinterop import FactorGraph, OptionError
 from mapinterop.plugin import Array, Settings
-from mapinterop_solvers._cuda.engines import EdgeEngine
 from mapinterop_solvers._dual.ascent import DualAscent
 from mapinterop_solvers._dual.edge_kernels import MPLP as MPLP_RULE
 from mapinterop_solvers._dual.edge_kernels import UNIFORM, iterate
@@ -50,6 +49,8 @@ class _EdgeSolver(DualAscent):
     def _new_engine(self) -> Engine:
         p, tasks, rule, temperature = self._packing.packed, self._tasks, self._rule, self._temperature
         if self.settings.device == "cuda":
+            from mapinterop_solvers._cuda.engines import EdgeEngine
+
             return EdgeEngine(p, self._levels, rule, temperature)
         totals = aligned_copy(p.unaries, DOUBLE)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from mapinterop.plugin import inline
+from _mapinterop_runtime.kernels import inline
 from mapinterop_solvers._dual.bands import band_costs, through_band
 from mapinterop_solvers._dual.layout import TABLE, Packed, Scratch, row_stride, scratch_span
 from mapinterop_solvers._dual.tables import to_columns, to_rows

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from _mapinterop_runtime.kernels import kernel
+from _mapinterop_runtime.scalars import lesser
+from _mapinterop_runtime.signatures import Bytes, Float32s, Float64s, Int32s, Int64s
 from mapinterop import FactorGraph
 from mapinterop.plugin import Array, Kind
-from mapinterop_solvers._simd.compile import kernel, lesser
 from mapinterop_solvers._simd.vectors import prefetch_item
 
 _TABLE, _TABLE32, _POTTS, _LINEAR, _CUSTOM = map(int, (Kind.TABLE, Kind.TABLE32, Kind.POTTS, Kind.LINEAR, Kind.CUSTOM))
@@ -34,15 +36,15 @@ class Energy:
 
 @kernel
 def _look_up(
-    label_counts: Array,
-    scope_at: Array,
-    variables: Array,
-    kinds: Array,
-    function_at: Array,
-    values: Array,
-    values32: Array,
-    labeling: Array,
-    costs: Array,
+    label_counts: Int64s,
+    scope_at: Int64s,
+    variables: Int32s,
+    kinds: Bytes,
+    function_at: Int64s,
+    values: Float64s,
+    values32: Float32s,
+    labeling: Int64s,
+    costs: Float64s,
 ) -> None:
     # Cells first and costs after: so that we can wait for many cache misses at once.
     for factor in range(len(costs)):

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from math import inf
-from typing import Any
+from typing import Annotated, Any, TypeAlias
 
 import numpy as np
 
-from mapinterop.plugin import Array, Kind, inline, offsets_of
+from _mapinterop_runtime.kernels import inline, kernel
+from _mapinterop_runtime.scalars import greater, lesser
+from _mapinterop_runtime.signatures import Int64s, OneOf
+from mapinterop.plugin import Array, Kind, offsets_of
 from mapinterop_solvers._dual.bands import HEAD
 from mapinterop_solvers._dual.layout import (
     BAND,
@@ -17,11 +20,12 @@ from mapinterop_solvers._dual.layout import (
     LONG_ROW,
     QUADRATIC_BAND,
     TABLE,
+    Lanes,
+    Reals,
     aligned_zeros,
     row_stride,
 )
 from mapinterop_solvers._dual.problem import DERIVED, Problem, first_of_equals
-from mapinterop_solvers._simd.compile import greater, kernel, lesser
 from mapinterop_solvers._simd.vectors import span
 
 # Sums of costs must not overflow. A finite cost above this is lowered to it, which keeps every bound true.
@@ -41,6 +45,9 @@ _FUNCTION = np.dtype(
         ("symmetric", "?"),
     ]
 )
+_Functions: TypeAlias = Annotated[Array, _FUNCTION]
+_Pool: TypeAlias = Annotated[Array, OneOf("pool", np.float32, np.float64)]
+_PoolBits: TypeAlias = Annotated[Array, OneOf("pool", np.uint32, np.uint64)]
 _POTTS, _LINEAR, _QUADRATIC = int(Kind.POTTS), int(Kind.LINEAR), int(Kind.QUADRATIC)
 _TABLES_INSTEAD_OF_BANDS = 2**24  # entries read in a pass, for a solver that prefers tables
 _WIDEST_WINDOW = 48  # beyond this radius, an envelope is faster than trying every distance with vectors
@@ -199,7 +206,7 @@ def _measure_band(pool: Array, f: Any) -> None:
 
 
 @kernel
-def _survey(pool: Array, bits: Array, functions: Array, members: Array, lanes: int, few_small: bool) -> None:
+def _survey(pool: _Pool, bits: _PoolBits, functions: _Functions, members: Int64s, lanes: int, few_small: bool) -> None:
     """Choose each function's form, and leave a hash of its content in `place`."""
     for k in range(len(members)):
         member = members[k]
@@ -220,7 +227,7 @@ def _survey(pool: Array, bits: Array, functions: Array, members: Array, lanes: i
 
 
 @kernel
-def _confirm(pool: Array, functions: Array, members: Array, twins: Array) -> None:
+def _confirm(pool: _Pool, functions: _Functions, members: Int64s, twins: Int64s) -> None:
     """Make a function its own twin if it differs from the one with the same hash."""
     for k in range(len(members)):
         member = members[k]
@@ -241,9 +248,7 @@ def _store_below(tables: Array, at: int, cost: float, ceiling: float) -> None:
 
 
 @kernel
-def _fill(
-    pool: Array, functions: Array, members: Array, tables: Array, ceiling: float, lanes: tuple[bool, ...]
-) -> None:
+def _fill(pool: _Pool, functions: _Functions, members: Int64s, tables: Reals, ceiling: float, lanes: Lanes) -> None:
     for k in range(len(members)):
         f = functions[members[k]]
         rows, columns, place = int(f.rows), int(f.columns), f.place

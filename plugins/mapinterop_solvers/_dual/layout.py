@@ -10,12 +10,14 @@ The reparametrised costs are `unary + sum of messages` for a node, and `table - 
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from mapinterop.plugin import Array, inline
+from _mapinterop_runtime.kernels import inline
+from _mapinterop_runtime.signatures import Float64s, OneOf, Width
+from mapinterop.plugin import Array
 from mapinterop_solvers._simd.vectors import Span, padded, span_like
 
 NODE = np.dtype([("at", "i8"), ("labels", "i4"), ("links", "i4")], align=True)
@@ -38,31 +40,35 @@ LONG_ROW = 128  # rows this long are padded to whole vectors, so that no load st
 SCRATCH_ROOMS = 8  # the second half belongs to the bands
 _CACHE_LINE = 64
 
+# Kernels are compiled for two precisions, for two widths of vectors, and with and without code for bands and cliques.
+Reals: TypeAlias = Annotated[Array, OneOf("precision", np.float32, np.float64)]
+Lanes: TypeAlias = Annotated[tuple[bool, ...], OneOf("lanes", Width(4), Width(16))]
+
 
 class Packed(NamedTuple):
     """`nodes` has one more entry than there are nodes, to end the last node's costs and links."""
 
-    lanes: tuple[bool, ...]  # as long as a vector
-    nodes: Array
-    links: Array
-    edges: Array
-    tables: Array  # rounded down, so that a bound on them holds for the model
-    unaries: Array  # float64
-    beliefs: Array
-    messages: Array
+    lanes: Lanes  # as long as a vector
+    nodes: Annotated[Array, NODE]
+    links: Annotated[Array, LINK]
+    edges: Annotated[Array, EDGE]
+    tables: Reals  # rounded down, so that a bound on them holds for the model
+    unaries: Float64s  # float64
+    beliefs: Reals
+    messages: Reals
     slack: float  # the relative error of summing a node's messages in float64
-    # Each of these is None where a model has no use for it, and its kernels then compile without that code.
-    has_bands: bool | None
-    cliques: Any
-    slots: Any
-    clique_tables: Any  # float64
+    # These are None for a model of pairwise tables alone, whose kernels are faster without the other code.
+    has_bands: Annotated[bool | None, OneOf("factors", None, bool)]
+    cliques: Annotated[Any, OneOf("factors", None, CLIQUE)]
+    slots: Annotated[Any, OneOf("factors", None, SLOT)]
+    clique_tables: Annotated[Any, OneOf("factors", None, np.float64)]  # float64
 
 
 class Scratch(NamedTuple):
     """One thread's working space."""
 
-    vectors: Array  # in the kernels' precision: SCRATCH_ROOMS rooms, each a vector more than the largest node
-    reals: Array  # float64
+    vectors: Reals  # in the kernels' precision: SCRATCH_ROOMS rooms, each a vector more than the largest node
+    reals: Float64s  # float64
 
 
 def aligned_zeros(size: int, dtype: DTypeLike) -> Array:

@@ -8,15 +8,17 @@ away more than its belief has above its minimum, so the bound never falls and is
 from __future__ import annotations
 
 from math import inf
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
-from mapinterop.plugin import Array, inline
+from _mapinterop_runtime.kernels import inline, kernel, only_with
+from _mapinterop_runtime.scalars import greater, lesser
+from _mapinterop_runtime.signatures import Float64s, Int64s
+from mapinterop.plugin import Array
 from mapinterop_solvers._dual.cliques import clique_minima, slot_room
 from mapinterop_solvers._dual.edges import send_to_u, send_to_v
-from mapinterop_solvers._dual.layout import Packed, Scratch, scratch_span
-from mapinterop_solvers._simd.compile import greater, kernel, lesser, only_with
+from mapinterop_solvers._dual.layout import Packed, Reals, Scratch, scratch_span
 from mapinterop_solvers._simd.team import Board, begin, claim, complete
 from mapinterop_solvers._simd.tiles import (
     Tile,
@@ -75,13 +77,13 @@ SENDS_AHEAD = 6  # the list of sends has this many to spare
 def iterate(
     board: Board,
     leads: bool,
-    tasks: Array,
-    active: Array,
-    visits: Array,
-    sends: Array,
+    tasks: Int64s,
+    active: Int64s,
+    visits: Annotated[Array, VISIT],
+    sends: Annotated[Array, SEND],
     p: Packed,
-    shares: Array,
-    minima: Array,
+    shares: Reals,
+    minima: Float64s,
     scratch: Scratch,
 ) -> None:
     """Task i does the visits from `tasks[i]` to `tasks[i + 1]`, as far as they lie in the range `active`.

@@ -6,6 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from _mapinterop_runtime.kernels import kernel
+from _mapinterop_runtime.scalars import greater
+from _mapinterop_runtime.signatures import Int64s
 from mapinterop import OptionError
 from mapinterop.plugin import Array, offsets_of
 from mapinterop_solvers._dual.edge_schedules import greedy_levels, scopes_of
@@ -24,7 +27,6 @@ from mapinterop_solvers._dual.packing import Arrangement, inverse, lanes_for
 from mapinterop_solvers._dual.problem import Problem, ragged_range
 from mapinterop_solvers._dual.stages import cut_levels, team_size
 from mapinterop_solvers._dual.work import SHORTEST_TASK, clique_pass_times, edge_pass_times, node_times
-from mapinterop_solvers._simd.compile import greater, kernel
 
 
 class NodeSchedule(NamedTuple):
@@ -89,7 +91,7 @@ def _colours(problem: Problem) -> Array:
 
 
 @kernel
-def _raise_levels(earlier: Array, later: Array, levels: Array) -> None:
+def _raise_levels(earlier: Int64s, later: Int64s, levels: Int64s) -> None:
     for k in range(len(later)):
         levels[later[k]] = greater(levels[later[k]], levels[earlier[k]] + 1)
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from mapinterop import FactorGraph
 from mapinterop.plugin import Array, Settings
-from mapinterop_solvers._cuda.engines import NodeEngine
 from mapinterop_solvers._dual.ascent import DualAscent
 from mapinterop_solvers._dual.engine import Engine, ThreadEngine
 from mapinterop_solvers._dual.layout import Scratch
@@ -43,6 +42,8 @@ class _NodeSolver(DualAscent):
         so_far = np.where(p.unaries < np.inf, 0.0, np.inf) if self._shares is None else self._shares
         self._shares = shares = aligned_copy(so_far, p.tables.dtype)
         if self.settings.device == "cuda":
+            from mapinterop_solvers._cuda.engines import NodeEngine
+
             return NodeEngine(p, plan, self._levels, shares, active)
 
         def iteration(board: Board, leads: bool, minima: Array, scratch: Scratch) -> None:

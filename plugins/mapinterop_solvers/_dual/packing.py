@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import warnings
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
+from _mapinterop_runtime.kernels import kernel
+from _mapinterop_runtime.signatures import Int32s, Int64s
 from mapinterop import MapinteropWarning, OptionError
 from mapinterop.plugin import Array, offsets_of
 from mapinterop_solvers._dual.functions import LARGEST_COST, EdgeFunctions
@@ -23,7 +25,6 @@ from mapinterop_solvers._dual.layout import (
     aligned_zeros,
 )
 from mapinterop_solvers._dual.problem import Problem, ragged_range
-from mapinterop_solvers._simd.compile import kernel
 
 SINGLE, DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 
@@ -95,6 +96,7 @@ class Packing:
         if arrangement.messages_by_node:
             _gather_messages(nodes, links, slots, vectors)
         most_terms = np.diff(nodes["links"]).max(initial=0) + cliques["order"].max(initial=0) + 4
+        only_tables = len(cliques) == 0 and (edges["form"] == TABLE).all()
         self.packed = Packed(
             lanes=(True,) * lanes,
             nodes=nodes,
@@ -105,11 +107,10 @@ class Packing:
             beliefs=aligned_copy(unaries, tables.dtype),
             messages=aligned_zeros(message_size, tables.dtype),
             slack=float(most_terms) * 2.0**-53,
-            # Wide models with cliques all share one compiled variant.
-            has_bands=bool((edges["form"] != TABLE).any() or (len(cliques) and lanes > 4)) or None,
-            cliques=cliques if len(cliques) else None,
-            slots=slots if len(cliques) else None,
-            clique_tables=_capped(problem.cliques.tables) if len(cliques) else None,
+            has_bands=None if only_tables else True,
+            cliques=None if only_tables else cliques,
+            slots=None if only_tables else slots,
+            clique_tables=None if only_tables else _capped(problem.cliques.tables),
         )
 
     @property
@@ -131,7 +132,7 @@ class Packing:
         p, lanes = self.packed, len(self.packed.lanes)
         room = int(np.diff(p.nodes["at"]).max(initial=0)) + lanes
         reals = 2 * room
-        if p.cliques is not None:
+        if len(self.clique_factors):
             cliques, slots = p.cliques, p.slots
             reals += lanes * int(np.diff(slots["room"][np.append(cliques["slots"], -1)].astype(np.int64)).max())
             with np.errstate(over="ignore"):
@@ -228,7 +229,13 @@ def _links(nodes: Array, edges: Array, cliques: Array, slots: Array, vectors: Ar
 
 @kernel
 def _place_links(
-    order: Array, others: Array, edges: Array, slots: Array, vectors: Array, free: Array, links: Array
+    order: Int64s,
+    others: Int32s,
+    edges: Annotated[Array, EDGE],
+    slots: Annotated[Array, SLOT],
+    vectors: Int64s,
+    free: Int32s,
+    links: Annotated[Array, LINK],
 ) -> None:
     for place in range(len(order)):
         end = order[place]

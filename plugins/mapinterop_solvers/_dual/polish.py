@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from mapinterop.plugin import Array, inline
+from _mapinterop_runtime.kernels import inline, kernel, only_with
+from _mapinterop_runtime.scalars import lesser
+from _mapinterop_runtime.signatures import Float64s, Int64s
+from mapinterop.plugin import Array
 from mapinterop_solvers._dual.cliques import clique_cost
 from mapinterop_solvers._dual.edges import costs_given
 from mapinterop_solvers._dual.layout import Packed, Scratch, aligned_zeros, row_stride, scratch_span
 from mapinterop_solvers._dual.rounding import best_label, link_costs
-from mapinterop_solvers._simd.compile import kernel, lesser, only_with
 from mapinterop_solvers._simd.vectors import Span, convert, get, minimum, prefetch, prefetch_item, put, span, width
 
 _MOST_SWEEPS = 50
@@ -39,9 +41,9 @@ class Polisher:
 @kernel
 def descend(
     p: Packed,
-    local: Array,
-    labeling: Array,
-    start: Array,
+    local: Float64s,
+    labeling: Int64s,
+    start: Int64s,
     afresh: bool,
     ceiling: float,
     scratch: Scratch,

@@ -5,11 +5,12 @@ from __future__ import annotations
 from math import inf
 from typing import Any
 
-from mapinterop.plugin import Array, inline
+from _mapinterop_runtime.kernels import inline, kernel, only_with
+from _mapinterop_runtime.signatures import Int64s
+from mapinterop.plugin import Array
 from mapinterop_solvers._dual.cliques import clique_minima, slot_room
 from mapinterop_solvers._dual.edges import costs_given
 from mapinterop_solvers._dual.layout import Packed, Scratch, row_stride, scratch_span
-from mapinterop_solvers._simd.compile import kernel, only_with
 from mapinterop_solvers._simd.vectors import (
     Span,
     convert,
@@ -27,7 +28,7 @@ _LINKS_AHEAD = 8
 
 
 @kernel
-def round_in_order(p: Packed, order: Array, labeling: Array, scratch: Scratch) -> None:
+def round_in_order(p: Packed, order: Int64s, labeling: Int64s, scratch: Scratch) -> None:
     for node in range(len(order)):
         labeling[node] = UNLABELED
     for place in range(len(order)):

@@ -7,13 +7,15 @@ weak until plain iterations have collected what is left in the factors. Bands an
 from __future__ import annotations
 
 from math import inf
-from typing import Any
+from typing import Annotated, Any
 
-from mapinterop.plugin import Array, inline
-from mapinterop_solvers._dual.edge_kernels import end_of, receive, settle, take_message_out, update_clique
+from _mapinterop_runtime.kernels import inline, kernel
+from _mapinterop_runtime.scalars import greater
+from _mapinterop_runtime.signatures import Float64s
+from mapinterop.plugin import Array
+from mapinterop_solvers._dual.edge_kernels import TASK, end_of, receive, settle, take_message_out, update_clique
 from mapinterop_solvers._dual.edges import send_to_u, send_to_v
 from mapinterop_solvers._dual.layout import TABLE, Packed, Scratch, row_stride, scratch_span
-from mapinterop_solvers._simd.compile import greater, kernel
 from mapinterop_solvers._simd.team import Board, begin, claim, complete
 from mapinterop_solvers._simd.transcendental import halved_by, log2
 from mapinterop_solvers._simd.vectors import (
@@ -35,11 +37,11 @@ from mapinterop_solvers._simd.vectors import (
 def iterate_softly(
     board: Board,
     leads: bool,
-    tasks: Array,
+    tasks: Annotated[Array, TASK],
     p: Packed,
-    temperature: Array,
-    totals: Array,
-    minima: Array,
+    temperature: Float64s,
+    totals: Float64s,
+    minima: Float64s,
     scratch: Scratch,
 ) -> None:
     """`temperature[0]` may change between rounds."""

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from math import inf
 
-from mapinterop.plugin import inline
+from _mapinterop_runtime.kernels import inline
 from mapinterop_solvers._dual.layout import row_stride
 from mapinterop_solvers._simd.tiles import (
     added,

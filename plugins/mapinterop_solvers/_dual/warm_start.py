@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple, TypeAlias
 
 import numpy as np
 
+from _mapinterop_runtime.kernels import kernel
+from _mapinterop_runtime.signatures import Int64s, OneOf
 from mapinterop.plugin import Array, offsets_of
+from mapinterop_solvers._dual.layout import Reals
 from mapinterop_solvers._dual.packing import Packing
-from mapinterop_solvers._simd.compile import kernel
+
+_EarlierReals: TypeAlias = Annotated[Array, OneOf("earlier precision", np.float32, np.float64)]
 
 
 class Messages(NamedTuple):
@@ -92,7 +96,9 @@ def _ends(state: Messages) -> tuple[Array, Array]:
 
 
 @kernel
-def _copy(places: Array, old_messages: Array, old_shares: Array, messages: Array, beliefs: Array) -> None:
+def _copy(
+    places: Int64s, old_messages: _EarlierReals, old_shares: _EarlierReals, messages: Reals, beliefs: Reals
+) -> None:
     for k in range(0, len(places), 5):
         old, share, new, belief = places[k], places[k + 1], places[k + 2], places[k + 3]
         for label in range(places[k + 4]):

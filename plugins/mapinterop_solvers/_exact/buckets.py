@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from math import inf
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from mapinterop.plugin import Array, inline
+from _mapinterop_runtime.kernels import inline, kernel
+from _mapinterop_runtime.scalars import greater, lesser
+from _mapinterop_runtime.signatures import Float64s, Int64s, Width
+from mapinterop.plugin import Array
 from mapinterop_solvers._exact.net import Net, expand
 from mapinterop_solvers._exact.ordering import Order
-from mapinterop_solvers._simd.compile import greater, kernel, lesser
 from mapinterop_solvers._simd.vectors import Span, get, span
 
 FIXED, KEPT = -1, 2**30  # ranks of variables that are not eliminated
@@ -26,26 +28,26 @@ _LANES = (True,) * 4
 
 
 class Pieces(NamedTuple):
-    order: Array
-    ranks: Array
-    pieces: Array
-    axes: Array
-    heads: Array  # of each bucket's list of pieces
-    messages: Array
-    counters: Array
-    lanes: tuple[bool, ...]
+    order: Int64s
+    ranks: Int64s
+    pieces: Annotated[Array, _PIECE]
+    axes: Annotated[Array, _AXIS]
+    heads: Int64s  # of each bucket's list of pieces
+    messages: Float64s
+    counters: Int64s
+    lanes: Annotated[tuple[bool, ...], Width(len(_LANES))]
 
 
 class _Room(NamedTuple):
-    marks: Array  # by variable: its place in `scope`, or -1
-    scope: Array
-    members: Array
-    bases: Array
-    strides: Array  # _MOST_AXES for each member
-    digits: Array
-    offsets: Array
-    sums: Array
-    shifts: Array
+    marks: Int64s  # by variable: its place in `scope`, or -1
+    scope: Int64s
+    members: Int64s
+    bases: Int64s
+    strides: Int64s  # _MOST_AXES for each member
+    digits: Int64s
+    offsets: Int64s
+    sums: Float64s
+    shifts: Float64s
 
 
 class Buckets:
@@ -160,7 +162,7 @@ def _file(b: Pieces, at: int, axes_end: int, source: int) -> None:
 
 
 @kernel
-def _fill_buckets(net: Net, b: Pieces, labeling: Array) -> None:
+def _fill_buckets(net: Net, b: Pieces, labeling: Int64s) -> None:
     for rank in range(len(b.order)):
         for k in range(net.slots_at[b.order[rank]], net.slots_at[b.order[rank] + 1]):
             factor = net.owners[net.slots[k]]
@@ -334,7 +336,7 @@ def _sweep(
 
 
 @kernel
-def _decode(net: Net, b: Pieces, labeling: Array, costs: Array) -> None:
+def _decode(net: Net, b: Pieces, labeling: Int64s, costs: Float64s) -> None:
     for rank in range(len(b.order) - 1, -1, -1):
         variable, index = b.order[rank], b.heads[rank]
         for label in range(net.labels[variable]):

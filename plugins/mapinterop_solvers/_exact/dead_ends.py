@@ -7,20 +7,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mapinterop.plugin import Array, inline
+from _mapinterop_runtime.kernels import inline, kernel
+from _mapinterop_runtime.scalars import lesser
+from _mapinterop_runtime.signatures import Bools, Float64s, Int64s
+from mapinterop.plugin import Array
 from mapinterop_solvers._exact.net import Net, cell_of, table_sizes
-from mapinterop_solvers._simd.compile import kernel, lesser
 
 _PATIENCE = 20_000_000  # table entries read without a removal
 
 
 class _Room(NamedTuple):
-    alive: Array
-    pending: Array
-    offsets: Array  # of the live cells of each of one variable's factors
-    offsets_at: Array
-    references: Array  # each factor's cell under the labeling, with this variable at label 0
-    costs: Array  # of each label under the labeling
+    alive: Bools
+    pending: Bools
+    offsets: Int64s  # of the live cells of each of one variable's factors
+    offsets_at: Int64s
+    references: Int64s  # each factor's cell under the labeling, with this variable at label 0
+    costs: Float64s  # of each label under the labeling
 
 
 def living_labels(net: Net, labeling: Array, most_work: int, dominance: bool = True) -> Array:
@@ -40,7 +42,7 @@ def living_labels(net: Net, labeling: Array, most_work: int, dominance: bool = T
 
 
 @kernel
-def _remove_labels(net: Net, room: _Room, labeling: Array, most_work: int, dominance: bool) -> None:
+def _remove_labels(net: Net, room: _Room, labeling: Int64s, most_work: int, dominance: bool) -> None:
     work, last_success, again = 0, 0, True
     while again:
         again = False

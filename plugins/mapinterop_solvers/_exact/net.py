@@ -7,9 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from _mapinterop_runtime.kernels import inline, kernel
+from _mapinterop_runtime.scalars import greater, lesser
+from _mapinterop_runtime.signatures import Bools, Float64s, Int64s
 from mapinterop import FactorGraph, OptionError
-from mapinterop.plugin import Array, FactorArrays, Kind, group_rows, inline, offsets_of
-from mapinterop_solvers._simd.compile import greater, kernel, lesser
+from mapinterop.plugin import Array, FactorArrays, Kind, group_rows, offsets_of
 
 _LARGEST_COST = 1e290  # a finite cost above this is lowered to it, so that sums cannot overflow
 
@@ -17,16 +19,16 @@ _LARGEST_COST = 1e290  # a finite cost above this is lowered to it, so that sums
 class Net(NamedTuple):
     """A slot is a place in a scope. Tables may be shared, except in a net that `restrict` made."""
 
-    labels: Array
-    label_at: Array
-    scope_at: Array
-    variables: Array  # by slot
-    strides: Array  # by slot
-    owners: Array  # each slot's factor
-    table_at: Array
-    values: Array
-    slots_at: Array
-    slots: Array  # of each variable in turn
+    labels: Int64s
+    label_at: Int64s
+    scope_at: Int64s
+    variables: Int64s  # by slot
+    strides: Int64s  # by slot
+    owners: Int64s  # each slot's factor
+    table_at: Int64s
+    values: Float64s
+    slots_at: Int64s
+    slots: Int64s  # of each variable in turn
 
 
 def make_net(labels: Array, scope_at: Array, variables: Array, table_at: Array, values: Array) -> Net:
@@ -40,7 +42,7 @@ def make_net(labels: Array, scope_at: Array, variables: Array, table_at: Array, 
 
 
 @kernel
-def _set_strides(labels: Array, scope_at: Array, variables: Array, strides: Array) -> None:
+def _set_strides(labels: Int64s, scope_at: Int64s, variables: Int64s, strides: Int64s) -> None:
     for factor in range(len(scope_at) - 1):
         stride = 1
         for slot in range(scope_at[factor + 1] - 1, scope_at[factor] - 1, -1):
@@ -114,7 +116,7 @@ def factor_costs(net: Net, labeling: Array) -> Array:
 
 
 @kernel
-def _look_up(net: Net, labeling: Array, costs: Array) -> None:
+def _look_up(net: Net, labeling: Int64s, costs: Float64s) -> None:
     for factor in range(len(costs)):
         costs[factor] = net.values[cell_of(net, factor, labeling)]
 
@@ -148,7 +150,7 @@ class Components:
 
 
 @kernel
-def _join(net: Net, among: Array, roots: Array, firsts: Array) -> None:
+def _join(net: Net, among: Bools, roots: Int64s, firsts: Int64s) -> None:
     """Union-find; a variable points to a lower one, so one pass in order ends with each pointing to its root."""
     for factor in range(len(firsts)):
         firsts[factor] = -1

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from mapinterop.plugin import Array, inline
+from _mapinterop_runtime.kernels import inline, kernel
+from _mapinterop_runtime.scalars import greater, lesser
+from _mapinterop_runtime.signatures import Float64s, Int64s
+from mapinterop.plugin import Array
 from mapinterop_solvers._exact.net import Net
-from mapinterop_solvers._simd.compile import greater, kernel, lesser
 
 # What to do when every variable left would make too large a table.
 STOP, FIX = range(2)
@@ -27,22 +29,22 @@ _MOST_NEIGHBOURS_COUNTED = 40
 class Order(NamedTuple):
     """The variables to eliminate, in turn, and the neighbours that each has by then."""
 
-    variables: Array
-    context_at: Array
-    contexts: Array
-    entries: Array  # of each one's message
+    variables: Int64s
+    context_at: Int64s
+    contexts: Int64s
+    entries: Float64s  # of each one's message
 
 
 class _Graph(NamedTuple):
     """Linked lists from which removed nodes drop out lazily, and a hash set of the pairs."""
 
-    nodes: Array  # `width` is the log of the label count, and `bits` sums it over the neighbours
-    arcs: Array
-    pairs: Array
-    heap: Array
-    around: Array
-    noise: Array
-    counters: Array
+    nodes: Annotated[Array, _NODE]  # `width` is the log of the label count, and `bits` sums it over the neighbours
+    arcs: Annotated[Array, _ARC]
+    pairs: Int64s
+    heap: Annotated[Array, _ENTRY]
+    around: Int64s
+    noise: Float64s
+    counters: Int64s
 
 
 class Planner:
@@ -91,7 +93,7 @@ class Planner:
 
 @kernel
 def _plan(
-    net: Net, free: Array, local: Array, g: _Graph, most_bits: float, most_neighbours: int, then: int, out: Order
+    net: Net, free: Int64s, local: Int64s, g: _Graph, most_bits: float, most_neighbours: int, then: int, out: Order
 ) -> int:
     """Returns the length of the order, or -1 if the arrays were too short."""
     for a in range(len(free)):

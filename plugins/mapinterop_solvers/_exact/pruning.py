@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from mapinterop.plugin import Array, inline, offsets_of
+from _mapinterop_runtime.kernels import inline, kernel
+from _mapinterop_runtime.signatures import Float64s, Int64s
+from mapinterop.plugin import Array, offsets_of
 from mapinterop_solvers._exact.net import Components, Net, factor_costs, make_net, table_sizes
-from mapinterop_solvers._simd.compile import kernel
 
 
 class NewCosts:
@@ -32,7 +33,7 @@ def reparametrised(net: Net, messages: Array) -> Net:
 
 
 @kernel
-def _move_messages(net: Net, messages: Array, table_at: Array, values: Array) -> None:
+def _move_messages(net: Net, messages: Float64s, table_at: Int64s, values: Float64s) -> None:
     at, factors = 0, len(net.table_at)
     for factor in range(factors):
         for cell in range(table_at[factor + 1] - table_at[factor]):
@@ -72,6 +73,6 @@ def pruned(net: Net, labeling: Array) -> Net:
 
 
 @kernel
-def _add_unaries(net: Net, excess: Array) -> None:
+def _add_unaries(net: Net, excess: Float64s) -> None:
     for slot in range(len(net.labels), len(net.variables)):
         _add_along(net, slot, excess, net.table_at[net.variables[slot]], 1.0, excess, net.table_at[net.owners[slot]])

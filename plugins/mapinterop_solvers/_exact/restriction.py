@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from _mapinterop_runtime.kernels import kernel
+from _mapinterop_runtime.signatures import Float64s, Int64s
 from mapinterop.plugin import Array, offsets_of
 from mapinterop_solvers._dual.problem import first_of_equals
 from mapinterop_solvers._exact.net import Net, make_net, sizes_of
-from mapinterop_solvers._simd.compile import kernel
 
 
 class Restriction:
@@ -64,7 +65,14 @@ class Restriction:
 
 @kernel
 def _add_tables(
-    net: Net, kept_at: Array, kept: Array, slots_at: Array, slots: Array, places: Array, values: Array, offsets: Array
+    net: Net,
+    kept_at: Int64s,
+    kept: Int64s,
+    slots_at: Int64s,
+    slots: Int64s,
+    places: Int64s,
+    values: Float64s,
+    offsets: Int64s,
 ) -> None:
     for factor in range(len(places)):
         offsets[0], count = net.table_at[factor], 1

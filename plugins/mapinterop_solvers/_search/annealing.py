@@ -8,9 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mapinterop.plugin import Array, inline
+from _mapinterop_runtime.kernels import inline, kernel
+from _mapinterop_runtime.scalars import lesser
+from _mapinterop_runtime.signatures import Float64s, Int64s
+from mapinterop.plugin import Array
 from mapinterop_solvers._exact.net import Net, cell_of, factor_costs
-from mapinterop_solvers._simd.compile import kernel, lesser
 
 _SWEEP, _RANDOM = range(2)
 _ENERGY, _BEST = range(2)
@@ -19,12 +21,12 @@ _QUENCH = 3  # sweeps at temperature 0
 
 
 class _Chain(NamedTuple):
-    labeling: Array
-    best: Array
-    local: Array
-    cells: Array  # each factor's place in its table
-    counters: Array
-    energies: Array  # relative to the start
+    labeling: Int64s
+    best: Int64s
+    local: Float64s
+    cells: Int64s  # each factor's place in its table
+    counters: Int64s
+    energies: Float64s  # relative to the start
 
 
 class Annealer:
@@ -79,7 +81,7 @@ def _prepare(net: Net, chain: _Chain, ceiling: float) -> None:
 
 
 @kernel
-def _anneal(net: Net, chain: _Chain, schedule: Array, ceiling: float, work: float) -> float:
+def _anneal(net: Net, chain: _Chain, schedule: Float64s, ceiling: float, work: float) -> float:
     random = chain.counters[_RANDOM]
     while chain.counters[_SWEEP] < len(schedule) and work > 0:
         temperature = schedule[chain.counters[_SWEEP]]

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from _mapinterop_runtime.kernels import kernel
+from _mapinterop_runtime.signatures import Bools, Float64s, Int64s
 from mapinterop.plugin import Array
 from mapinterop_solvers._exact.buckets import Buckets
 from mapinterop_solvers._exact.net import Net
 from mapinterop_solvers._exact.ordering import FIX, Planner
-from mapinterop_solvers._simd.compile import kernel
 
 
 class Neighbourhoods:
@@ -34,7 +35,7 @@ class Neighbourhoods:
 
 
 @kernel
-def _grow(net: Net, centre: int, noise: Array, seen: Array, found: Array) -> int:
+def _grow(net: Net, centre: int, noise: Float64s, seen: Bools, found: Int64s) -> int:
     found[0], seen[centre], count, done = centre, True, 1, 0
     while done < count < len(found):
         pick = done + int(noise[done] * (count - done))

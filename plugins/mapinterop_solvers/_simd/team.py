@@ -12,7 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mapinterop.plugin import Array, inline, offsets_of
+from _mapinterop_runtime.kernels import inline
+from _mapinterop_runtime.signatures import Int64s
+from mapinterop.plugin import offsets_of
 from mapinterop_solvers._simd.atomics import advance_from, increase, observe, pause, yield_core
 
 # Counters, a cache line apart. They run on across rounds: ticket i is task i % tasks of round i // tasks.
@@ -22,10 +24,10 @@ _IDLE_SPINS = 3000  # about a millisecond, after which a helper goes to sleep in
 
 
 class Board(NamedTuple):
-    counters: Array
-    rounds_done: Array  # by task
-    waits_at: Array
-    waits: Array
+    counters: Int64s
+    rounds_done: Int64s  # by task
+    waits_at: Int64s
+    waits: Int64s
 
 
 @inline

@@ -5,28 +5,36 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
-from numba import types
-from numba.core import cgutils
-
-from mapinterop_solvers._simd.compile import Emitter, builtin, first_of, nothing
-from mapinterop_solvers._simd.vectors import Span, SpanType, Vector, VectorType
+from _mapinterop_runtime.intrinsics import (
+    INTEGER,
+    SPAN,
+    TILE,
+    VECTOR,
+    Emitter,
+    first_of,
+    intrinsic,
+    nothing,
+    types,
+)
+from mapinterop_solvers._simd.vectors import Span, Vector
 
 Tile: TypeAlias = Any
 
 
 def _loader(rows: int) -> Callable[[Span, int], Tile]:
-    def tile_type(source: SpanType, _: Any) -> Any:
-        return types.UniTuple(VectorType(source.dtype, source.lanes), min(rows, source.lanes))
+    def tile_type(source: Any, _: Any) -> Any:
+        return types.UniTuple(types.VectorType(source.dtype, source.lanes), min(rows, source.lanes))
 
     def load(emit: Emitter, table: Span, stride: Any) -> Tile:
         stride = emit.context.cast(emit.builder, stride, emit.types[1], types.intp)
         starts = [emit.builder.gep(table, [emit.builder.mul(stride, stride.type(t))]) for t in range(len(emit.returns))]
         pointer = emit.result.element.as_pointer()
-        return cgutils.pack_array(
+        return types.pack_array(
             emit.builder, [emit.builder.load(emit.builder.bitcast(s, pointer), align=4) for s in starts]
         )
 
-    return builtin(tile_type, SpanType, types.Integer)(load)  # type: ignore[no-any-return]
+    load.__qualname__ = f"rows_{rows}"  # a kernel's digest tells intrinsics apart by name
+    return intrinsic(tile_type, SPAN, INTEGER)(load)  # type: ignore[no-any-return]
 
 
 # rows_N(table, stride) loads N rows. A table takes the next size up; the spare rows are cancelled by adding +inf.
@@ -34,7 +42,7 @@ rows_2, rows_4, rows_7, rows_10, rows_13, rows_16 = map(_loader, (2, 4, 7, 10, 1
 
 
 def _rows(emit: Emitter, tile: Tile) -> list[Vector]:
-    return list(cgutils.unpack_tuple(emit.builder, tile))
+    return list(types.unpack_tuple(emit.builder, tile))
 
 
 def _pairwise(combine: Callable[[Any, Any], Any], items: list[Any]) -> list[Any]:
@@ -42,7 +50,7 @@ def _pairwise(combine: Callable[[Any, Any], Any], items: list[Any]) -> list[Any]
 
 
 def _splats(emit: Emitter, y: Span, count: int, lanes: int) -> list[Vector]:
-    return [emit.broadcast(emit.builder.load(emit.builder.gep(y, [cgutils.intp_t(t)])), lanes) for t in range(count)]
+    return [emit.broadcast(emit.builder.load(emit.builder.gep(y, [types.intp_t(t)])), lanes) for t in range(count)]
 
 
 def _least(emit: Emitter, rows: list[Vector]) -> Vector:
@@ -51,47 +59,47 @@ def _least(emit: Emitter, rows: list[Vector]) -> Vector:
     return rows[0]
 
 
-@builtin(lambda tile, _: tile.dtype, types.UniTuple, SpanType)
+@intrinsic(lambda tile, _: tile.dtype, TILE, SPAN)
 def column_minima(emit: Emitter, tile: Tile, y: Span) -> Vector:
     """Lane s is the least `tile[t][s] + y[t]`."""
     terms = _splats(emit, y, len(emit.types[0]), emit.returns.lanes)
     return _least(emit, list(map(emit.builder.fadd, _rows(emit, tile), terms)))
 
 
-@builtin(lambda y: types.UniTuple(VectorType(y.dtype, y.lanes), 4), SpanType)
+@intrinsic(lambda y: types.UniTuple(types.VectorType(y.dtype, y.lanes), 4), SPAN)
 def splats_4(emit: Emitter, y: Span) -> Tile:
     """Row t has `y[t]` in every lane."""
-    return cgutils.pack_array(emit.builder, _splats(emit, y, 4, emit.types[0].lanes))
+    return types.pack_array(emit.builder, _splats(emit, y, 4, emit.types[0].lanes))
 
 
-@builtin(first_of, types.UniTuple, types.UniTuple)
+@intrinsic(first_of, TILE, TILE)
 def sums(emit: Emitter, tile: Tile, other: Tile) -> Tile:
-    return cgutils.pack_array(emit.builder, list(map(emit.builder.fadd, _rows(emit, tile), _rows(emit, other))))
+    return types.pack_array(emit.builder, list(map(emit.builder.fadd, _rows(emit, tile), _rows(emit, other))))
 
 
-@builtin(lambda tile: tile.dtype, types.UniTuple)
+@intrinsic(lambda tile: tile.dtype, TILE)
 def least_row(emit: Emitter, tile: Tile) -> Vector:
     return _least(emit, _rows(emit, tile))
 
 
-@builtin(nothing, SpanType, types.Integer, VectorType)
+@intrinsic(nothing, SPAN, INTEGER, VECTOR)
 def put_four(emit: Emitter, target: Span, at: Any, vector: Vector) -> None:
     """Store the first four lanes."""
     emit.builder.store(emit.shuffle(vector, vector, [0, 1, 2, 3]), emit.address(target, at, 4), align=4)
 
 
-@builtin(first_of, types.UniTuple, VectorType)
+@intrinsic(first_of, TILE, VECTOR)
 def added(emit: Emitter, tile: Tile, x: Vector) -> Tile:
     """Each row plus `x`."""
-    return cgutils.pack_array(emit.builder, [emit.builder.fadd(row, x) for row in _rows(emit, tile)])
+    return types.pack_array(emit.builder, [emit.builder.fadd(row, x) for row in _rows(emit, tile)])
 
 
-@builtin(first_of, types.UniTuple, types.UniTuple)
+@intrinsic(first_of, TILE, TILE)
 def least_rows(emit: Emitter, tile: Tile, other: Tile) -> Tile:
-    return cgutils.pack_array(emit.builder, list(map(emit.least, _rows(emit, tile), _rows(emit, other))))
+    return types.pack_array(emit.builder, list(map(emit.least, _rows(emit, tile), _rows(emit, other))))
 
 
-@builtin(lambda tile: tile.dtype, types.UniTuple)
+@intrinsic(lambda tile: tile.dtype, TILE)
 def row_minima(emit: Emitter, tile: Tile) -> Vector:
     """Lane t is the least lane of row t; lanes past the rows hold leftovers.
 

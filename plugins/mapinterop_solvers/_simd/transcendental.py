@@ -4,10 +4,14 @@ from __future__ import annotations
 
 from typing import Any
 
-from llvmlite import ir
-
-from mapinterop_solvers._simd.compile import Emitter, builtin, first_of
-from mapinterop_solvers._simd.vectors import Vector, VectorType
+from _mapinterop_runtime.intrinsics import (
+    VECTOR,
+    Emitter,
+    first_of,
+    intrinsic,
+    ir,
+)
+from mapinterop_solvers._simd.vectors import Vector
 
 
 def _constant(like: Any, value: float) -> Any:
@@ -29,7 +33,7 @@ def _polynomial(emit: Emitter, x: Vector, coefficients: list[float]) -> Vector:
     return value
 
 
-@builtin(first_of, VectorType)
+@intrinsic(first_of, VECTOR)
 def halved_by(emit: Emitter, x: Vector) -> Vector:
     """2 ** -x for x >= 0: exactly 1 at 0, and next to nothing for +inf or NaN."""
     builder, (integers, fraction, _) = emit.builder, _format(emit)
@@ -43,7 +47,7 @@ def halved_by(emit: Emitter, x: Vector) -> Vector:
     )
 
 
-@builtin(first_of, VectorType)
+@intrinsic(first_of, VECTOR)
 def log2(emit: Emitter, x: Vector) -> Vector:
     """For x >= 1; never negative there."""
     builder, (integers, fraction, bias) = emit.builder, _format(emit)

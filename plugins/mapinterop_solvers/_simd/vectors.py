@@ -11,112 +11,97 @@ import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
-from llvmlite import ir
-from numba import types
-from numba.extending import models, register_model
-
-from mapinterop_solvers._simd.compile import I32, Emitter, ItemsType, WidthType, builtin, first_of, nothing
+from _mapinterop_runtime.intrinsics import (
+    ANY,
+    INTEGER,
+    ITEMS,
+    NUMBER,
+    SPAN,
+    VECTOR,
+    WIDTH,
+    Emitter,
+    first_of,
+    int32,
+    intrinsic,
+    ir,
+    nothing,
+    types,
+)
 
 Vector: TypeAlias = Any
 Span: TypeAlias = Any
 
 
-class _LanesType(types.Type):  # type: ignore[misc]
-    def __init__(self, dtype: Any, lanes: int) -> None:
-        self.dtype, self.lanes = dtype, lanes
-        super().__init__(f"{type(self).__name__}({dtype}, {lanes})")
-
-
-class VectorType(_LanesType):
-    pass
-
-
-class SpanType(_LanesType):
-    pass
-
-
-@register_model(VectorType)
-class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
-    def __init__(self, manager: Any, vector: VectorType) -> None:
-        super().__init__(manager, vector, ir.VectorType(manager.lookup(vector.dtype).get_value_type(), vector.lanes))
-
-
-@register_model(SpanType)
-class _SpanModel(models.PrimitiveModel):  # type: ignore[misc]
-    def __init__(self, manager: Any, span: SpanType) -> None:
-        super().__init__(manager, span, manager.lookup(span.dtype).get_value_type().as_pointer())
-
-
-def _vector_of(source: _LanesType, *_: Any) -> VectorType:
-    return VectorType(source.dtype, source.lanes)
+def _vector_of(source: Any, *_: Any) -> Any:
+    return types.VectorType(source.dtype, source.lanes)
 
 
 def _vector_among(*given: Any) -> Any:
-    return next(one for one in given if isinstance(one, VectorType))
+    return next(one for one in given if isinstance(one, types.VectorType))
 
 
-def _element_of(source: _LanesType, *_: Any) -> Any:
+def _element_of(source: Any, *_: Any) -> Any:
     return source.dtype
 
 
-@builtin(lambda array, _, lanes: SpanType(array.dtype, lanes.lanes), ItemsType, types.Integer, WidthType)
+@intrinsic(lambda array, _, lanes: types.SpanType(array.dtype, lanes.lanes), ITEMS, INTEGER, WIDTH)
 def span(emit: Emitter, array: Any, at: Any, lanes: Any) -> Span:
     """A span from `array[at]`. `lanes` came in as a tuple of booleans as long as a vector."""
     return emit.address(emit.data(array), at)
 
 
-@builtin(lambda array, like: SpanType(array.dtype, like.lanes), ItemsType, SpanType)
+@intrinsic(lambda array, like: types.SpanType(array.dtype, like.lanes), ITEMS, SPAN)
 def span_like(emit: Emitter, array: Any, like: Span) -> Span:
     """A span from the start of `array`, as wide as `like`."""
     return emit.data(array)
 
 
-@builtin(lambda _: types.intp, SpanType)
+@intrinsic(lambda _: types.intp, SPAN)
 def width(emit: Emitter, source: Span) -> Any:
     return emit.result(emit.types[0].lanes)
 
 
-@builtin(first_of, SpanType, types.Integer, name=operator.add)
+@intrinsic(first_of, SPAN, INTEGER, name=operator.add)
 def _advance(emit: Emitter, source: Span, by: Any) -> Span:
     return emit.address(source, by)
 
 
-@builtin(_vector_of, SpanType, types.Integer, name=operator.getitem)
+@intrinsic(_vector_of, SPAN, INTEGER, name=operator.getitem)
 def _load(emit: Emitter, source: Span, at: Any) -> Vector:
     return emit.builder.load(emit.address(source, at, emit.returns.lanes), align=4)
 
 
-@builtin(nothing, SpanType, types.Integer, VectorType, name=operator.setitem)
+@intrinsic(nothing, SPAN, INTEGER, VECTOR, name=operator.setitem)
 def _store(emit: Emitter, target: Span, at: Any, vector: Vector) -> None:
     emit.builder.store(vector, emit.address(target, at, vector.type.count), align=4)
 
 
-@builtin(_element_of, SpanType, types.Integer)
+@intrinsic(_element_of, SPAN, INTEGER)
 def get(emit: Emitter, source: Span, at: Any) -> Any:
     """One element."""
     return emit.builder.load(emit.address(source, at))
 
 
-@builtin(nothing, SpanType, types.Integer, types.Number)
+@intrinsic(nothing, SPAN, INTEGER, NUMBER)
 def put(emit: Emitter, target: Span, at: Any, number: Any) -> None:
     element = emit.context.cast(emit.builder, number, emit.types[2], emit.types[0].dtype)
     emit.builder.store(element, emit.address(target, at))
 
 
-@builtin(_vector_of, SpanType, types.Number)
+@intrinsic(_vector_of, SPAN, NUMBER)
 def splat(emit: Emitter, like: Span, number: Any) -> Vector:
     """The number in every lane of a vector that `like` could hold."""
     return emit.vector(number, 1)
 
 
-@builtin(nothing, SpanType, types.Integer)
+@intrinsic(nothing, SPAN, INTEGER)
 def prefetch(emit: Emitter, source: Span, at: Any) -> None:
     """Start loading a cache line into the second-level cache. Any address is allowed."""
     line = emit.builder.bitcast(emit.address(source, at), ir.IntType(8).as_pointer())
-    emit.call("llvm.prefetch.p0", ir.VoidType(), line, I32(0), I32(2), I32(1))
+    emit.call("llvm.prefetch.p0", ir.VoidType(), line, int32(0), int32(2), int32(1))
 
 
-@builtin(nothing, SpanType, types.Integer)
+@intrinsic(nothing, SPAN, INTEGER)
 def prefetch_lines(emit: Emitter, source: Span, count: Any) -> None:
     """Prefetch up to 6 vectors' worth. With a constant count, only the prefetches themselves are left."""
     for line in range(6):
@@ -128,8 +113,8 @@ def _arithmetic(name: Any, instruction: str) -> None:
     def emit_it(emit: Emitter, a: Any, b: Any) -> Vector:
         return getattr(emit.builder, instruction)(emit.vector(a, 0), emit.vector(b, 1), flags=["contract"])
 
-    for accepts in ((VectorType, VectorType), (VectorType, types.Number), (types.Number, VectorType)):
-        builtin(_vector_among, *accepts, name=name)(emit_it)
+    for accepts in ((VECTOR, VECTOR), (VECTOR, NUMBER), (NUMBER, VECTOR)):
+        intrinsic(_vector_among, *accepts, name=name)(emit_it)
 
 
 _arithmetic(operator.add, "fadd")
@@ -137,29 +122,29 @@ _arithmetic(operator.sub, "fsub")
 _arithmetic(operator.mul, "fmul")
 
 
-@builtin(first_of, VectorType, name=operator.neg)
+@intrinsic(first_of, VECTOR, name=operator.neg)
 def _negate(emit: Emitter, vector: Vector) -> Vector:
     return emit.builder.fneg(vector)
 
 
-@builtin(first_of, VectorType, name=abs)
+@intrinsic(first_of, VECTOR, name=abs)
 def _magnitude(emit: Emitter, vector: Vector) -> Vector:
     return emit.call(f"llvm.fabs.v{emit.returns.lanes}f{emit.returns.dtype.bitwidth}", emit.result, vector)
 
 
-@builtin(first_of, VectorType, types.Type)
+@intrinsic(first_of, VECTOR, ANY)
 def minimum(emit: Emitter, a: Vector, b: Any) -> Vector:
     return emit.least(a, emit.vector(b, 1))
 
 
-@builtin(lambda _, chosen, __: chosen, VectorType, VectorType, types.Type)
+@intrinsic(lambda _, chosen, __: chosen, VECTOR, VECTOR, ANY)
 def where_finite(emit: Emitter, test: Vector, chosen: Vector, otherwise: Any) -> Vector:
     """`chosen` in the lanes where `test` is below +inf, and `otherwise` in the rest."""
     finite = emit.builder.fcmp_ordered("<", test, ir.Constant(test.type, [float("inf")] * test.type.count))
     return emit.builder.select(finite, chosen, emit.vector(otherwise, 2))
 
 
-@builtin(lambda _, like: _vector_of(like), VectorType, SpanType)
+@intrinsic(lambda _, like: _vector_of(like), VECTOR, SPAN)
 def convert(emit: Emitter, vector: Vector, like: Span) -> Vector:
     """The vector in the precision of `like`."""
     if emit.types[0] == emit.returns:
@@ -170,40 +155,40 @@ def convert(emit: Emitter, vector: Vector, like: Span) -> Vector:
 def _fold(emit: Emitter, combine: Callable[[Any, Any], Any], vector: Vector) -> Any:
     while half := vector.type.count // 2:
         vector = combine(*(emit.shuffle(vector, vector, list(range(first, first + half))) for first in (0, half)))
-    return emit.builder.extract_element(vector, I32(0))
+    return emit.builder.extract_element(vector, int32(0))
 
 
-@builtin(_element_of, VectorType)
+@intrinsic(_element_of, VECTOR)
 def lowest(emit: Emitter, vector: Vector) -> Any:
     """The least lane."""
     return _fold(emit, emit.least, vector)
 
 
-@builtin(_element_of, VectorType)
+@intrinsic(_element_of, VECTOR)
 def total_of(emit: Emitter, vector: Vector) -> Any:
     return _fold(emit, emit.builder.fadd, vector)
 
 
-@builtin(lambda _: types.float64, SpanType)
+@intrinsic(lambda _: types.float64, SPAN)
 def roundoff(emit: Emitter, like: Span) -> Any:
     """The largest relative error of one operation in the precision of `like`."""
     return emit.result(2.0**-53 if emit.types[0].dtype == types.float64 else 2.0**-24)
 
 
-@builtin(nothing, ItemsType, types.Integer)
+@intrinsic(nothing, ITEMS, INTEGER)
 def prefetch_item(emit: Emitter, array: Any, at: Any) -> None:
     """`prefetch` for an item of any array."""
     prefetch(emit, emit.data(array), at)
 
 
-@builtin(lambda array, _, lanes: SpanType(array.dtype, lanes.lanes), ItemsType, types.Integer, WidthType)
+@intrinsic(lambda array, _, lanes: types.SpanType(array.dtype, lanes.lanes), ITEMS, INTEGER, WIDTH)
 def vector_span(emit: Emitter, array: Any, vectors: Any, lanes: Any) -> Span:
     """A span from this many whole vectors into the array."""
     count = emit.context.cast(emit.builder, vectors, emit.types[1], types.intp)
     return emit.builder.gep(emit.data(array), [emit.builder.mul(count, count.type(emit.returns.lanes))])
 
 
-@builtin(lambda *_: types.intp, types.Integer, SpanType)
+@intrinsic(lambda *_: types.intp, INTEGER, SPAN)
 def padded(emit: Emitter, count: Any, like: Span) -> Any:
     """The count, rounded up to whole vectors."""
     lanes, count = emit.types[1].lanes, emit.context.cast(emit.builder, count, emit.types[0], types.intp)

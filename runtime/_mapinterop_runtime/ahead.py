@@ -1,0 +1,142 @@
+"""Compiling every listed variant, on all cores.
+
+The build runs `python -m _mapinterop_runtime.ahead FOLDER LEVEL...`, and `mapinterop compile` calls `fill`.
+"""
+
+from __future__ import annotations
+
+import gc
+import importlib
+import multiprocessing
+import os
+import pkgutil
+import signal
+import sys
+import tempfile
+import threading
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+from _mapinterop_runtime import store
+from _mapinterop_runtime.cores import available_cores
+from _mapinterop_runtime.kernels import Kernel
+from _mapinterop_runtime.progress import progress_bar
+from _mapinterop_runtime.signatures import Group, listed_variants
+from _mapinterop_runtime.targets import SettingError, Target, targets_named
+
+_PACKAGES = ("mapinterop_solvers", "mapinterop_uai")
+_MOST_WORKERS = 16  # each takes about 400 MB, and more would only wait for the longest kernel
+
+
+class Variant(NamedTuple):
+    kernel: Kernel
+    signature: Group
+    options: dict[str, int]  # by axis
+
+    @property
+    def symbol(self) -> str:
+        return self.kernel.symbol(self.signature)
+
+
+class _Job(NamedTuple):
+    variant: int  # its place in the catalogue
+    symbol: str
+    targets: list[Target]
+
+
+@cache
+def catalogue() -> list[Variant]:
+    """Every variant of every kernel of ours, in the same order in every process."""
+    kernels: dict[Kernel, None] = {}
+    for package in map(importlib.import_module, _PACKAGES):
+        for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
+            members = vars(importlib.import_module(module.name)).values()
+            kernels.update(dict.fromkeys(member for member in members if isinstance(member, Kernel)))
+    return [Variant(kernel, *listed) for kernel in kernels for listed in listed_variants(kernel.function).items()]
+
+
+def fill(folder: Path, targets: Sequence[Target], workers: int, variants: Sequence[Variant] | None = None) -> int:
+    """Compile these variants, or all, where neither the package nor the folder has them. Returns how many files."""
+    jobs = []
+    for index, variant in enumerate(catalogue()):
+        if variants is None or variant in variants:
+            symbol = variant.symbol
+            missing = [t for t in targets if not (store.read(store.BUILT, t, symbol) or store.read(folder, t, symbol))]
+            jobs += [_Job(index, symbol, missing)] if missing else []
+    if jobs:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()  # to fail before the work, and not after it
+        _run(jobs, folder, min(workers, _MOST_WORKERS, len(jobs)))
+    return sum(len(job.targets) for job in jobs)
+
+
+def _run(jobs: list[_Job], folder: Path, workers: int) -> None:
+    context = multiprocessing.get_context("spawn")  # LLVM's locks do not survive a fork
+    stopped = context.Event()
+    with (
+        ProcessPoolExecutor(workers, context, _start_worker, (stopped,)) as pool,
+        progress_bar("compiling kernels", len(jobs)) as advance,
+    ):
+        try:
+            for done in as_completed([pool.submit(_compile, batch, folder) for batch in _batches(jobs, workers)]):
+                advance(done.result())
+        finally:
+            stopped.set()
+
+
+def _batches(jobs: list[_Job], workers: int) -> Iterator[list[_Job]]:
+    """Variants for one kind of model go to one worker, which then types the functions that they share only once."""
+    alike: dict[object, list[_Job]] = {}
+    for job in jobs:
+        kernel, _, options = catalogue()[job.variant]
+        kind = tuple(options.get(axis) for axis in ("precision", "lanes", "factors"))
+        alike.setdefault(kind if "factors" in options else kernel.function.__module__, []).append(job)
+    longest = max(1, len(jobs) // (4 * workers))
+    for batch in sorted(alike.values(), key=_size, reverse=True):
+        yield from (batch[first : first + longest] for first in range(0, len(batch), longest))
+
+
+def _size(batch: list[_Job]) -> int:
+    return sum(len(catalogue()[job.variant].kernel.ingredients.functions) for job in batch)
+
+
+_stopped = threading.Event()  # in a worker, the parent's
+
+
+def _start_worker(stopped: threading.Event) -> None:
+    global _stopped
+    _stopped = stopped
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent, which then sets `stopped`
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    gc.set_threshold(100_000)  # numba makes millions of objects, and keeps most
+
+
+def _end_with_parent() -> None:
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)
+
+
+def _compile(batch: list[_Job], folder: Path) -> int:
+    from _mapinterop_runtime import compiler
+
+    for job in batch:
+        if _stopped.is_set():
+            break
+        variant = catalogue()[job.variant]
+        if variant.symbol != job.symbol:
+            raise RuntimeError(f"{variant.kernel.title} was edited while it was being compiled; start again")
+        codes = compiler.compile_variant(variant.kernel, variant.signature, job.targets)
+        for target, code in zip(job.targets, codes, strict=True):
+            store.write(folder, target, job.symbol, code)
+    return len(batch)
+
+
+if __name__ == "__main__":
+    try:
+        fill(Path(sys.argv[1]), targets_named(sys.argv[2:]), available_cores())
+    except SettingError as error:
+        sys.exit(str(error))

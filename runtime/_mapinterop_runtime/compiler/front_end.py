@@ -1,0 +1,125 @@
+"""numba's part: from Python source to LLVM instructions that suit any 64-bit target."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+from types import FunctionType, SimpleNamespace
+from typing import Any
+
+import numba
+from numba.core import event, types
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
+from numba.core.typing.templates import AbstractTemplate, infer_global, signature
+from numba.extending import lower_builtin, register_jitable
+
+from _mapinterop_runtime import scalars  # noqa: F401  # defines indexing
+from _mapinterop_runtime.compiler import datatypes
+from _mapinterop_runtime.intrinsics import ANY, Emitter, Intrinsic, new_intrinsics
+from _mapinterop_runtime.kernels import Helper, Kernel, new_helpers
+from _mapinterop_runtime.signatures import Group
+
+# Without numba's runtime a function cannot allocate, and pays nothing for counting references to its arrays.
+OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+NEWEST_TESTED_NUMBA = (0, 68)
+
+
+class _Part(JITCodeLibrary):  # type: ignore[misc]
+    """numba would optimise each function and make machine code for it, only for that to be done again in its caller."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._final_module.data_layout
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        self._ensure_finalized()
+        self._codegen = SimpleNamespace(set_env=lambda *_: None)  # there is no machine code to hand an environment
+        return 0
+
+
+class _PartPipeline(Compiler):  # type: ignore[misc]
+    def compile_extra(self, function: Any) -> Any:
+        self.state.library = _Part(self.state.targetctx.codegen(), function.__name__)
+        return super().compile_extra(function)
+
+
+def _pipeline() -> Any:
+    """Ours halves the time. It overrides private methods, so untested versions of numba compile as usual."""
+    return _PartPipeline if numba.version_info.short <= NEWEST_TESTED_NUMBA else Compiler
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """Let compiled code call this function, which becomes part of each caller."""
+    return register_jitable(forceinline=True, pipeline_class=_pipeline(), **OPTIONS)(function)
+
+
+def lowered(kernel: Kernel, arguments: Group, advance: Callable[[int], object]) -> Any:
+    """numba's record of the compiled function, whose library has the instructions."""
+    while new_helpers:
+        _register_helper(new_helpers.pop())
+    while new_intrinsics:
+        _register_intrinsic(new_intrinsics.pop(0))
+    waiting = {function.__code__ for function in kernel.ingredients.functions}
+
+    class Listener(event.Listener):  # type: ignore[misc]
+        def on_start(self, _: Any) -> None:
+            pass
+
+        def on_end(self, end: Any) -> None:
+            if (code := end.data["dispatcher"].py_func.__code__) in waiting:
+                waiting.remove(code)
+                advance(1)
+
+    dispatcher = numba.njit(no_cpython_wrapper=True, pipeline_class=_pipeline(), **OPTIONS)(kernel.function)
+    argument_types = tuple(map(datatypes.numba_type, arguments.members))
+    with event.install_listener("numba:compile", Listener()):
+        dispatcher.compile(argument_types)
+    advance(len(waiting))  # typed for an earlier kernel, or left out of this variant
+    return dispatcher.overloads[argument_types]
+
+
+def _register_helper(helper: Helper) -> None:
+    function, field, otherwise = helper
+    if field is None:
+        inlined(function)
+        return
+    # The name stands for the choice, so the body needs a function object of its own.
+    body = inlined(FunctionType(function.__code__, function.__globals__, function.__name__))
+
+    def call_if_present(emit: Emitter, *arguments: Any) -> Any:
+        owner, typing = emit.types[0], emit.context.typing_context
+        if owner[owner.fields.index(field)] == types.none:
+            return emit.result(otherwise)
+        callee = typing.resolve_value_type(body)
+        return emit.context.get_function(callee, callee.get_call_type(typing, emit.types, {}))(emit.builder, arguments)
+
+    returns = types.none if otherwise is None else types.boolean
+    _register_intrinsic(Intrinsic(function, call_if_present, lambda *_: returns, (ANY,) * body.__code__.co_argcount))
+
+
+def _register_intrinsic(intrinsic: Intrinsic) -> None:
+    accepts = [
+        tuple(getattr(datatypes, name) for name in ((names,) if isinstance(names, str) else names))
+        for names in intrinsic.accepts
+    ]
+
+    class Template(AbstractTemplate):  # type: ignore[misc]
+        key = intrinsic.called_as
+
+        def generic(self, given: tuple[Any, ...], keywords: Any) -> Any:
+            fits = len(given) == len(accepts) and all(map(isinstance, given, accepts))
+            return signature(intrinsic.returns(*given), *map(types.unliteral, given)) if fits else None
+
+    def lower(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
+        value = intrinsic.emit(Emitter(context, builder, call), *arguments)
+        return context.get_dummy_value() if call.return_type == types.none else value
+
+    infer_global(intrinsic.called_as, types.Function(Template))
+    for pattern in itertools.product(*accepts):
+        lower_builtin(intrinsic.called_as, *pattern)(lower)

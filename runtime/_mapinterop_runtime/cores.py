@@ -1,0 +1,9 @@
+"""How many threads or processes can run at once."""
+
+from __future__ import annotations
+
+import os
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,0 +1,98 @@
+"""The decorators that kernels are written with.
+
+Inside a kernel, every array is a bare pointer and length: it has `len`, indexing without negative indices or bounds
+checks, and integers that load as int64. An array of several axes comes in flat. A kernel cannot allocate, and runs
+without the GIL. Its annotations list the variants that are compiled ahead of time.
+"""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar, cast
+
+from _mapinterop_runtime import loader, sources, store
+from _mapinterop_runtime.signatures import Group, as_text, signature_of
+
+Compiled = TypeVar("Compiled", bound=Callable[..., Any])
+
+
+class Helper(NamedTuple):
+    """A function that only kernels call. See `only_with` for the other fields."""
+
+    function: Callable[..., Any]
+    field: str | None = None
+    otherwise: bool | None = None
+
+
+new_helpers: list[Helper] = []  # numba has not been told of these yet
+_loading = threading.RLock()
+
+
+class Kernel:
+    """Calls the variant that fits the arguments. The first such call loads it, or else compiles it."""
+
+    def __init__(self, function: Callable[..., Any], optimises_loops: bool) -> None:
+        functools.update_wrapper(self, function)
+        sources.remember(function)
+        self.function, self.optimises_loops = function, optimises_loops
+        self._loaded: list[tuple[loader.Entry, tuple[Any, ...]]] = []
+
+    def __call__(self, *arguments: Any) -> Any:
+        for entry, expected in self._loaded:
+            if (answer := entry(expected, arguments)) is not NotImplemented:
+                return answer
+        entry, expected = self._load(Group(tuple, tuple(map(signature_of, arguments))))
+        return entry(expected, arguments)
+
+    @property
+    def title(self) -> str:
+        return f"{self.function.__module__.rpartition('.')[2].strip('_')}.{self.function.__name__.strip('_')}"
+
+    @functools.cached_property
+    def ingredients(self) -> sources.Ingredients:
+        return sources.ingredients(self.function)
+
+    def symbol(self, signature: Group) -> str:
+        """The name of a variant's entry, and of its file."""
+        digest = hashlib.sha256(self.ingredients.digest + as_text(signature).encode()).hexdigest()
+        return f"{self.title.replace('.', '_')}_{digest[:24]}"
+
+    def _load(self, signature: Group) -> tuple[loader.Entry, tuple[Any, ...]]:
+        with _loading:
+            symbol = self.symbol(signature)
+            if (code := store.find(symbol)) is None:
+                from _mapinterop_runtime.first_use import compile_now
+
+                code = compile_now(self, signature)
+            variant = loader.load(symbol, code), loader.expected_objects(signature)
+            self._loaded = [variant, *self._loaded]  # a new list, since other threads may be walking the old one
+            return variant
+
+
+def kernel(function: Compiled) -> Compiled:
+    """A function that Python calls. Its loops are short or vectorised by hand, so LLVM does not unroll them."""
+    return cast(Compiled, Kernel(function, optimises_loops=False))
+
+
+def streaming_kernel(function: Compiled) -> Compiled:
+    """A `kernel` with long, plain loops, which LLVM may unroll and vectorise."""
+    return cast(Compiled, Kernel(function, optimises_loops=True))
+
+
+def inline(function: Compiled) -> Compiled:
+    """A function that only kernels call; it is compiled as part of each."""
+    return _helper(Helper(function))  # type: ignore[return-value]
+
+
+def only_with(field: str, otherwise: bool | None = None) -> Callable[[Compiled], Compiled]:
+    """Like `inline`; but where this field of the first argument is None, a call compiles to `otherwise`."""
+    return lambda function: cast(Compiled, _helper(Helper(function, field, otherwise)))
+
+
+def _helper(helper: Helper) -> Callable[..., Any]:
+    sources.remember(helper.function)
+    new_helpers.append(helper)
+    return helper.function

@@ -1,0 +1,89 @@
+"""From object code to a function that Python can call, with llvmlite alone."""
+
+from __future__ import annotations
+
+import ctypes
+import sys
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from _mapinterop_runtime.intrinsics import YIELD_CORE
+from _mapinterop_runtime.signatures import SCALARS, Group, Signature, Width, nodes_of
+from _mapinterop_runtime.targets import host_targets
+
+# A kernel's entry is `PyObject *entry(PyObject *expected, PyObject *arguments)`. It returns NotImplemented if the
+# arguments have other types than it was compiled for. `expected` has these objects, and then one for each node of the
+# signature: an array's dtype, or else the classes that the value may have.
+COMMON_OBJECTS = (None, NotImplemented, RuntimeError, np.ndarray, "dtype")
+
+# All in Python's stable ABI.
+PYTHON_FUNCTIONS = (
+    "PyBool_FromLong",
+    "PyBuffer_Release",
+    "PyErr_Clear",
+    "PyErr_Occurred",
+    "PyErr_SetNone",
+    "PyEval_RestoreThread",
+    "PyEval_SaveThread",
+    "PyFloat_AsDouble",
+    "PyFloat_FromDouble",
+    "PyLong_AsLongLong",
+    "PyLong_FromLongLong",
+    "PyObject_GetAttr",
+    "PyObject_GetBuffer",
+    "PyObject_IsInstance",
+    "PyObject_IsTrue",
+    "PyObject_RichCompareBool",
+    "PyTuple_GetItem",
+    "PyTuple_Size",
+    "Py_DecRef",
+    "Py_IncRef",
+)
+
+Entry = Callable[[tuple[Any, ...], tuple[Any, ...]], Any]
+
+_PROTOTYPE = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.py_object, ctypes.py_object)
+_entries: dict[str, Entry] = {}
+
+
+def expected_objects(signature: Signature) -> tuple[Any, ...]:
+    return (*COMMON_OBJECTS, *map(_expected, nodes_of(signature)))
+
+
+def _expected(node: Signature) -> Any:
+    if isinstance(node, Group):
+        return node.kind
+    return tuple if isinstance(node, Width) else SCALARS[node] if isinstance(node, type) else node
+
+
+def load(symbol: str, code: bytes) -> Entry:
+    """The code stays in memory until the process ends. One thread at a time may call this."""
+    from llvmlite import binding
+
+    if symbol not in _entries:  # a module that was reloaded asks again
+        engine = _engine()
+        engine.add_object_file(binding.ObjectFileRef.from_data(code))
+        engine.finalize_object()
+        address = engine.get_function_address(symbol)
+        if not address:
+            raise RuntimeError(f"LLVM could not load the kernel {symbol}")
+        _entries[symbol] = _PROTOTYPE(address)
+    return _entries[symbol]
+
+
+@cache
+def _engine() -> Any:
+    from llvmlite import binding
+
+    outside = {name: getattr(ctypes.pythonapi, name) for name in PYTHON_FUNCTIONS}
+    if sys.platform == "win32":
+        outside[YIELD_CORE] = ctypes.windll.kernel32.SwitchToThread
+    else:
+        outside[YIELD_CORE] = ctypes.CDLL(None).sched_yield
+    for name, function in outside.items():
+        binding.add_symbol(name, ctypes.cast(function, ctypes.c_void_p).value)
+    machine = host_targets()[0].machine()
+    return binding.create_mcjit_compiler(binding.parse_assembly(""), machine)

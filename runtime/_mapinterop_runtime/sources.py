@@ -1,0 +1,128 @@
+"""The functions that go into kernels, and a digest of all that one kernel is made from.
+
+The digest rests on source text, and not on bytecode or file times, so a wheel's kernels fit every version of Python.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import marshal
+import os
+from collections.abc import Callable, Iterator
+from functools import cache
+from types import CodeType, FunctionType, ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from _mapinterop_runtime.signatures import as_text
+
+# Every kernel depends on these files of this package.
+_TOOLCHAIN = (
+    "intrinsics.py",
+    "loader.py",
+    "scalars.py",
+    "signatures.py",
+    "targets.py",
+    *(f"compiler/{name}.py" for name in ("back_end", "datatypes", "entry", "front_end")),
+)
+
+
+class Source(NamedTuple):
+    lines: list[bytes]  # of the whole file
+    is_intrinsic: bool
+
+
+class Ingredients(NamedTuple):
+    digest: bytes
+    functions: list[Callable[..., Any]]  # that numba compiles for it
+
+
+_sources: dict[Callable[..., Any], Source] = {}
+
+
+def remember(function: Callable[..., Any], is_intrinsic: bool = False) -> None:
+    """Keep the text now, at import: after an edit, the file no longer says what this process would compile."""
+    path = function.__code__.co_filename
+    try:
+        lines = _lines(path, os.stat(path).st_mtime_ns)
+    except OSError:
+        lines = []
+    _sources[function] = Source(lines, is_intrinsic)
+
+
+def ingredients(kernel: Callable[..., Any]) -> Ingredients:
+    """The digest covers the kernel, the functions that it calls, the constants that they name, and the compiler."""
+    texts, reached = {_toolchain_digest()}, [kernel]
+    for function in reached:
+        text, callees = _read(function)
+        texts.add(text)
+        reached += [callee for callee in callees if callee not in reached]
+    compiled = [function for function in reached if not _sources[function].is_intrinsic]
+    return Ingredients(hashlib.sha256(b"".join(sorted(texts))).digest(), compiled)
+
+
+@cache
+def _lines(path: str, modified: int = 0) -> list[bytes]:
+    with open(path, "rb") as file:
+        return file.read().splitlines()
+
+
+@cache
+def _toolchain_digest() -> bytes:
+    paths = [os.path.join(os.path.dirname(__file__), name) for name in _TOOLCHAIN]
+    return hashlib.sha256(b"\n".join(line for path in paths if os.path.exists(path) for line in _lines(path))).digest()
+
+
+@cache
+def _read(function: Callable[..., Any]) -> tuple[bytes, list[Callable[..., Any]]]:
+    """A digest of one function with the values that it names, and the functions that it calls."""
+    (lines, is_intrinsic), code = _sources[function], function.__code__
+    if is_intrinsic:
+        # No name leads to an operator, so an intrinsic stands for its whole file, with the operators there.
+        return hashlib.sha256(b"\n".join(lines) or marshal.dumps(code)).digest(), []
+    parts, callees = [function.__module__.encode(), *(_definition(lines, code) or [marshal.dumps(code)])], []
+    for name, value in _named_values(function):
+        if isinstance(value, FunctionType) and value in _sources:
+            callees.append(value)
+        parts.append(f"{name} = {_spelled(value)}".encode())
+    return hashlib.sha256(b"\n".join(parts)).digest(), callees
+
+
+def _definition(lines: list[bytes], code: CodeType) -> list[bytes]:
+    """From the first decorator to the last line of the body. Kernels and their parts stand at the top of a module."""
+    first = end = code.co_firstlineno - 1
+    while end < len(lines) and not lines[end].startswith(b"def "):
+        end += 1
+    end += 1
+    while end < len(lines) and lines[end][:1] in b" \t)#":
+        end += 1
+    return [line for line in lines[first:end] if line.strip() and not line.lstrip().startswith(b"#")]
+
+
+def _named_values(function: Callable[..., Any]) -> Iterator[tuple[str, Any]]:
+    names, package = sorted(_names(function.__code__)), function.__module__.partition(".")[0]
+    for name in filter(function.__globals__.__contains__, names):
+        value = function.__globals__[name]
+        yield name, value
+        if isinstance(value, ModuleType) and value.__name__.partition(".")[0] == package:
+            yield from ((f"{name}.{member}", vars(value)[member]) for member in names if member in vars(value))
+    yield "defaults", function.__defaults__
+
+
+def _names(code: CodeType) -> set[str]:
+    return set(code.co_names).union(*(_names(inner) for inner in code.co_consts if isinstance(inner, CodeType)))
+
+
+def _spelled(value: Any) -> str:
+    if isinstance(value, np.ndarray):
+        return as_text(value.dtype) + hashlib.sha256(value.tobytes()).hexdigest()
+    if isinstance(value, np.dtype):
+        return as_text(value)
+    if isinstance(value, tuple):
+        return f"({', '.join(map(_spelled, value))})"
+    if isinstance(value, FunctionType):
+        return f"{value.__module__}.{value.__qualname__}"
+    if isinstance(value, type | ModuleType):
+        return f"{value.__name__} {getattr(value, '_fields', '')}"
+    return repr(value) if isinstance(value, int | float | str | bytes | np.generic) else type(value).__name__
