@@ -17,6 +17,7 @@ import numpy as np
 
 import mapinterop as mi
 import yardstick
+from _mapinterop_runtime.targets import host_targets
 from mapinterop.plugin import FactorArrays, Kind, offsets_of
 
 HERE = Path(__file__).parent
@@ -37,7 +38,7 @@ def data_file(name: str) -> Path:
 
 
 def references() -> list[dict[str, Any]]:
-    entries: list[dict[str, Any]] = json.loads(data_file("reference.json").read_text())
+    entries: list[dict[str, Any]] = json.loads(data_file("pdb1aac").with_name("reference.json").read_text())
     return entries
 
 
@@ -122,4 +123,5 @@ def report(what: str, value: float, least: float | None = None, most: float | No
 def machine() -> str:
     cpuinfo = Path("/proc/cpuinfo")
     name = cpuinfo.read_text().partition("model name")[2].partition("\n")[0].strip("\t :") if cpuinfo.exists() else ""
-    return f"{name or platform.processor()}, {os.cpu_count()} cores, Python {platform.python_version()}"
+    name = name or platform.processor()
+    return f"{name} ({host_targets()[0].level}), {os.cpu_count()} cores, Python {platform.python_version()}"

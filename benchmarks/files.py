@@ -1,11 +1,8 @@
-"""Reading, starting up, and memory."""
+"""Reading, and memory."""
 
 from __future__ import annotations
 
 import lzma
-import os
-import subprocess
-import sys
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -13,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import mapinterop as mi
-from common import COMMAND, data_file, medians, peak_megabytes, report, timed
+from common import data_file, medians, peak_megabytes, report, timed
 
 
 def parsing() -> None:
@@ -28,21 +25,6 @@ def parsing() -> None:
     report("reading pdb1b25.uai, times faster than numpy.fromstring", theirs / ours, least=3, detail=detail)
 
 
-def starting() -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        tiny, environment = Path(folder, "tiny.uai"), {**os.environ, "NUMBA_CACHE_DIR": folder}
-        mi.write(mi.generate.pose(4), tiny)
-
-        def run(*command: str) -> float:
-            return timed(lambda: subprocess.run(command, check=True, capture_output=True, env=environment))
-
-        solve = partial(run, *COMMAND, "solve", str(tiny))
-        report("first solve of a tiny file, compiling included, seconds", solve(), most=30)
-        importing, solving = medians(partial(run, sys.executable, "-c", "import numba"), solve)
-    detail = f"{solving:.2f} s against {importing:.2f} s"
-    report("later solves of it, over the time of `import numba`", solving / importing, most=4, detail=detail)
-
-
 def multicut_memory() -> None:
     read = f"import mapinterop as mi; model = mi.read({str(data_file('image-seg-143090'))!r})\n"
     with tempfile.TemporaryDirectory() as folder:
@@ -53,4 +35,4 @@ def multicut_memory() -> None:
         report(f"image-seg-143090 solved by {solver}, MB", peak_megabytes(read + solve)[0], most=500)
 
 
-SECTIONS = {"reading": [parsing], "starting": [starting], "memory": [multicut_memory]}
+SECTIONS = {"reading": [parsing], "memory": [multicut_memory]}

@@ -5,10 +5,12 @@ from __future__ import annotations
 import sys
 
 import auto
+import commands
 import files
 import iterations
 import networks
 import paper
+import regressions
 import scale
 from common import MissingData, machine
 
@@ -17,6 +19,8 @@ SECTIONS = {
     **auto.SECTIONS,
     **networks.SECTIONS,
     **files.SECTIONS,
+    **commands.SECTIONS,
+    **regressions.SECTIONS,
     **scale.SECTIONS,
     **paper.SECTIONS,
 }

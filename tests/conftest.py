@@ -1,13 +1,40 @@
+import subprocess
+import sys
+
 import pytest
 from click.testing import CliRunner
 from hypothesis import HealthCheck, settings
 
+from _mapinterop_runtime.kernels import Kernel
+from _mapinterop_runtime.signatures import as_text, listed_variants
 from mapinterop._cli import main
 
 settings.register_profile(
     "quick", derandomize=True, deadline=None, max_examples=60, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("quick")
+
+
+def pytest_sessionstart(session):
+    """Once and on all cores, where each worker would compile the same kernels by itself."""
+    if not hasattr(session.config, "workerinput"):
+        subprocess.run([sys.executable, "-m", "mapinterop", "compile"], check=True)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def only_listed_variants():
+    """Any test fails that calls a kernel of ours with types that a wheel would not have."""
+    load = Kernel._load
+
+    def checked(kernel, signature):
+        if kernel.function.__module__.startswith("mapinterop"):
+            listed = list(map(as_text, listed_variants(kernel.function)))
+            assert as_text(signature) in listed, f"the annotations of {kernel.title} do not list this variant"
+        return load(kernel, signature)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Kernel, "_load", checked)
+        yield
 
 
 @pytest.fixture

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import signal
 import subprocess
@@ -5,6 +6,7 @@ import sys
 
 import pytest
 
+import mapinterop as mi
 from truth import OPENGM
 
 COMMAND = [sys.executable, "-m", "mapinterop"]
@@ -55,13 +57,82 @@ def test_a_mistake_gets_one_line(cli, tmp_path, arguments, words):
     assert words in run.stderr
 
 
-def test_help_imports_no_heavy_library():
-    for arguments in (["--help"], ["solve", "--help"], ["--version"]):
-        run = subprocess.run(
-            [sys.executable, "-X", "importtime", *COMMAND[1:], *arguments], capture_output=True, text=True
-        )
-        imported = {line.split("|")[-1].strip() for line in run.stderr.splitlines()}
-        assert (run.returncode, "numpy" in imported, imported & {"numba", "h5py", "networkx"}) == (0, True, set())
+@pytest.mark.parametrize(
+    ("arguments", "needless"),
+    [
+        (["--help"], "h5py llvmlite mapinterop_solvers"),
+        (["solve", "--help"], "h5py llvmlite mapinterop_solvers mapinterop._bench"),
+        (["--version"], "h5py llvmlite mapinterop_solvers"),
+        (["convert", "m.uai", "m.LG"], "h5py llvmlite mapinterop_solvers mapinterop_opengm._api"),
+        (["solve", "m.uai"], "h5py mapinterop._bench mapinterop_opengm._reader mapinterop_solvers._cuda"),
+        (["solve", "m.uai", "-s", "trws"], "mapinterop_solvers._auto mapinterop_solvers._exact"),
+    ],
+)
+def test_a_command_imports_only_what_it_needs(cli, arguments, needless):
+    cli("generate", "grid", "m.uai", "--height", 3, "--width", 3)
+    code = "import atexit, sys; atexit.register(lambda: print(*sys.modules)); import mapinterop.__main__"
+    printed = subprocess.check_output([sys.executable, "-c", code, *arguments], text=True)
+    imported = set(printed.splitlines()[-1].split())
+    assert ("click" in imported, imported & {"numba", "networkx", "tqdm", *needless.split()}) == (True, set())
+
+
+def test_a_misspelt_command_gets_one_line(cli):
+    run = cli("slove")
+    assert (run.exit_code, len(run.stderr.splitlines()), "slove" in run.stderr) == (2, 1, True)
+
+
+@pytest.fixture
+def models(tmp_path):
+    """By name, the best labeling of each of three models."""
+    best = {"a.uai": [1], "b b.uai.xz": [0], "c.h5": [2]}
+    for name, (label,) in best.items():
+        model = mi.FactorGraph([3])
+        model.add_factor((0,), [0.25 if other == label else 2 + other for other in range(3)])
+        mi.write(model, tmp_path / name)
+    return best
+
+
+def test_several_models_get_a_line_each_and_a_bad_file_costs_one(cli, models, tmp_path):
+    (tmp_path / "bad.uai").write_text("MARKOV 2")
+    names = ["a.uai", "bad.uai", "b b.uai.xz", "absent.h5", "c.h5"]
+    plain, as_json = cli("solve", *names), cli("solve", *names, "--json")
+    assert {row["model"]: row["labeling"] for row in map(json.loads, as_json.stdout.splitlines())} == models
+    for name, line in zip(models, plain.stdout.splitlines(), strict=True):
+        assert line.removeprefix(name).split()[:5] == ["optimal", "energy", "0.25", "bound", "0.25"]
+    for run in (plain, as_json):
+        assert run.exit_code == 1
+        assert [line.split(": ")[:2] for line in run.stderr.splitlines()] == [
+            ["Error", "bad.uai"],
+            ["Error", "absent.h5"],
+        ]
+    assert cli("solve", *models).exit_code == 0
+
+
+def test_each_of_several_models_has_its_own_evidence_and_result(cli, models, tmp_path):
+    for name, label in (("a.uai", 2), ("b b.uai", 1), ("c.h5", 7)):
+        (tmp_path / f"{name}.evid").write_text(f"1 0 {label}")
+    run = cli("solve", *models, "--evidence", "{folder}/{name}.evid", "-o", "{name}.MPE")
+    assert {path.name: path.read_text().split()[-1] for path in tmp_path.glob("*.MPE")} == {
+        "a.uai.MPE": "2",
+        "b b.uai.MPE": "1",
+    }
+    assert (run.exit_code, run.stderr.startswith("Error: c.h5: ./c.h5.evid: variable 0 has no label 7")) == (1, True)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [(["a.uai", "c.h5", "-o", "r.MPE"], "{name}"), (["c", "c.h5", "-o", "{name}.h5"], "would replace the input c.h5")],
+)
+def test_no_result_of_several_replaces_another_or_an_input(cli, models, arguments, words):
+    run = cli("solve", *arguments)
+    assert (run.exit_code, run.stdout, words in run.stderr) == (1, "", True)
+
+
+def test_ctrl_c_ends_the_whole_list(cli, models, monkeypatch):
+    solve = mi.solve
+    monkeypatch.setattr(mi, "solve", lambda *a, **k: dataclasses.replace(solve(*a, **k), status=mi.Status.INTERRUPTED))
+    run = cli("solve", *models)
+    assert (run.exit_code, len(run.stdout.splitlines()), "last 2 models" in run.stderr) == (1, 1, True)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="no SIGINT for a child process")

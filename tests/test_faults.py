@@ -1,7 +1,6 @@
 """Damaged and oversized input, and writes that fail."""
 
 import gzip
-import os
 import shutil
 import signal
 import subprocess
@@ -89,14 +88,6 @@ def test_a_full_disk_or_a_kill_leaves_the_old_file_whole(tmp_path, name):
     assert [path.name for path in tmp_path.iterdir()] == [name]
     killed = run(*arguments, before="import os; os.fsync = lambda _: os.kill(os.getpid(), 9)")
     assert (killed.returncode, (tmp_path / name).read_text()) == (-signal.SIGKILL, "old")
-
-
-def test_the_first_run_says_so_and_needs_no_writable_cache(tmp_path):
-    # Permissions do not hold for root, so numba's own test of its cache folders is made to fail.
-    before = "import tempfile\ndef refuse(**_): raise PermissionError\ntempfile.TemporaryFile = refuse"
-    environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
-    done = run("solve", OPENGM / "potts.h5", before=before, env=environment)
-    assert ("compiling" in done.stderr, "optimal" in done.stdout, list(tmp_path.rglob("*.nb?"))) == (True, True, [])
 
 
 def test_single_label_variables_do_not_overflow_a_bucket(monkeypatch):

@@ -7,27 +7,72 @@ import zipfile
 
 import pytest
 
-from truth import OPENGM, ROOT
+from _mapinterop_runtime.ahead import catalogue
+from _mapinterop_runtime.targets import host_targets
+from truth import BUILT_IN_SOLVERS, OPENGM, ROOT
 
 pytest.importorskip("hatchling")
 PIP = [sys.executable, "-m", "pip", "--quiet"]
 OFFLINE = ["--no-deps", "--no-build-isolation", "--no-index"]
 
 
-def test_the_wheel_has_everything_and_runs_outside_the_checkout(tmp_path):
-    subprocess.run([*PIP, "wheel", *OFFLINE, ROOT], cwd=tmp_path, check=True)
-    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
-        names = wheel.namelist()
-        wheel.extractall(tmp_path / "site")
+def built(folder, **settings):
+    """Builds a wheel and unpacks it into `site`. Returns its name, and the names of its files."""
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("MAPINTEROP")}
+    command = [*PIP, "wheel", *OFFLINE, ROOT]
+    subprocess.run(command, cwd=folder, check=True, env=environment | settings, capture_output=True, text=True)
+    (path,) = folder.glob("*.whl")
+    with zipfile.ZipFile(path) as wheel:
+        wheel.extractall(folder / "site")
+        return path.name, wheel.namelist()
+
+
+def run_installed(folder, code):
+    environment = {**os.environ, "PYTHONPATH": str(folder / "site"), "MAPINTEROP_CACHE_DIR": str(folder / "cache")}
+    code = f"import sys, mapinterop as mi; assert mi.__file__.startswith({str(folder)!r})\n{code}"
+    return subprocess.check_output([sys.executable, "-c", code], cwd=folder, env=environment, text=True).split()
+
+
+def test_a_release_wheel_has_everything_and_solves_without_numba(tmp_path):
+    best = host_targets()[0]
+    levels = {best.level, "x86-64-v3", "x86-64-v4"} if best.is_x86 else {best.level}
+    wheel, names = built(tmp_path, MAPINTEROP_BUILD_LEVELS=",".join(levels))
     packages = {name.partition("/")[0] for name in names if ".dist-info" not in name}
-    assert packages == {"mapinterop", *(f"mapinterop_{n}" for n in ("opengm", "pgmpy", "solvers", "toulbar2", "uai"))}
+    plugins = {f"mapinterop_{name}" for name in ("opengm", "pgmpy", "solvers", "toulbar2", "uai")}
+    assert packages == {"mapinterop", "_mapinterop_runtime", *plugins}
     assert {f"{package}/py.typed" for package in packages} | {"mapinterop_solvers/_cuda/edges.cu"} <= set(names)
     assert any(name.endswith("LICENSE") for name in names)
-    code = f"import mapinterop as mi; mi.write(mi.read({str(OPENGM / 'potts.h5')!r}), 'm.uai'); print(mi.__file__)"
-    printed = subprocess.check_output(
-        [sys.executable, "-c", code], cwd=tmp_path, env={**os.environ, "PYTHONPATH": "site"}
-    )
-    assert (b"site" in printed, (tmp_path / "m.uai").exists()) == (True, True)
+    assert ("-py3-none-" in wheel, wheel.endswith("any.whl")) == (True, False)
+    assert {name for name in names if name.endswith(".o")} == {
+        f"_mapinterop_runtime/objects/{sys.platform}-{level}/{variant.symbol}.o"
+        for level in levels
+        for variant in catalogue()
+    }
+    code = f"""
+mi.write(mi.generate.pose(30, density=0.5), "m.uai")
+for solver in {BUILT_IN_SOLVERS}:
+    mi.solve(mi.read({str(OPENGM / "potts.h5")!r}), solver)
+print(mi.solve(mi.read("m.uai")).status, "numba" in sys.modules)
+"""
+    assert run_installed(tmp_path, code) == ["optimal", "False"]
+    assert not (tmp_path / "cache").exists()
+
+
+@pytest.mark.parametrize("step", ["skipped", "failing"])
+def test_a_wheel_without_kernels_compiles_on_first_use(tmp_path, step):
+    (tmp_path / "broken").mkdir()
+    (tmp_path / "broken" / "numba.py").write_text("import os; os.abort()")
+    settings = {"PYTHONPATH": str(tmp_path / "broken")} if step == "failing" else {"MAPINTEROP_SKIP_KERNELS": "1"}
+    wheel, names = built(tmp_path, **settings)
+    assert (wheel.endswith("py3-none-any.whl"), any(name.endswith(".o") for name in names)) == (True, False)
+    code = "mi.write(mi.generate.pose(20), 'm.uai'); print(mi.read('m.uai').num_factors, 'numba' in sys.modules)"
+    assert [run_installed(tmp_path, code) for _ in range(2)] == [["210", "True"], ["210", "False"]]
+
+
+def test_a_misspelt_level_stops_the_build(tmp_path):
+    with pytest.raises(subprocess.CalledProcessError) as failure:
+        built(tmp_path, MAPINTEROP_BUILD_LEVELS="avx2")
+    assert "there is no level 'avx2'" in failure.value.stderr
 
 
 def test_a_third_party_solver_works_everywhere(tmp_path):

@@ -2,7 +2,9 @@ import json
 import os
 import subprocess
 import sys
+from importlib import metadata
 
+from mapinterop._entry_points import entry_points
 from truth import OPENGM
 
 
@@ -28,3 +30,48 @@ def test_broken_and_duplicate_plugins_spoil_nothing(tmp_path):
     assert json.loads(solved.stdout)["status"] == "optimal"
     assert "a-stranger also offers" in solved.stderr
     assert "format bad" in solved.stderr
+
+
+def test_our_own_list_of_entry_points_is_the_librarys():
+    for group in ("mapinterop.solvers", "mapinterop.formats"):
+        listed = {(point.name, point.value, point.dist.name) for point in metadata.entry_points(group=group)}
+        assert set(entry_points(group)) == listed != set()
+
+
+STRANGERS_KERNELS = """
+import numba, numpy as np
+from mapinterop.plugin import inline, kernel
+
+@inline
+def trace(table):
+    return table[0, 0] + table[-1, -1]
+
+@kernel
+def traces(tables, out):
+    for k, table in enumerate(tables):
+        out[k] = trace(table)
+    return out[0], len(out)
+
+@numba.njit
+def from_numba(tables):
+    return trace(tables[0])
+
+tables = np.arange(16.0).reshape(2, 4, 2)[:, ::2]
+print(*traces(tables, np.empty(2)), from_numba(tables), len(traces.signatures))
+"""
+
+
+def test_a_strangers_kernels_are_numba_functions_with_a_cache_that_may_be_damaged(tmp_path):
+    (tmp_path / "stranger.py").write_text(STRANGERS_KERNELS)
+
+    def announces_compiling():
+        environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+        command = [sys.executable, "-c", "import stranger"]
+        run = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+        assert run.stdout.split() == ["5.0", "2", "5.0", "1"], run.stderr
+        return "compiling" in run.stderr
+
+    assert [announces_compiling(), announces_compiling()] == [True, False]
+    for path in (tmp_path / "cache").rglob("*.nb?"):
+        path.write_bytes(path.read_bytes()[:40])
+    assert [announces_compiling(), announces_compiling()] == [True, False]

@@ -15,6 +15,7 @@ ROOT = Path(__file__).parents[1]
 OPENGM = ROOT / "tests" / "data" / "opengm"
 PUBLIC = Path(os.environ.get("MAPINTEROP_DATA", ROOT.parent / "shared" / "data"))
 SOLVERS = ["mplp++", "mplp", "msd", "trws"]
+BUILT_IN_SOLVERS = [*SOLVERS, "soft", "icm", "exact", "auto"]
 
 needs_public_data = pytest.mark.skipif(
     not PUBLIC.is_dir(), reason="the public instances are absent; set MAPINTEROP_DATA"

@@ -18,7 +18,7 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from functools import cache
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from _mapinterop_runtime import store
 from _mapinterop_runtime.cores import available_cores
@@ -106,7 +106,7 @@ def _size(batch: list[_Job]) -> int:
 _stopped = threading.Event()  # in a worker, the parent's
 
 
-def _start_worker(stopped: threading.Event) -> None:
+def _start_worker(stopped: Any) -> None:
     global _stopped
     _stopped = stopped
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent, which then sets `stopped`

@@ -23,8 +23,8 @@ class Helper(NamedTuple):
     """A function that only kernels call. See `only_with` for the other fields."""
 
     function: Callable[..., Any]
-    field: str | None = None
-    otherwise: bool | None = None
+    field: str | None
+    otherwise: bool | None
 
 
 new_helpers: list[Helper] = []  # numba has not been told of these yet
@@ -84,15 +84,15 @@ def streaming_kernel(function: Compiled) -> Compiled:
 
 def inline(function: Compiled) -> Compiled:
     """A function that only kernels call; it is compiled as part of each."""
-    return _helper(Helper(function))  # type: ignore[return-value]
+    return _helper(function, None, None)
 
 
 def only_with(field: str, otherwise: bool | None = None) -> Callable[[Compiled], Compiled]:
     """Like `inline`; but where this field of the first argument is None, a call compiles to `otherwise`."""
-    return lambda function: cast(Compiled, _helper(Helper(function, field, otherwise)))
+    return lambda function: _helper(function, field, otherwise)
 
 
-def _helper(helper: Helper) -> Callable[..., Any]:
-    sources.remember(helper.function)
-    new_helpers.append(helper)
-    return helper.function
+def _helper(function: Compiled, field: str | None, otherwise: bool | None) -> Compiled:
+    sources.remember(function)
+    new_helpers.append(Helper(function, field, otherwise))
+    return function

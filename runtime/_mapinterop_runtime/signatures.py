@@ -55,7 +55,7 @@ def signature_of(value: Any) -> Signature:
     if isinstance(value, np.ndarray):
         if not value.flags.c_contiguous:
             raise TypeError("a kernel takes only contiguous arrays")
-        return value.dtype
+        return value.dtype  # type: ignore[no-any-return]
     if type(value) is tuple and value and all(lane is True for lane in value):
         return Width(len(value))
     if hasattr(value, "_fields"):

@@ -81,7 +81,8 @@ def _read(function: Callable[..., Any]) -> tuple[bytes, list[Callable[..., Any]]
     if is_intrinsic:
         # No name leads to an operator, so an intrinsic stands for its whole file, with the operators there.
         return hashlib.sha256(b"\n".join(lines) or marshal.dumps(code)).digest(), []
-    parts, callees = [function.__module__.encode(), *(_definition(lines, code) or [marshal.dumps(code)])], []
+    parts = [function.__module__.encode(), *(_definition(lines, code) or [marshal.dumps(code)])]
+    callees: list[Callable[..., Any]] = []
     for name, value in _named_values(function):
         if isinstance(value, FunctionType) and value in _sources:
             callees.append(value)

@@ -1,0 +1,102 @@
+"""The list of variants is complete and has nothing to spare, and every kernel compiles for other machines."""
+
+import itertools
+import re
+import shutil
+import struct
+import subprocess
+
+import numpy as np
+import pytest
+
+import mapinterop as mi
+from _mapinterop_runtime.ahead import catalogue
+from _mapinterop_runtime.compiler import compile_variant
+from _mapinterop_runtime.kernels import Kernel
+from _mapinterop_runtime.signatures import Group, signature_of
+from _mapinterop_runtime.targets import Target
+from mapinterop_solvers._auto import solver as auto
+from truth import BUILT_IN_SOLVERS, ROOT, SOLVERS
+
+# The last variant has the widest vectors and all kinds of factors.
+WIDEST = list({variant.kernel: variant for variant in catalogue()}.values())
+
+
+def model_with(labels, tables, extra):
+    """A frustrated ring with forbidden entries, which needs every part of a solver."""
+    rng, model = np.random.default_rng(0), mi.FactorGraph([labels] * 6)
+    model.add_factors(range(6), rng.random((6, labels)).astype(tables))
+    for u in range(6):
+        table = rng.random((labels, labels)) + 3 * np.eye(labels)
+        table[0, 1] = np.inf
+        model.add_factor((u, (u + 1) % 6), table.astype(tables))
+        model.add_factor((u, (u + 2) % 6), (5 * rng.random((labels, labels))).astype(tables))
+    if extra == "clique":
+        model.add_factor((0, 2, 4), rng.random((labels,) * 3).astype(tables))
+    elif extra == "distance":
+        model.add_factor((0, 3), mi.TruncatedLinear(0.1, 3))
+    return model
+
+
+def test_every_solver_and_kind_of_model_calls_just_the_listed_variants(monkeypatch, tmp_path):
+    called, call = set(), Kernel.__call__
+
+    def noting(kernel, *arguments):
+        called.add(kernel.symbol(Group(tuple, tuple(map(signature_of, arguments)))))
+        return call(kernel, *arguments)
+
+    monkeypatch.setattr(Kernel, "__call__", noting)
+    precisions = ("float32", "float64")
+    for labels, tables, extra in itertools.product((3, 18), precisions, (None, "clique", "distance")):
+        model, earlier = model_with(labels, tables, extra), []
+        for solver, dtype in itertools.product(BUILT_IN_SOLVERS, precisions):
+            options = {"dtype": dtype, "max_iterations": 8, "target_gap": 0, "tolerance": 0}
+            earlier.append(mi.solve(model, solver, **options))
+            if solver in SOLVERS:
+                mi.solve(model, solver, start=earlier[-1], evidence={5: 1}, **options)
+                mi.solve(model, solver, start=earlier[dtype == "float32"] if earlier[1:] else None, **options)
+                mi.solve(model, solver, schedule="greedy", **options)
+                mi.solve(model, solver, schedule="input", **options)
+    monkeypatch.setattr(auto, "_FIRST_ROUND", 2e6)
+    rng, frustrated = np.random.default_rng(0), mi.FactorGraph([3] * 30)
+    frustrated.add_factors(np.column_stack(np.triu_indices(30, 1)), rng.normal(size=(435, 3, 3)))
+    mi.solve(frustrated, max_iterations=60)
+    mi.write(mi.generate.pose(20), tmp_path / "m.uai")
+    mi.read(tmp_path / "m.uai")
+    assert called == {variant.symbol for variant in catalogue()}
+
+
+def test_the_list_has_every_kernel_of_the_source():
+    sources = [path for root in ("mapinterop", "converters", "plugins") for path in (ROOT / root).rglob("*.py")]
+    names = [name for path in sources for name in re.findall(r"@(?:streaming_)?kernel\ndef (\w+)", path.read_text())]
+    assert sorted(names) == sorted(variant.kernel.__name__ for variant in WIDEST)
+
+
+def machine_of(code):
+    """The file's format, and its number for the architecture."""
+    is_elf = code.startswith(b"\x7fELF")
+    return code[:4], struct.unpack_from("<H", code, 18)[0] if is_elf else struct.unpack_from("<I", code, 4)[0]
+
+
+@pytest.mark.parametrize("variant", WIDEST, ids=lambda variant: variant.kernel.title)
+def test_compiles_for_other_systems(variant):
+    others = {
+        Target("linux", "aarch64"): (b"\x7fELF", 183),
+        Target("darwin", "aarch64"): (b"\xcf\xfa\xed\xfe", 0x0100000C),
+        Target("win32", "x86-64-v3"): (b"\x7fELF", 62),
+    }
+    codes = compile_variant(variant.kernel, variant.signature, list(others))
+    assert list(map(machine_of, codes)) == list(others.values())
+    assert all(variant.symbol.encode() in code for code in codes)
+
+
+@pytest.mark.skipif(not shutil.which("x86_64-linux-gnu-objdump"), reason="needs objdump for x86-64")
+def test_each_level_uses_its_own_registers_and_no_wider(tmp_path):
+    variant = next(variant for variant in WIDEST if variant.kernel.title == "rounding.round_in_order")
+    levels = [Target("linux", f"x86-64-v{level}") for level in (2, 3, 4)]
+    widest = []
+    for code in compile_variant(variant.kernel, variant.signature, levels):
+        (tmp_path / "k.o").write_bytes(code)
+        listing = subprocess.check_output(["x86_64-linux-gnu-objdump", "-d", tmp_path / "k.o"], text=True)
+        widest.append(max(re.findall("%([xyz])mm", listing)))
+    assert widest == ["x", "y", "z"]

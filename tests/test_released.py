@@ -1,0 +1,92 @@
+"""Programs written for an earlier release, and files stored with it, keep working."""
+
+import csv
+import json
+import pickle
+import shutil
+from importlib import metadata
+
+import numpy as np
+import pytest
+
+import mapinterop as mi
+import mapinterop_opengm as opengm
+import released
+from mapinterop._bench.jobs import Job
+from mapinterop._bench.store import Store
+from truth import OPENGM, ROOT, Plain
+
+FOLDER = ROOT / "tests" / "data" / "c157b89"
+
+
+@pytest.fixture(scope="module")
+def pickled():
+    return pickle.loads((FOLDER / "objects.pickle").read_bytes())
+
+
+def energies(model):
+    return Plain(model.label_counts, [(model.scope(f), model.table(f)) for f in range(model.num_factors)]).energies()
+
+
+def assert_same(found, expected):
+    np.testing.assert_allclose(energies(found), energies(expected), rtol=1e-14)
+    assert (found.variable_names, found.state_names) == (expected.variable_names, expected.state_names)
+    assert np.array_equal(found.children, expected.children)
+
+
+@pytest.mark.filterwarnings("ignore:::pgmpy")
+def test_every_public_name_argument_and_flag_is_still_there():
+    pytest.importorskip("pgmpy")
+    assert set((FOLDER / "surface.txt").read_text().splitlines()) - released.surface() == set()
+    programs = {
+        point.name for point in metadata.distribution("mapinterop").entry_points.select(group="console_scripts")
+    }
+    assert programs >= {"mapinterop", "opengm2uai", "opengm_min_sum", "uai2opengm"}
+
+
+@pytest.mark.parametrize(("name", "make"), [("named", released.named_network), ("mixed", released.mixed_model)])
+def test_models(pickled, name, make):
+    for model in (mi.read(FOLDER / f"{name}.h5"), pickled[name]):
+        assert_same(model, make())
+        assert mi.solve(model).energy == pytest.approx(energies(make()).min())
+    grown = pickle.loads(pickle.dumps(pickled[name]))
+    grown.add_factor((), 1.0)
+    assert mi.solve(grown, "trws").energy == pytest.approx(mi.solve(make(), "trws").energy + 1)
+
+
+def test_functions_and_opengms_models(pickled):
+    assert pickled["functions"] == [mi.Potts(2, equal=0.5), mi.TruncatedLinear(0.5, 3), mi.TruncatedQuadratic(0.25, 5)]
+    for entry in json.loads((OPENGM / "expected.json").read_text())["models"]:
+        model = pickled["opengm"][entry["file"], entry["group"]]
+        assert mi.solve(model).energy == pytest.approx(float(entry["min_energy"]), abs=1e-6)
+    labeling = [0, 1, 0, 1, 1]
+    assert pickled["opengm interface"].evaluate(labeling) == opengm.loadGm(OPENGM / "potts.h5").evaluate(labeling)
+
+
+def test_results_and_their_messages(pickled):
+    model = released.mixed_model()
+    assert pickled["named result"].assignment == {"rain": "no", ("β", 1): 2.5}
+    for (solver, _), result in pickled["results"].items():
+        assert result.energy == model.energy(result.labeling) == result.trace.energy[-1]
+        if solver != "auto":
+            cold, warm = (mi.solve(model, "mplp", max_iterations=1, start=start) for start in (None, result))
+            assert cold.bound < result.bound - 1e-4 <= warm.bound <= energies(model).min()
+    for suffix in (".h5", ".txt", ".MPE"):
+        labeling = mi.read_labeling(FOLDER / f"result{suffix}", model)
+        assert labeling.tolist() == pickled["results"]["trws", "float64"].labeling.tolist()
+
+
+def test_bench_finds_its_records_and_resumes(cli, tmp_path):
+    shutil.copytree(FOLDER / "bench", tmp_path / "bench")
+    shutil.copy(FOLDER / "named.h5", tmp_path)
+    store = Store(tmp_path / "bench")
+    # A run's folder is named after the model's path.
+    then, now = (
+        store._path(Job(str(path), "trws", {}, {}, 0), "").parent
+        for path in (released.BENCH_MODEL, tmp_path / "named.h5")
+    )
+    then.rename(now)
+    assert "2 runs, of which 2 are done already" in cli(*released.BENCH, "named.h5", "-o", "bench").stderr
+    with (FOLDER / "bench" / "runs.csv").open() as old, (tmp_path / "bench" / "runs.csv").open() as new:
+        for before, after in zip(csv.DictReader(old), csv.DictReader(new), strict=True):
+            assert before.items() <= after.items()
