@@ -29,11 +29,11 @@ def commit_of(revision: str) -> str:
     return subprocess.check_output(["git", "rev-parse", revision], cwd=HERE, text=True).strip()
 
 
-def install(revision: str, folder: Path, extras: str = "", **settings: str) -> float:
+def install(revision: str, folder: Path, *others: str, **settings: str) -> float:
     """Into a new environment, from a git URL. Returns the seconds that pip took."""
     subprocess.run([sys.executable, "-m", "venv", "--clear", folder], check=True)
-    requirement = f"mapinterop{extras} @ git+{HERE.parent.as_uri()}@{commit_of(revision)}"
-    command = [folder / "bin" / "pip", "install", "--quiet", "--no-cache-dir", requirement]
+    url = f"git+{HERE.parent.as_uri()}@{commit_of(revision)}"
+    command = [folder / "bin" / "pip", "install", "--quiet", "--no-cache-dir", url, *others]
     return timed(lambda: subprocess.run(command, check=True, capture_output=True, env={**os.environ, **settings}))
 
 
@@ -42,5 +42,5 @@ def programs_of(revision: str) -> Path:
     """The folder with `python` and our commands, at this commit and with pgmpy."""
     folder = workspace() / commit_of(revision)[:12]
     if not (folder / "bin" / "mapinterop").exists():
-        install(revision, folder, "[pgmpy]")
+        install(revision, folder, "pgmpy")
     return folder / "bin"
