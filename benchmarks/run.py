@@ -8,6 +8,7 @@ import auto
 import commands
 import files
 import iterations
+import limits
 import networks
 import paper
 import regressions
@@ -22,6 +23,7 @@ SECTIONS = {
     **commands.SECTIONS,
     **regressions.SECTIONS,
     **scale.SECTIONS,
+    **limits.SECTIONS,
     **paper.SECTIONS,
 }
 

@@ -25,6 +25,14 @@ def integers(given: ArrayLike, what: str) -> Array:
     raise ModelError(f"{what} must be integers, not {np.array2string(array, threshold=6)}")
 
 
+def variable_numbers(given: ArrayLike, what: str) -> Array:
+    """`integers`, but not booleans: a mask would silently name the variables 0 and 1."""
+    numbers = integers(given, what)
+    if numbers.dtype.kind == "b":
+        raise ModelError(f"{what} must be variable numbers, not a boolean mask; use np.flatnonzero or np.argwhere")
+    return numbers
+
+
 def checked_label_counts(given: ArrayLike) -> Array:
     counts = integers(given, "label counts")
     if counts.ndim != 1:

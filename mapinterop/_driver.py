@@ -1,31 +1,26 @@
-"""The one loop that runs every solver."""
+"""`solve`: checks the options, runs a solver, and makes the result."""
 
 from __future__ import annotations
 
+import dataclasses
 import math
-import signal
-import threading
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
 from numbers import Integral, Real
 from time import perf_counter
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from _mapinterop_runtime.clock import working_clock
 from _mapinterop_runtime.cores import available_cores
-from mapinterop._arrays import Array
-from mapinterop._checks import checked_labeling
+from _mapinterop_runtime.stopping import Deadline
 from mapinterop._errors import OptionError
-from mapinterop._graph import FactorGraph
 from mapinterop._io import as_graph
+from mapinterop._loop import Limits, Outcome, Row, observed, run
 from mapinterop._registry import check_options, solvers
-from mapinterop._result import OPTIMAL_GAP, Progress, Result, Status, Trace, is_optimal
-from mapinterop._solver import DEFAULT_TOLERANCE, Settings, Solver
-
-_PROGRESS_WINDOW = 20  # iterations; a bound can rest for a few and then climb again
+from mapinterop._result import OPTIMAL_GAP, Progress, Result, Status, Trace
+from mapinterop._solver import DEFAULT_TOLERANCE, Settings
 
 
 def solve(
@@ -52,16 +47,18 @@ def solve(
         solver: A name from `mapinterop.solvers`. Further keyword arguments are that solver's own options.
         evidence: Observed labels by variable, as numbers or names. The labeling agrees with them,
             and the bound holds for all that do.
-        threads: The most threads to use; by default all cores that this process may run on.
+        threads: The most threads to use; by default all cores that this process may run on, within its CPU quota.
         dtype: float32 or float64, the precision of the kernels; by default the solver's choice.
-        time_limit: Seconds from this call, with set-up but without any compiling. It is tested after each iteration.
+        time_limit: Seconds from this call, with set-up but without any compiling.
         tolerance: Stop as "converged" when the bound's relative gain per iteration, averaged over the last 20,
             is less than this. 0 turns the test off.
-        target_gap: Stop when `energy - bound <= target_gap * max(1, |energy|)`. "optimal" always means 1e-6.
+        target_gap: Stop when `energy - bound` is at most this share of `max(1, |energy|)`, and of the energy's excess
+            over the sum of each factor's least cost. "optimal" always means 1e-6.
         callback: Called with a `Progress` after each iteration. It stops the solve, as "interrupted", by returning
             True or raising StopIteration. Ctrl-C does the same.
         start: A labeling to improve on, or an earlier result, whose messages are taken over too. The costs and
-            the evidence may have changed since; the variables may not.
+            the evidence may have changed since; the variables may not. If other messages lead to no proof, a
+            run without them follows, and the better answer is returned.
 
     >>> import mapinterop as mi
     >>> model = mi.FactorGraph([2, 2])
@@ -69,9 +66,9 @@ def solve(
     >>> mi.solve(model, "mplp++", evidence={0: 1}).labeling.tolist()
     [1, 1]
     """
-    called = perf_counter()
+    called, began = perf_counter(), working_clock()
     model = as_graph(model)
-    limits = _Limits(
+    limits = Limits(
         iterations=math.inf if max_iterations is None else _at_least(0, max_iterations, "max_iterations", Integral),
         tolerance=_at_least(0, tolerance, "tolerance", Real),
     )
@@ -85,8 +82,9 @@ def solve(
         time_limit=math.inf if time_limit is None else _at_least(0, time_limit, "time_limit", Real),
         tolerance=limits.tolerance,
         target_gap=_at_least(0, target_gap, "target_gap", Real),
-        start=None if start is None else _observed(getattr(start, "labeling", start), model, evidence),
+        start=None if start is None else observed(getattr(start, "labeling", start), model, evidence),
         state=start._state if isinstance(start, Result) else None,
+        _began=began,
     )
     if callback is not None and not callable(callback):
         raise OptionError(f"callback must be a function of one argument, not {callback!r}")
@@ -97,112 +95,37 @@ def solve(
     if reason := solver_type.why_unavailable(device):
         raise OptionError(f"solver {solver} cannot run on {device}: {reason}")
 
-    with closing(solver_type(model, settings, **options)) as running, _deferred_interrupt() as interrupted:
-        began = perf_counter()
-        status, rows = _iterate(running, limits, callback, interrupted, began)
-        running.finish()
-        ended = perf_counter()
-        labeling = _observed(running.labeling, model, evidence)
-        energy, unaries, state = model.energy(labeling), running.unaries(), running.state()
-
-    bound = min(running.bound, energy)
-    if bound == math.inf:
-        status = Status.INFEASIBLE
-    elif is_optimal(energy, bound):
-        status = Status.OPTIMAL
-    if rows:
-        rows[-1] = _Row(ended - began, running.oracle_calls, energy, bound)
+    deadline = Deadline(began, settings.time_limit)
+    outcome = run(solver, lambda: solver_type(model, settings, **options), limits, deadline, evidence, callback)
+    # Coordinate ascent can stop at a worse point from one start than from another, so a warm start is checked.
+    if (
+        outcome.may_lose_by_state
+        and outcome.rows
+        and outcome.status != Status.INTERRUPTED
+        and deadline.seconds_left > 0
+    ):
+        afresh = dataclasses.replace(settings, start=None, state=None)
+        cold = run(solver, lambda: solver_type(model, afresh, **options), limits, deadline, evidence, None)
+        outcome = outcome.joined_with(cold)
     return Result(
-        labeling=labeling,
-        energy=energy,
-        bound=bound,
-        status=status,
+        labeling=outcome.labeling,
+        energy=outcome.energy,
+        bound=outcome.bound,
+        status=outcome.status,
         solver=solver,
         seconds=perf_counter() - called,
-        setup_seconds=began - called,
-        trace=_trace(rows, energy, bound),
-        _unaries=None if unaries is None else (unaries, model.label_counts),
-        _state=state,
+        setup_seconds=outcome.began - called,
+        trace=_trace(outcome),
+        _unaries=None if outcome.unaries is None else (outcome.unaries, model.label_counts),
+        _state=outcome.state,
         _names=(model.variable_names, model.state_names),
     )
 
 
-def _observed(labeling: Any, model: FactorGraph, evidence: Mapping[int, int] | None) -> Array:
-    """A checked copy that agrees with the evidence, as every labeling of finite energy does anyway."""
-    labels = checked_labeling(labeling, model.label_counts)
-    for variable, label in (evidence or {}).items():
-        labels[int(variable)] = label
-    return labels
-
-
-class _Row(NamedTuple):
-    seconds: float
-    oracle_calls: int
-    energy: float
-    bound: float
-
-
-@dataclass(frozen=True)
-class _Limits:
-    iterations: float
-    tolerance: float
-
-    def reached(self, solver: Solver, rows: list[_Row]) -> Status | None:
-        # `solve` names a proof only once it has checked the energy itself.
-        if solver.converged or solver.proved or (not solver.judges_progress and self._stalled(rows)):
-            return Status.CONVERGED
-        if len(rows) >= self.iterations:
-            return Status.ITERATION_LIMIT
-        return (
-            Status.TIME_LIMIT if solver.settings.time_limit < math.inf and solver.settings.seconds_left <= 0 else None
-        )
-
-    def _stalled(self, rows: list[_Row]) -> bool:
-        if len(rows) <= _PROGRESS_WINDOW or self.tolerance == 0:
-            return False
-        bound = rows[-1].bound
-        gain = (bound - rows[-1 - _PROGRESS_WINDOW].bound) / _PROGRESS_WINDOW
-        # The climb so far gives a scale to a bound that ends near 0.
-        climb = bound - rows[0].bound if math.isfinite(rows[0].bound) else 0.0
-        return math.isfinite(gain) and gain <= self.tolerance * max(abs(bound), climb)
-
-
-def _iterate(
-    solver: Solver,
-    limits: _Limits,
-    callback: Callable[[Progress], object] | None,
-    interrupted: threading.Event,
-    began: float,
-) -> tuple[Status, list[_Row]]:
-    rows: list[_Row] = []
-    status = Status.ITERATION_LIMIT if limits.iterations == 0 else None
-    try:
-        while status is None:
-            solver.step()
-            rows.append(_Row(perf_counter() - began, solver.oracle_calls, solver.energy, solver.bound))
-            if callback is not None and _asks_to_stop(callback, solver, rows):
-                interrupted.set()
-            status = Status.INTERRUPTED if interrupted.is_set() else limits.reached(solver, rows)
-    except KeyboardInterrupt:
-        status = Status.INTERRUPTED
-    return status, rows
-
-
-def _asks_to_stop(callback: Callable[[Progress], object], solver: Solver, rows: list[_Row]) -> bool:
-    labeling = solver.labeling.view()
-    labeling.flags.writeable = False
-    seconds, _, energy, bound = rows[-1]
-    progress = Progress(
-        labeling=labeling, energy=energy, bound=min(bound, energy), iteration=len(rows), seconds=seconds
-    )
-    try:
-        answer = callback(progress)
-    except StopIteration:
-        return True
-    return answer is True or answer is np.True_
-
-
-def _trace(rows: list[_Row], energy: float, bound: float) -> Trace:
+def _trace(outcome: Outcome) -> Trace:
+    energy, bound, rows = outcome.energy, outcome.bound, outcome.rows
+    if rows:
+        rows[-1] = Row(outcome.ended - outcome.began, outcome.oracle_calls, energy, bound)
     seconds, oracle_calls, energies, bounds = np.array(rows, np.float64).reshape(-1, 4).T
     # A solver sums in another order than the model; its last digits must not make the trace turn back.
     return Trace(
@@ -212,28 +135,6 @@ def _trace(rows: list[_Row], energy: float, bound: float) -> Trace:
         energy=np.maximum(energies, energy),
         bound=np.minimum(bounds, bound),
     )
-
-
-@contextmanager
-def _deferred_interrupt() -> Iterator[threading.Event]:
-    """Let the first Ctrl-C set an event, so that it cannot land halfway through an update. A second one raises."""
-    interrupted = threading.Event()
-    if (
-        threading.current_thread() is not threading.main_thread()
-        or signal.getsignal(signal.SIGINT) is not signal.default_int_handler
-    ):
-        yield interrupted
-        return
-
-    def note(*_: object) -> None:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-        interrupted.set()
-
-    signal.signal(signal.SIGINT, note)
-    try:
-        yield interrupted
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def _at_least(least: int, value: Any, name: str, kind: type) -> float:

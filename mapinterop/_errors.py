@@ -2,7 +2,7 @@
 
 
 class MapinteropError(ValueError):
-    """Bad input. The message names the place and the mend."""
+    """Bad input. The message names the place and the fix."""
 
 
 class ModelError(MapinteropError):

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
@@ -60,37 +61,91 @@ def distance_costs(labels: NDArray[np.int64], power: int, weight: Any, cap: Any)
     return np.asarray(weight * np.minimum(distance**power, cap))
 
 
-@dataclass(frozen=True)
-class Potts(Function):
+class _Parametric(Function):
+    """A formula of two parameters. For `add_factors`, each may be a sequence with a value per factor."""
+
+    def _take_sequences(self, *names: str) -> None:
+        for name in names:
+            if not isinstance(given := getattr(self, name), Real):
+                try:
+                    values = np.asarray(given)
+                except ValueError:
+                    values = np.asarray(None)
+                if values.ndim > 1 or values.dtype.kind not in "fiub":
+                    raise ModelError(f"the {name} of {type(self).__name__} must be a number, or one number per factor")
+                values = values.astype(np.float64)
+                values.flags.writeable = False
+                object.__setattr__(self, name, values if values.ndim else float(values))
+
+    def _require(self, holds: Any, need: str) -> None:
+        for index in np.flatnonzero(~np.asarray(holds))[:1]:
+            raise ModelError(f"entry {index} of {type(self).__name__}: {need}" if np.ndim(holds) else f"{self}: {need}")
+
+    def _key(self) -> tuple[Any, ...]:
+        values = (getattr(self, parameter.name) for parameter in fields(self))  # type: ignore[arg-type]
+        return tuple(tuple(value.tolist()) if isinstance(value, np.ndarray) else value for value in values)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Parametric) and type(other) is type(self) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def table(self, shape: tuple[int, ...]) -> NDArray[np.float64]:
+        if is_per_factor(self):
+            raise ModelError(f"this {type(self).__name__} has a value per factor; use `model.table(factor)`")
+        return super().table(shape)
+
+
+def is_per_factor(function: Function) -> bool:
+    parameters = (getattr(function, name, 0) for name in ("weight", "equal", "cap"))
+    return isinstance(function, _Parametric) and any(map(np.ndim, parameters))
+
+
+@dataclass(frozen=True, eq=False)
+class Potts(_Parametric):
     """Costs `equal` if all labels agree and `weight` otherwise, for a scope of any order.
 
     >>> Potts(2.0).table((2, 2)).tolist()
     [[0.0, 2.0], [2.0, 0.0]]
     """
 
-    weight: float = 1.0
-    equal: float = field(default=0.0, kw_only=True)
+    weight: Any = 1.0
+    equal: Any = field(default=0.0, kw_only=True)
 
     def __post_init__(self) -> None:
-        if not (self.weight > -math.inf and self.equal > -math.inf):
-            raise ModelError(f"{self}: NaN and -inf are no costs; use +inf to forbid")
+        self._take_sequences("weight", "equal")
+        for cost in (self.weight, self.equal):
+            self._require(cost > -math.inf, "NaN and -inf are no costs; use +inf to forbid")
 
     def costs(self, labels: NDArray[np.int64]) -> NDArray[np.float64]:
         return potts_costs(labels, self.weight, self.equal)
 
+    def lower_bound(self, shape: tuple[int, ...]) -> float:
+        if type(self).costs is not Potts.costs:
+            return -math.inf  # a subclass with other costs
+        return float(min(np.min(self.weight), np.min(self.equal)))
 
-@dataclass(frozen=True)
-class _Distance(Function):
-    weight: float = 1.0
-    cap: float = math.inf
+
+@dataclass(frozen=True, eq=False)
+class _Distance(_Parametric):
+    weight: Any = 1.0
+    cap: Any = math.inf
     _power: ClassVar[int]
 
     def __post_init__(self) -> None:
-        if not (math.isfinite(self.weight) and self.cap > -math.inf):
-            raise ModelError(f"{self}: the weight must be finite, and the cap a number or +inf")
+        self._take_sequences("weight", "cap")
+        for holds in (abs(self.weight) < math.inf, self.cap > -math.inf):
+            self._require(holds, "the weight must be finite, and the cap a number or +inf")
 
     def costs(self, labels: NDArray[np.int64]) -> NDArray[np.float64]:
         return distance_costs(labels, self._power, self.weight, self.cap)
+
+    def lower_bound(self, shape: tuple[int, ...]) -> float:
+        if type(self).costs is not _Distance.costs:
+            return -math.inf
+        nearest, farthest = np.array([[0, 0]]), np.array([[0, max(shape) - 1]])
+        return float(min(self.costs(nearest).min(), self.costs(farthest).min()))
 
 
 class TruncatedLinear(_Distance):

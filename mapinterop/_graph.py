@@ -14,7 +14,7 @@ from mapinterop import _checks
 from mapinterop._arrays import Array, FactorArrays, Kind
 from mapinterop._column import Column
 from mapinterop._errors import ModelError
-from mapinterop._functions import Function, Potts, TruncatedLinear, TruncatedQuadratic
+from mapinterop._functions import Function, Potts, TruncatedLinear, TruncatedQuadratic, is_per_factor
 from mapinterop._names import Names
 
 _COLUMN_TYPES = {
@@ -123,7 +123,7 @@ class FactorGraph:
 
     def add_factor(self, scope: ArrayLike, table: ArrayLike | Function) -> None:
         """Add costs with one axis per variable of `scope`, in that order. The table is copied."""
-        variables = np.atleast_1d(_checks.integers(scope, "a scope"))
+        variables = np.atleast_1d(_checks.variable_numbers(scope, "a scope"))
         if variables.ndim != 1:
             raise ModelError("a scope is a flat sequence of variables; use add_factors for several")
         self._add(variables[None], table, stacked=False)
@@ -132,8 +132,9 @@ class FactorGraph:
         """Add a factor for each row of `scopes`; a flat `scopes` means unary factors.
 
         `tables` has a table per factor along its first axis, or is one table or `Function` that they all share.
+        `Potts`, `TruncatedLinear` and `TruncatedQuadratic` may have a weight per factor.
         """
-        rows = _checks.integers(scopes, "scopes")
+        rows = _checks.variable_numbers(scopes, "scopes")
         if rows.ndim not in (1, 2):
             raise ModelError(f"scopes must have the shape (factors, order), not {rows.shape}")
         if len(rows):
@@ -243,12 +244,21 @@ class FactorGraph:
             kind, parameters = Kind.LINEAR, (function.weight, function.cap)
         elif type(function) is TruncatedQuadratic:
             kind, parameters = Kind.QUADRATIC, (function.weight, function.cap)
+        elif is_per_factor(function):
+            raise ModelError(f"{type(function).__name__} cannot have a value per factor; add each with its own")
         else:
             self._custom.append(function)
             return Kind.CUSTOM, np.full(count, len(self._custom) - 1)
         _checks.check_order(kind, order, self.num_factors)
-        self._columns["values"].append(np.array(parameters, np.float64))
-        return kind, np.full(count, self._columns["values"].size - 2)
+        for values in parameters:
+            if np.ndim(values) and len(values) != count:
+                raise ModelError(
+                    f"{count} scopes came with {len(values)} values of {type(function).__name__}; "
+                    "give one each, or one number for all"
+                )
+        function_at = self._columns["values"].size + 2 * is_per_factor(function) * np.arange(count)
+        self._columns["values"].append(np.column_stack(np.broadcast_arrays(*parameters)).astype(np.float64).ravel())
+        return kind, function_at
 
     def _store_tables(self, given: ArrayLike, scopes: Array, stacked: bool) -> tuple[Kind, Array]:
         count, order = scopes.shape
@@ -299,7 +309,7 @@ def _distinct(names: Sequence[Hashable], count: int, what: str) -> tuple[Hashabl
 
 
 def _checked_children(given: ArrayLike, arrays: FactorArrays) -> Array:
-    children = _checks.integers(given, "children").astype(np.int64)
+    children = _checks.variable_numbers(given, "children").astype(np.int64)
     if children.shape != arrays.kinds.shape or (
         np.count_nonzero(np.repeat(children, np.diff(arrays.scope_at)) == arrays.variables) != len(children)
     ):

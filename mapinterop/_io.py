@@ -163,7 +163,8 @@ def _detect(path: Path, content: _Content) -> Format:
     if not path.is_fifo():
         head = read_bytes(path, _HEAD_BYTES)
         named = _by_suffix(path, content)
-        if named and named.recognises(head):
+        # A format that cannot tell its files by their content has only its suffix to claim them by.
+        if named and (type(named).recognises is Format.recognises or named.recognises(head)):
             return named
         for plugin in _working_formats():
             if _suffixes(plugin, content) and plugin.recognises(head):

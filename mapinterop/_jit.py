@@ -8,10 +8,9 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from time import perf_counter
 from typing import Any, TypeVar, cast
 
-from _mapinterop_runtime.clock import compile_times
+from _mapinterop_runtime import clock
 
 Compiled = TypeVar("Compiled", bound=Callable[..., Any])
 
@@ -80,15 +79,13 @@ def _watch_compiler() -> None:
     from _mapinterop_runtime.progress import warn_once
 
     class Watcher(event.Listener):  # type: ignore[misc]
-        started: float | None = None
-
         def on_start(self, start: Any) -> None:
             if start.data["dispatcher"] in _kernels:
                 warn_once("compiling kernels for this machine; later runs reuse them")
-                self.started = perf_counter()
+                clock.start_compiling()
 
         def on_end(self, end: Any) -> None:
-            if end.data["dispatcher"] in _kernels and self.started is not None:
-                compile_times.append(perf_counter() - self.started)
+            if end.data["dispatcher"] in _kernels:
+                clock.stop_compiling()
 
     event.register("numba:compile", Watcher())

@@ -31,6 +31,7 @@ def gap_between(energy: float, bound: float) -> float:
 
 
 def is_optimal(energy: float, bound: float, gap: float = OPTIMAL_GAP) -> bool:
+    """What every optimal result meets. `Solver._is_within` asks for more."""
     return math.isfinite(energy) and energy - bound <= gap * max(1.0, abs(energy))
 
 

@@ -5,21 +5,20 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from time import perf_counter
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
-from _mapinterop_runtime.clock import compile_seconds
+from _mapinterop_runtime import stopping
+from _mapinterop_runtime.clock import working_clock
 from mapinterop._arrays import Array
 from mapinterop._graph import FactorGraph
+from mapinterop._least_costs import least_costs
 from mapinterop._result import OPTIMAL_GAP, is_optimal
 
 DEFAULT_TOLERANCE = 1e-8
-
-
-def _working_clock() -> float:
-    return perf_counter() - compile_seconds()
+_ROUNDING = 2.0**-48  # of a sum in float64, as a share of the size of its terms
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,12 +38,12 @@ class Settings:
     target_gap: float = OPTIMAL_GAP
     start: Array | None = None
     state: object = None
-    _began: float = field(default_factory=_working_clock, repr=False)
+    _began: float = field(default_factory=working_clock, repr=False)
 
     @property
     def seconds_left(self) -> float:
-        """Until the time limit, which compiling does not count against. A long step should keep an eye on this."""
-        return self.time_limit - (_working_clock() - self._began)
+        """Until the time limit, which compiling does not count against; none after Ctrl-C. Long steps should look."""
+        return min(self.time_limit - (working_clock() - self._began), stopping.seconds_left())
 
 
 class Solver(ABC):
@@ -56,10 +55,12 @@ class Solver(ABC):
 
     devices: ClassVar[tuple[str, ...]] = ("cpu",)
     judges_progress: ClassVar[bool] = False  # it sets `converged` itself, since its bound may rest for long
+    _stops_in_set_up: ClassVar[bool] = False  # at Ctrl-C, its constructor returns soon and leaves an answer
+    _may_lose_by_state = False  # it has taken over messages that could lead it to a lower bound than it would reach
 
     @classmethod
     def why_unavailable(cls, device: str) -> str | None:
-        """What is missing to run on one of `devices` here, and the mend; None if nothing is."""
+        """What is missing to run on one of `devices` here, and the fix; None if nothing is."""
         return None
 
     def __init__(self, model: FactorGraph, settings: Settings) -> None:
@@ -99,4 +100,26 @@ class Solver(ABC):
     @property
     def proved(self) -> bool:
         """Whether the bound shows that the labeling is within the target gap, or that the model is infeasible."""
-        return self.bound == math.inf or is_optimal(self.energy, self.bound, self.settings.target_gap)
+        return self.bound == math.inf or self._is_within(self.settings.target_gap)
+
+    def _is_within(self, gap: float) -> bool:
+        """Whether the relative gap is at most this, also by a measure that units and constants do not change."""
+        if not is_optimal(self.energy, self.bound, gap):
+            return False
+        floor, size = self._sums_of_least_costs
+        return self.energy - max(self.bound, floor) <= self._allowed_gap(gap, self.energy - floor, size)
+
+    @staticmethod
+    def _allowed_gap(gap: float, excess: float, size: float) -> float:
+        """For an energy `excess` above the sum of the factors' least costs, whose magnitudes add up to `size`."""
+        return gap * excess + _ROUNDING * (size + excess) if excess < math.inf else math.inf
+
+    @cached_property
+    def _sums_of_least_costs(self) -> tuple[float, float]:
+        least = least_costs(self.model.arrays)
+        with np.errstate(over="ignore"):
+            return float(least.sum()), float(np.abs(least).sum())
+
+    def _progress(self) -> tuple[float, float]:
+        """For the test of `tolerance`: the bound in any units, and what its gains are measured against."""
+        return self.bound, abs(self.bound)

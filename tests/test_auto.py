@@ -7,14 +7,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mapinterop as mi
-from mapinterop_solvers._auto import solver as auto
+from mapinterop_solvers._auto import tuning
 from mapinterop_solvers._exact.branch_and_bound import BranchAndBound
 from mapinterop_solvers._exact.buckets import Buckets
-from mapinterop_solvers._exact.net import Components, factor_costs, net_of
 from mapinterop_solvers._exact.ordering import STOP, Planner
-from mapinterop_solvers._exact.presolve import Reduced
-from mapinterop_solvers._search.annealing import Annealer
-from mapinterop_solvers._search.neighbourhoods import Neighbourhoods
+from mapinterop_solvers._models.budget import TableBudget
+from mapinterop_solvers._models.components import Components
+from mapinterop_solvers._models.tabular import factor_costs, make_tabular
+from mapinterop_solvers._moves.annealer import Annealer
+from mapinterop_solvers._moves.neighbourhoods import Neighbourhoods
+from mapinterop_solvers._presolve.reduced import Reduced
 from truth import PUBLIC, assert_sound, load_reference, needs_public_data, random_model, references
 
 
@@ -27,17 +29,18 @@ def hard_models(count, first=0):
         )
 
 
-def as_net(plain):
-    return net_of(plain.graph(), 1e6)
+def as_tabular(plain):
+    arrays = plain.graph().arrays
+    return make_tabular(arrays.label_counts, arrays.scope_at, arrays.variables, arrays.function_at, arrays.values)
 
 
 def assert_optimal(plain, labeling):
     assert plain.energy(labeling) == pytest.approx(plain.optimum(), abs=1e-9)
 
 
-def eliminated(net, seed, most_entries=np.inf):
-    order = Planner(net).order(np.arange(len(net.labels)), 2.0**60, STOP, np.random.default_rng(seed))
-    buckets, labeling = Buckets(net), np.zeros(len(net.labels), np.int64)
+def eliminated(model, seed, most_entries=np.inf):
+    order = Planner(model).order(np.arange(len(model.labels)), 2.0**60, STOP, np.random.default_rng(seed))
+    buckets, labeling = Buckets(model), np.zeros(len(model.labels), np.int64)
     buckets.begin(order, labeling, most_entries=most_entries)
     while not buckets.advance(50):
         pass
@@ -51,35 +54,35 @@ def test_each_reduction_keeps_an_optimum(stage):
     for seed, plain in hard_models(600):
         rng = np.random.default_rng(seed)
         best = np.unravel_index(np.argsort(plain.energies(), axis=None)[: 1 + seed % 4][-1], plain.counts)
-        reduced = Reduced(as_net(plain), np.array(best))
+        reduced = Reduced(as_tabular(plain), np.array(best))
         if stage == "low degrees":
             reduced.eliminate_low_degrees(rng)
         else:
             if stage == "pruning":
-                reduced.prune(rng.normal(0, 0.1, reduced.net.labels[reduced.net.variables].sum()))
+                reduced.prune(rng.normal(0, 0.1, reduced.model.labels[reduced.model.variables].sum()))
             reduced.remove_dead_ends(dominance=stage == "dead ends")
-        if reduced.infeasible:
+        if reduced.is_infeasible:
             assert plain.optimum() == np.inf
             continue
-        shrunk += reduced.net.label_at[-1] < sum(count for count in plain.counts if count > 1)
+        shrunk += reduced.model.label_at[-1] < sum(count for count in plain.counts if count > 1)
         assert plain.energy(reduced.lift(reduced.labeling)) <= plain.energy(best) + 1e-9
-        labeling = eliminated(reduced.net, seed)[2]
+        labeling = eliminated(reduced.model, seed)[2]
         assert_optimal(plain, reduced.lift(labeling))
-        assert factor_costs(reduced.net, labeling).sum() == pytest.approx(plain.optimum(), abs=1e-9)
+        assert factor_costs(reduced.model, labeling).sum() == pytest.approx(plain.optimum(), abs=1e-9)
     assert shrunk > 30
 
 
 def test_mini_buckets_bound_and_branch_and_bound_finishes():
     loose = 0
     for seed, plain in hard_models(1500):
-        net = as_net(plain)
-        order, buckets, labeling = eliminated(net, seed, most_entries=4 << seed % 3)
-        components = Components(net)
-        energies = components.sums(factor_costs(net, labeling))
+        model = as_tabular(plain)
+        order, buckets, labeling = eliminated(model, seed, most_entries=4 << seed % 3)
+        components = Components(model)
+        energies = components.sums(factor_costs(model, labeling))
         bound = buckets.constants()[0].sum() + energies[-1]
         assert bound <= plain.optimum() + 1e-9
         loose += bound < plain.optimum() - 1e-6
-        search = BranchAndBound(net, order, buckets, energies[components.of_variable] - 1e-10, memo_bits=seed % 9)
+        search = BranchAndBound(model, order, buckets, energies[components.of_variable] - 1e-10, memo_bits=seed % 9)
         while not search.advance(3):
             pass
         assert_optimal(plain, search.improve(labeling))
@@ -89,12 +92,12 @@ def test_mini_buckets_bound_and_branch_and_bound_finishes():
 def test_neighbourhoods_never_hurt_and_annealing_finds_small_optima():
     found = 0
     for seed, plain in hard_models(200):
-        net, rng = as_net(plain), np.random.default_rng(seed)
-        labeling, search = rng.integers(plain.counts), Neighbourhoods(net, rng)
+        model, rng = as_tabular(plain), np.random.default_rng(seed)
+        labeling, search = rng.integers(plain.counts), Neighbourhoods(model, rng)
         before = plain.energy(labeling)
         search.resolve(labeling, search.around(0, 6), most_entries=8)
         assert plain.energy(labeling) <= before + 1e-9
-        annealer = Annealer(net, labeling)
+        annealer = Annealer(model, labeling)
         annealer.begin(labeling, 3 * annealer.scale, 500, rng)
         found += plain.energy(annealer.advance(1e18)) <= plain.optimum() + 1e-9
     assert found > 170
@@ -107,14 +110,14 @@ def skipped(*_, **__):
 @pytest.mark.parametrize("without", ["nothing", "presolve", "elimination", "presolve and elimination", "tables"])
 def test_auto_against_brute_force(monkeypatch, without):
     if "presolve" in without:
-        monkeypatch.setattr(auto, "_presolve", skipped)
+        monkeypatch.setattr(Reduced, "presolve", skipped)
     if "elimination" in without:
-        monkeypatch.setattr("mapinterop_solvers._auto.prover.elimination_work", lambda *_: 1e12)
-        monkeypatch.setattr("mapinterop_solvers._auto.prover._largest_table", lambda *_: 4.0)
-        monkeypatch.setattr(auto, "_FIRST_ROUND", 2e6)
+        monkeypatch.setattr("mapinterop_solvers._exact.proof.elimination_work", lambda *_: 1e12)
+        monkeypatch.setattr("mapinterop_solvers._exact.proof._largest_table", lambda *_: 4.0)
+        monkeypatch.setattr(tuning, "FIRST_ROUND", 2e6)
     if without == "tables":
-        monkeypatch.setattr(auto, "net_of", lambda *_: None)
-        monkeypatch.setattr(auto, "_PATIENCE", 0)
+        monkeypatch.setattr(TableBudget, "allows_tabular", lambda *_: False)
+        monkeypatch.setattr(tuning, "PATIENCE", 0)
     for seed, plain in hard_models({"nothing": 1000, "tables": 30}.get(without, 150), first=5000):
         evidence = {0: 0} if seed % 5 == 0 else None
         result = mi.solve(plain.graph(), evidence=evidence, seed=seed, threads=1 + seed % 2)

@@ -79,7 +79,7 @@ def test_each_solver_matches_the_cpu(gpu, solver, options, counts, dtype):
     "function", [mi.Potts(2), mi.Potts(-1), mi.TruncatedLinear(0.5, 4), mi.TruncatedQuadratic(0.01)], ids=repr
 )
 @pytest.mark.parametrize("solver", ["mplp++", "trws"])
-def test_shared_bands(gpu, solver, function):
+def test_shared_distance_functions(gpu, solver, function):
     assert_like_the_cpu(complete_graph([20, 31, 70, 140], function), solver)
 
 
@@ -112,7 +112,7 @@ def test_tables_past_two_to_the_31(gpu):
     p = solver._packing.packed
     edges, tables = p.edges.copy(), np.zeros(2**31 + len(p.tables), np.float32)
     edges["table"], tables[2**31 :] = edges["table"] + 2**31, p.tables
-    far = engines.EdgeEngine(p._replace(edges=edges, tables=tables), solver._levels, None, np.zeros(1))
+    far = engines.EdgeEngine(p._replace(edges=edges, tables=tables), solver._levels, "HANDSHAKE", np.zeros(1))
     assert far.run() == solver._engine.run()
 
 

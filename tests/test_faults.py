@@ -91,7 +91,7 @@ def test_a_full_disk_or_a_kill_leaves_the_old_file_whole(tmp_path, name):
 
 
 def test_single_label_variables_do_not_overflow_a_bucket(monkeypatch):
-    monkeypatch.setattr("mapinterop_solvers._exact.presolve.Reduced.can_copy", False)
+    monkeypatch.setattr("mapinterop_solvers._presolve.reduced.can_restrict", lambda _: False)
     model = mi.FactorGraph([2] + [1] * 99)
     for u, v in zip(*np.triu_indices(100, 1), strict=True):
         model.add_factor((u, v), [[1.0], [0.0]] if u == 0 else [[1.0]])

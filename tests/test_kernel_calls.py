@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from _mapinterop_runtime.compiler import front_end
 from _mapinterop_runtime.kernels import Kernel, kernel
-from mapinterop_solvers._simd.atomics import increase, observe, yield_core
+from mapinterop_solvers._runtime.atomics import increase, observe, yield_core
 
 RECORDS = [np.dtype([("flag", "?"), ("value", "i4")], align=align) for align in (False, True)]
 

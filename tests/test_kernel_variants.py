@@ -15,7 +15,7 @@ from _mapinterop_runtime.compiler import compile_variant
 from _mapinterop_runtime.kernels import Kernel
 from _mapinterop_runtime.signatures import Group, signature_of
 from _mapinterop_runtime.targets import Target
-from mapinterop_solvers._auto import solver as auto
+from mapinterop_solvers._auto import tuning
 from truth import BUILT_IN_SOLVERS, ROOT, SOLVERS
 
 # The last variant has the widest vectors and all kinds of factors.
@@ -57,7 +57,9 @@ def test_every_solver_and_kind_of_model_calls_just_the_listed_variants(monkeypat
                 mi.solve(model, solver, start=earlier[dtype == "float32"] if earlier[1:] else None, **options)
                 mi.solve(model, solver, schedule="greedy", **options)
                 mi.solve(model, solver, schedule="input", **options)
-    monkeypatch.setattr(auto, "_FIRST_ROUND", 2e6)
+        for dtype in precisions:
+            mi.solve(model, "mplp", uniform=True, dtype=dtype, max_iterations=1)
+    monkeypatch.setattr(tuning, "FIRST_ROUND", 2e6)
     rng, frustrated = np.random.default_rng(0), mi.FactorGraph([3] * 30)
     frustrated.add_factors(np.column_stack(np.triu_indices(30, 1)), rng.normal(size=(435, 3, 3)))
     mi.solve(frustrated, max_iterations=60)

@@ -142,11 +142,11 @@ def test_potts_cliques_equal_their_tables(seed, weight):
 
 @pytest.mark.parametrize("schedule", ["greedy", "exact"])
 def test_matchings_are_matchings_and_give_the_sequential_result(schedule):
-    from mapinterop_solvers._dual.edge_schedules import factor_levels
-    from mapinterop_solvers._dual.problem import sort_factors
+    from mapinterop_solvers._models.problem import Problem
+    from mapinterop_solvers._schedules.factors import factor_levels
 
     model = mi.generate.pose(10, dtype="float64")
-    levels = factor_levels(sort_factors(model), schedule)
+    levels = factor_levels(Problem(model.arrays).lowered(), schedule)
     plain = Plain([13] * 10, [(model.scope(f), model.table(f)) for f in (*range(10), *(10 + np.argsort(levels)))])
     for level in set(levels):
         ends = [v for f in np.flatnonzero(levels == level) for v in model.scope(10 + f)]
@@ -155,7 +155,7 @@ def test_matchings_are_matchings_and_give_the_sequential_result(schedule):
     assert run(model, "mplp++", 1, schedule=schedule).bound == pytest.approx(Reparametrised(plain).iterate("mplp++"))
 
 
-def test_repeated_tables_and_written_out_bands_are_stored_once():
+def test_repeated_tables_and_written_out_distance_functions_are_stored_once():
     from mapinterop.plugin import Settings
 
     model, table = mi.FactorGraph([40] * 30), np.random.default_rng(0).random((40, 40))

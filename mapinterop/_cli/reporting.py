@@ -43,9 +43,9 @@ def as_one_line() -> Iterator[None]:
     except BrokenPipeError:
         raise
     except OSError as error:
-        mend = "; check the name" if error.strerror == "No such file or directory" else ""
+        fix = "; check the name" if error.strerror == "No such file or directory" else ""
         raise click.ClickException(
-            f"{error.filename}: {error.strerror}{mend}" if error.filename else str(error)
+            f"{error.filename}: {error.strerror}{fix}" if error.filename else str(error)
         ) from error
     except MemoryError as error:
         raise click.ClickException(f"out of memory ({error or 'no detail'}); use a smaller model") from error

@@ -8,22 +8,24 @@ __all__ = ["ICM", "MPLP", "TRWS", "Auto", "Exact", "MPLPPlusPlus", "MinSumDiffus
 
 if TYPE_CHECKING:
     from mapinterop_solvers._auto.solver import Auto
-    from mapinterop_solvers._dual.edge_solvers import MPLP, MPLPPlusPlus
-    from mapinterop_solvers._dual.node_solvers import TRWS, MinSumDiffusion
-    from mapinterop_solvers._dual.soft_solver import SoftHandshake
+    from mapinterop_solvers._dual.rules.diffusion import MinSumDiffusion
+    from mapinterop_solvers._dual.rules.mplp import MPLP
+    from mapinterop_solvers._dual.rules.mplp_plus_plus import MPLPPlusPlus
+    from mapinterop_solvers._dual.rules.soft import SoftHandshake
+    from mapinterop_solvers._dual.rules.trws import TRWS
     from mapinterop_solvers._exact.solver import Exact
-    from mapinterop_solvers._search.icm import ICM
+    from mapinterop_solvers._primal.icm import ICM
 else:
     __getattr__, __dir__ = lazy_names(
         __name__,
         {
             "Auto": "_auto.solver",
             "Exact": "_exact.solver",
-            "ICM": "_search.icm",
-            "MPLP": "_dual.edge_solvers",
-            "MPLPPlusPlus": "_dual.edge_solvers",
-            "MinSumDiffusion": "_dual.node_solvers",
-            "SoftHandshake": "_dual.soft_solver",
-            "TRWS": "_dual.node_solvers",
+            "ICM": "_primal.icm",
+            "MPLP": "_dual.rules.mplp",
+            "MPLPPlusPlus": "_dual.rules.mplp_plus_plus",
+            "MinSumDiffusion": "_dual.rules.diffusion",
+            "SoftHandshake": "_dual.rules.soft",
+            "TRWS": "_dual.rules.trws",
         },
     )

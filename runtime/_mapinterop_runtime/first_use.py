@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from time import perf_counter
 from typing import TYPE_CHECKING
 
 from _mapinterop_runtime import clock, store
@@ -15,9 +14,10 @@ if TYPE_CHECKING:
 
 
 def compile_now(kernel: Kernel, signature: Group) -> bytes:
-    began, target = perf_counter(), host_targets()[0]
+    target = host_targets()[0]
     warn_once("compiling kernels for this machine; later runs reuse them, and `mapinterop compile` does all at once")
     functions = len(kernel.ingredients.functions)
+    clock.start_compiling()
     try:
         # LLVM takes about half as long as numba does for all the functions.
         with progress_bar(f"compiling {kernel.title}", functions + (functions + 1) // 2) as advance:
@@ -25,7 +25,7 @@ def compile_now(kernel: Kernel, signature: Group) -> bytes:
 
             (code,) = compiler.compile_variant(kernel, signature, [target], advance)
     finally:
-        clock.compile_times.append(perf_counter() - began)
+        clock.stop_compiling()
     folder = store.cache_folder()
     try:
         store.write(folder, target, kernel.symbol(signature), code)

@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from _mapinterop_runtime.intrinsics import YIELD_CORE
+from _mapinterop_runtime.intrinsics import CHECKPOINT, YIELD_CORE
 from _mapinterop_runtime.signatures import SCALARS, Group, Signature, Width, nodes_of
+from _mapinterop_runtime.stopping import checkpoint
 from _mapinterop_runtime.targets import host_targets
 
 # A kernel's entry is `PyObject *entry(PyObject *expected, PyObject *arguments)`. It returns NotImplemented if the
@@ -30,8 +31,11 @@ PYTHON_FUNCTIONS = (
     "PyEval_SaveThread",
     "PyFloat_AsDouble",
     "PyFloat_FromDouble",
+    "PyGILState_Ensure",
+    "PyGILState_Release",
     "PyLong_AsLongLong",
     "PyLong_FromLongLong",
+    "PyObject_CallNoArgs",
     "PyObject_GetAttr",
     "PyObject_GetBuffer",
     "PyObject_IsInstance",
@@ -85,5 +89,6 @@ def _engine() -> Any:
         outside[YIELD_CORE] = ctypes.CDLL(None).sched_yield
     for name, function in outside.items():
         binding.add_symbol(name, ctypes.cast(function, ctypes.c_void_p).value)
+    binding.add_symbol(CHECKPOINT, id(checkpoint))
     machine = host_targets()[0].machine()
     return binding.create_mcjit_compiler(binding.parse_assembly(""), machine)

@@ -1,4 +1,4 @@
-// MPLP++, MPLP, the uniform update and the soft handshake on the edges of one matching. See _dual/edge_kernels.py.
+// MPLP++, MPLP, the uniform update and the soft handshake on the edges of one matching. See _dual/rules.
 
 struct End {
     real *belief, *message;
@@ -15,7 +15,7 @@ struct End {
 };
 
 template <class Team, int RULE>
-KERNEL update_edges(const int *chosen, int count, int room, int on_chip, int lanes, double slack, const Edge *edges,
+KERNEL update_edges(const int *chosen, int count, int buffer_size, int on_chip, int lanes, double slack, const Edge *edges,
                     const Node *nodes, const real *tables, real *messages, real *beliefs, double *totals, const double *heat) {
     constexpr bool IS_SOFT = RULE == SOFT_HANDSHAKE;
     bool busy = team_index<Team>() < count;
@@ -25,8 +25,8 @@ KERNEL update_edges(const int *chosen, int count, int room, int on_chip, int lan
     End u{beliefs + first.at, message, totals + first.at, busy ? first.labels : 0};
     End v{beliefs + second.at, message + padded(first.labels, lanes), totals + second.at, busy ? second.labels : 0};
 
-    Team team(Costs(tables + edge.table, v.labels, u.labels, lanes, edge.form), room, on_chip);
-    real *a = team.vectors, *c = a + team.room, *for_u = c + team.room, *for_v = for_u + team.room;
+    Team team(Costs(tables + edge.table, v.labels, u.labels, lanes, edge.form), buffer_size, on_chip);
+    real *a = team.vectors, *c = a + team.buffer_size, *for_u = c + team.buffer_size, *for_v = for_u + team.buffer_size;
     real temperature = IS_SOFT && edge.form == TABLE ? real(*heat) : real(0);
     for (int s = team.rank; s < u.labels; s += Team::SIZE) a[s] = u.belief[s] - u.message[s];
     for (int t = team.rank; t < v.labels; t += Team::SIZE) c[t] = v.belief[t] - v.message[t];

@@ -12,11 +12,10 @@ import numpy as np
 from mapinterop import OptionError
 from mapinterop.plugin import Array
 from mapinterop_solvers._cuda.device import Device, Launch
-from mapinterop_solvers._cuda.program import HANDSHAKE, SOFT_HANDSHAKE, TEAMS, THREADS, TILE_WIDTHS
-from mapinterop_solvers._dual.layout import LONG_ROW, TABLE, Packed
-from mapinterop_solvers._dual.node_kernels import SENDS_AHEAD, TILE_FORM
-from mapinterop_solvers._dual.node_schedules import NodeSchedule
-from mapinterop_solvers._dual.problem import Problem
+from mapinterop_solvers._cuda.program import RULES, TEAMS, THREADS, TILE_WIDTHS
+from mapinterop_solvers._models.lowered import LoweredModel
+from mapinterop_solvers._models.packed import LONG_ROW, TABLE, Packed
+from mapinterop_solvers._schedules.nodes import SENDS_AHEAD, TILE_FORM, NodeSchedule
 
 _SHARED_BYTES = 48 * 1024  # what any GPU gives a block without being asked for more
 _SUMMING_BLOCKS = 64
@@ -24,12 +23,12 @@ _WARPS = THREADS // 32
 _MANY_MESSAGES = 32
 
 
-def check_fits_gpu(problem: Problem) -> None:
-    if len(problem.cliques.at):
+def check_fits_gpu(lowered: LoweredModel) -> None:
+    if len(lowered.cliques.at):
         raise OptionError(
             "the GPU takes only factors of one or two variables, and this model has larger ones; use the cpu"
         )
-    if (most := (_SHARED_BYTES // 8 - _WARPS) // 4) < problem.label_counts.max(initial=0):
+    if (most := (_SHARED_BYTES // 8 - _WARPS) // 4) < lowered.label_counts.max(initial=0):
         raise OptionError(f"the GPU takes at most {most} labels per variable; use the cpu")
 
 
@@ -92,15 +91,18 @@ class _DeviceEngine(ABC):
         for first, end in pairwise(cuts):
             some, team = order[first:end], int(teams[order[first]])
             if team < len(TILE_WIDTHS):
-                per_block, room, on_chip, reals = THREADS // TILE_WIDTHS[team], 0, 0, 4 * THREADS
+                per_block, buffer_size, on_chip, reals = THREADS // TILE_WIDTHS[team], 0, 0, 4 * THREADS
             else:
-                per_block, room = 1, int(widest[some].max())
+                per_block, buffer_size = 1, int(widest[some].max())
                 strides = np.where(
                     columns[some] < LONG_ROW, columns[some], -(-columns[some] // self._lanes) * self._lanes
                 )
-                entries, reals = rows[some].astype(np.int64) * strides * (forms[some] == TABLE), _WARPS + 4 * room
+                entries, reals = (
+                    rows[some].astype(np.int64) * strides * (forms[some] == TABLE),
+                    _WARPS + 4 * buffer_size,
+                )
                 on_chip = int(entries.max(initial=0, where=entries <= _SHARED_BYTES // size - reals)) * self._rereads
-            arguments = (chosen[first:end], end - first, room, on_chip, self._lanes)
+            arguments = (chosen[first:end], end - first, buffer_size, on_chip, self._lanes)
             launch = Launch(TEAMS[team], -(-(end - first) // per_block), (reals + on_chip) * size, arguments)
             launches.setdefault(int(keys[order[first]]), []).append(launch)
         return launches
@@ -111,9 +113,9 @@ class EdgeEngine(_DeviceEngine):
 
     _rereads = True
 
-    def __init__(self, p: Packed, levels: Array, rule: int | None, temperature: Array) -> None:
+    def __init__(self, p: Packed, levels: Array, rule: str, temperature: Array) -> None:
         super().__init__(p, [p.edges])
-        self._rule, self._temperature = rule or HANDSHAKE, temperature
+        self._rule, self._temperature = RULES[rule], temperature
         self._edges, self._heat = self._device.upload(p.edges), self._device.upload(temperature)
         labels = p.nodes["labels"]
         self._matchings = self._by_team(levels, labels[p.edges["v"]], labels[p.edges["u"]], p.edges["form"])
@@ -125,7 +127,7 @@ class EdgeEngine(_DeviceEngine):
         return super().run()
 
     def _variant(self) -> int:
-        return SOFT_HANDSHAKE if self._temperature[0] else self._rule
+        return RULES["SOFT_HANDSHAKE"] if self._temperature[0] else self._rule
 
     def _launches(self) -> Iterator[Launch]:
         state = (self._tables, self._messages, self._beliefs, self._totals, self._heat)

@@ -1,8 +1,8 @@
 // TRW-S and min-sum diffusion on the nodes of one wavefront: all their edges at once, and then their shares.
-// See _dual/node_kernels.py.
+// See _dual/node_kernel.py.
 
 template <class Team>
-KERNEL collect(const int *chosen, int count, int room, int on_chip, int lanes, const Send *sends, const int *receivers,
+KERNEL collect(const int *chosen, int count, int buffer_size, int on_chip, int lanes, const Send *sends, const int *receivers,
                const Node *nodes, const real *tables, real *messages, const real *shares) {
     bool busy = team_index<Team>() < count;
     int index = chosen[busy ? team_index<Team>() : 0];
@@ -12,8 +12,8 @@ KERNEL collect(const int *chosen, int count, int room, int on_chip, int lanes, c
     const real *share = shares + (long long)send.share * lanes, *back = messages + (long long)send.back * lanes;
 
     // A table is read just once here, so there is nothing to gain from a copy on the chip.
-    Team team(Costs(tables + send.table, send.to_v ? labels : senders, send.to_v ? senders : labels, lanes, send.form), room, 0);
-    real *x = team.vectors, *out = x + team.room;
+    Team team(Costs(tables + send.table, send.to_v ? labels : senders, send.to_v ? senders : labels, lanes, send.form), buffer_size, 0);
+    real *x = team.vectors, *out = x + team.buffer_size;
     for (int s = team.rank; s < senders; s += Team::SIZE) x[s] = share[s] - back[s];
     team.sync();
     // The host gives all sends of a launch one direction, so that a warp's shuffles stay together.

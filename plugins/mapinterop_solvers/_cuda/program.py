@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from mapinterop_solvers._dual import bands, edge_kernels, layout, node_kernels
+from mapinterop_solvers._models import packed
+from mapinterop_solvers._schedules import nodes
 
 THREADS = 128
-HANDSHAKE, SOFT_HANDSHAKE = 0, 3  # beside edge_kernels' rules
+RULES = {"HANDSHAKE": 0, "MPLP": 1, "UNIFORM": 2, "SOFT_HANDSHAKE": 3}
 TILE_WIDTHS = (4, 8, 16, 32)
 TEAMS = (*(f"Tile<{width}>" for width in TILE_WIDTHS), "Block")
 OPTIONS = ("--std=c++17",)
 
-_RECORDS = {"Node": layout.NODE, "Edge": layout.EDGE, "Send": node_kernels.SEND, "Visit": node_kernels.VISIT}
+_RECORDS = {"Node": packed.NODE, "Edge": packed.EDGE, "Send": nodes.SEND, "Visit": nodes.VISIT}
 _C_TYPES = {
     "i8": "long long",
     "i4": "int",
@@ -27,14 +28,11 @@ _C_TYPES = {
 }
 _CONSTANTS = {
     "THREADS": THREADS,
-    "HANDSHAKE": HANDSHAKE,
-    "MPLP": edge_kernels.MPLP,
-    "UNIFORM": edge_kernels.UNIFORM,
-    "SOFT_HANDSHAKE": SOFT_HANDSHAKE,
-    "TABLE": layout.TABLE,
-    "BAND_WITH_CHEAP_FAR": layout.BAND_WITH_CHEAP_FAR,
-    "LONG_ROW": layout.LONG_ROW,
-    "HEAD": bands.HEAD,
+    **RULES,
+    "TABLE": packed.TABLE,
+    "DISTANCE_WITH_CHEAP_FAR": packed.DISTANCE_WITH_CHEAP_FAR,
+    "LONG_ROW": packed.LONG_ROW,
+    "HEAD": packed.HEAD,
 }
 
 
@@ -52,6 +50,5 @@ def source(dtype: np.dtype[Any]) -> str:
 
 def template_names() -> list[str]:
     """Every variant; the kernels without parameters need no listing."""
-    rules = (HANDSHAKE, edge_kernels.MPLP, edge_kernels.UNIFORM, SOFT_HANDSHAKE)
-    updates = [f"update_edges<{team}, {rule}>" for team in TEAMS for rule in rules]
+    updates = [f"update_edges<{team}, {rule}>" for team in TEAMS for rule in RULES.values()]
     return [*updates, *(f"collect<{team}>" for team in TEAMS), "share_out<1>", f"share_out<{THREADS // 32}>"]

@@ -1,5 +1,5 @@
 // Two ways for a team of threads to pass messages through one edge. Rules are written once, for either.
-// The host puts `real`, THREADS, the forms, and the records of _dual/layout.py in front of this file.
+// The host puts `real`, THREADS, the forms, and the records of _models/packed.py in front of this file.
 
 #define DEVICE __device__ __forceinline__
 // Asking for only one block per multiprocessor keeps ptxas from spilling registers to fit more.
@@ -32,7 +32,7 @@ DEVICE real softened(real least, float weights, real temperature) {
     return weights > 1.f ? least - temperature * log2f(weights) : least;
 }
 
-// An edge's costs in global memory: a table with a row for each label of v, or a band.
+// An edge's costs in global memory: a table with a row for each label of v, or a distance function.
 struct Costs {
     const real *data;
     int rows, columns, stride, form;
@@ -54,9 +54,9 @@ template <int WIDTH> struct Tile {
     real column[WIDTH];
     int rank, rows;
     real *vectors;
-    int room;
+    int buffer_size;
 
-    DEVICE Tile(const Costs &costs, int, int) : rank(threadIdx.x % WIDTH), rows(costs.rows), room(WIDTH) {
+    DEVICE Tile(const Costs &costs, int, int) : rank(threadIdx.x % WIDTH), rows(costs.rows), buffer_size(WIDTH) {
         vectors = (real *)shared_bytes + threadIdx.x / WIDTH * 4 * WIDTH;
 #pragma unroll
         for (int t = 0; t < WIDTH; t++) column[t] = t < rows && rank < costs.columns ? costs.at(t, rank) : INF;
@@ -125,13 +125,13 @@ struct Block {
     Costs costs;
     int rank;
     real *vectors;
-    int room;
+    int buffer_size;
 
-    DEVICE Block(const Costs &source, int room, int on_chip) : costs(source), rank(threadIdx.x), room(room) {
+    DEVICE Block(const Costs &source, int buffer_size, int on_chip) : costs(source), rank(threadIdx.x), buffer_size(buffer_size) {
         vectors = (real *)shared_bytes + THREADS / 32;
         long long entries = (long long)costs.rows * costs.stride;
         if (costs.form == TABLE && entries <= on_chip) {
-            real *copy = vectors + 4 * room;
+            real *copy = vectors + 4 * buffer_size;
             for (int cell = rank; cell < entries; cell += THREADS) copy[cell] = source.data[cell];
             costs.data = copy;
         }
@@ -140,7 +140,7 @@ struct Block {
     DEVICE void sync() const { __syncthreads(); }
 
     template <bool SOFT> DEVICE void to_u(const real *y, real *out, real temperature) const {
-        if (costs.form != TABLE) return through_band(y, costs.rows, out, costs.columns);
+        if (costs.form != TABLE) return through_distance(y, costs.rows, out, costs.columns);
         for (int s = rank; s < costs.columns; s += THREADS) {
             real least = INF;
             for (int t = 0; t < costs.rows; t++) least = lesser(costs.at(t, s) + y[t], least);
@@ -152,7 +152,7 @@ struct Block {
     }
 
     template <bool SOFT> DEVICE void to_v(const real *x, real *out, real temperature) const {
-        if (costs.form != TABLE) return through_band(x, costs.columns, out, costs.rows);
+        if (costs.form != TABLE) return through_distance(x, costs.columns, out, costs.rows);
         int lane = rank % 32;
         for (int t = rank / 32; t < costs.rows; t += THREADS / 32) {
             real least = INF;
@@ -180,10 +180,10 @@ struct Block {
 
   private:
     // Where no near cost is above the far one, the far cost is offered from the best label, and only the near are tried.
-    DEVICE void through_band(const real *x, int sources, real *out, int targets) const {
+    DEVICE void through_distance(const real *x, int sources, real *out, int targets) const {
         real far = INF;
         int reach = sources + targets;
-        if (costs.form != BAND_WITH_CHEAP_FAR) {
+        if (costs.form != DISTANCE_WITH_CHEAP_FAR) {
             for (int s = rank; s < sources; s += THREADS) far = lesser(x[s], far);
             far = least(far) + costs.data[1];
             reach = int(costs.data[0]) - 1;

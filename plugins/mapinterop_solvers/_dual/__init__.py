@@ -1,1 +1,1 @@
-"""Dual block-coordinate ascent: packing, schedules, message kernels, rounding, and the solvers made of them."""
+"""Dual block-coordinate ascent: the loop, the engines that run an iteration, and warm starts."""

@@ -8,11 +8,11 @@ from typing import Protocol
 import numpy as np
 
 from mapinterop.plugin import Array
-from mapinterop_solvers._dual.layout import Scratch
-from mapinterop_solvers._dual.packing import Packing
-from mapinterop_solvers._simd.team import Board, Team
+from mapinterop_solvers._models.packed import Workspace
+from mapinterop_solvers._models.packing import Packing
+from mapinterop_solvers._runtime.team import TaskQueue, Team
 
-Kernel = Callable[[Board, bool, Array, Scratch], None]
+Kernel = Callable[[TaskQueue, bool, Array, Workspace], None]
 
 
 class Engine(Protocol):
@@ -27,10 +27,10 @@ class Engine(Protocol):
 
 class ThreadEngine:
     def __init__(self, packing: Packing, iterate: Kernel, waits: list[list[int]], threads: int) -> None:
-        """`iterate(board, leads, minima, scratch)` leaves each node's part of the bound in `minima`."""
+        """`iterate(queue, leads, minima, workspace)` leaves each node's part of the bound in `minima`."""
         self._minima = minima = np.zeros(len(packing.variables))
-        scratches = [packing.scratch() for _ in range(threads)]
-        self._team = Team(lambda board, member: iterate(board, member == 0, minima, scratches[member]), waits, threads)
+        workspaces = [packing.workspace() for _ in range(threads)]
+        self._team = Team(lambda queue, member: iterate(queue, member == 0, minima, workspaces[member]), waits, threads)
 
     def run(self) -> float:
         self._team.run_round()

@@ -7,10 +7,15 @@ from typing import Annotated, NamedTuple, TypeAlias
 import numpy as np
 
 from _mapinterop_runtime.kernels import kernel
+from _mapinterop_runtime.scalars import greater
 from _mapinterop_runtime.signatures import Int64s, OneOf
+from _mapinterop_runtime.stopping import checkpoint
 from mapinterop.plugin import Array, offsets_of
-from mapinterop_solvers._dual.layout import Reals
-from mapinterop_solvers._dual.packing import Packing
+from mapinterop_solvers._models.indices import first_of_equals
+from mapinterop_solvers._models.packed import Reals
+from mapinterop_solvers._models.packing import Packing
+
+_LARGEST_SHARE = 2.0**12  # a message of more than so many times the largest cost would take the digits of the rest
 
 _EarlierReals: TypeAlias = Annotated[Array, OneOf("earlier precision", np.float32, np.float64)]
 
@@ -27,6 +32,9 @@ class Messages(NamedTuple):
     slot_factors: Array
     shares: Array | None  # what node solvers have given to their factors
     shared_with_all: bool  # or else only with factors that reach an earlier node
+    # Results that were pickled without the fields below get these defaults.
+    unit: float = 1.0  # of the costs
+    course: object = None  # equal for runs that pass through the same messages, from none at all
 
 
 def messages_of(packing: Packing, shares: Array | None = None, shared_with_all: bool = False) -> Messages:
@@ -45,12 +53,25 @@ def messages_of(packing: Packing, shares: Array | None = None, shared_with_all: 
     )
 
 
-def take_over(earlier: Messages, packing: Packing) -> None:
-    """Set the messages, and the beliefs with them, wherever the same factor meets the same variable."""
+def in_units(state: object, unit: float) -> Messages | None:
+    """Another solver's state, for one that counts in multiples of `unit` as if that were 1."""
+    return state._replace(unit=state.unit / unit) if isinstance(state, Messages) else None
+
+
+def take_over(earlier: Messages, packing: Packing, unit: float) -> bool:
+    """Set the messages, and the beliefs with them, wherever the same factor meets the same variable.
+
+    Says whether it did. It does not if they are out of all proportion to the costs as they are now.
+    """
     p = packing.packed
     nodes, keys = _ends(messages_of(packing))
     targets = p.links["message"].astype(np.int64) * len(p.lanes)
-    _carry(earlier, keys, p.nodes["labels"][nodes], p.messages, targets, p.beliefs, p.nodes["at"][nodes])
+    places = _matches(earlier, keys, p.nodes["labels"][nodes], targets, p.nodes["at"][nodes])
+    largest = _copy(places, *_sources(earlier), earlier.unit / unit, p.messages, p.beliefs)
+    if largest <= _LARGEST_SHARE * packing.largest_cost * int(np.diff(p.nodes["links"]).max(initial=0)):
+        return len(places) > 0
+    p.messages[:], p.beliefs[:] = 0, p.unaries
+    return False
 
 
 def messages_to(earlier: Messages, factors: Array, variables: Array, label_counts: Array) -> Array:
@@ -58,20 +79,23 @@ def messages_to(earlier: Messages, factors: Array, variables: Array, label_count
     labels = label_counts[variables]
     targets = offsets_of(labels)
     messages, sums = np.zeros(targets[-1]), np.zeros(label_counts.sum())
-    _carry(
-        earlier, factors << 32 | variables, labels, messages, targets[:-1], sums, offsets_of(label_counts)[variables]
-    )
+    places = _matches(earlier, factors << 32 | variables, labels, targets[:-1], offsets_of(label_counts)[variables])
+    _copy(places, *_sources(earlier), earlier.unit, messages, sums)
     return messages
 
 
-def _carry(
-    earlier: Messages, keys: Array, labels: Array, messages: Array, targets: Array, beliefs: Array, belief_at: Array
-) -> None:
+def _sources(earlier: Messages) -> tuple[Array, Array]:
+    return earlier.messages, earlier.messages if earlier.shares is None else earlier.shares
+
+
+def _matches(earlier: Messages, keys: Array, labels: Array, targets: Array, belief_at: Array) -> Array:
+    """A row for each key that the earlier solve had too: its message and share, the new message and belief, a size."""
     old_nodes, old_keys = _ends(earlier)
     if len(old_keys) == 0 or len(keys) == 0:
-        return
-    order = np.argsort(old_keys)
-    found = order[np.searchsorted(old_keys, keys, sorter=order).clip(max=len(order) - 1)]
+        return np.empty((0, 5), np.int64)
+    checkpoint()
+    found = first_of_equals(np.append(old_keys, keys))[len(old_keys) :].clip(max=len(old_keys) - 1)
+    checkpoint()
     same = (old_keys[found] == keys) & (earlier.nodes["labels"][old_nodes[found]] == labels)
     found, old_links = found[same], earlier.links[found[same]]
     has_share = (earlier.shares is not None) & (earlier.shared_with_all | (old_links["other"] <= old_nodes[found]))
@@ -82,8 +106,7 @@ def _carry(
         belief_at[same],
         labels[same],
     ]
-    shares = earlier.messages if earlier.shares is None else earlier.shares
-    _copy(np.column_stack(places), earlier.messages, shares, messages, beliefs)
+    return np.column_stack(places)
 
 
 def _ends(state: Messages) -> tuple[Array, Array]:
@@ -97,12 +120,21 @@ def _ends(state: Messages) -> tuple[Array, Array]:
 
 @kernel
 def _copy(
-    places: Int64s, old_messages: _EarlierReals, old_shares: _EarlierReals, messages: Reals, beliefs: Reals
-) -> None:
+    places: Int64s,
+    old_messages: _EarlierReals,
+    old_shares: _EarlierReals,
+    factor: float,
+    messages: Reals,
+    beliefs: Reals,
+) -> float:
+    """Returns the largest magnitude of a message."""
+    largest = 0.0
     for k in range(0, len(places), 5):
         old, share, new, belief = places[k], places[k + 1], places[k + 2], places[k + 3]
         for label in range(places[k + 4]):
-            message = 1.0 * old_messages[old + label] - (old_shares[share + label] if share >= 0 else 0.0)
-            if abs(message) < 1e30 and beliefs[belief + label] < np.inf:
+            message = factor * (1.0 * old_messages[old + label] - (old_shares[share + label] if share >= 0 else 0.0))
+            if abs(message) < np.inf and beliefs[belief + label] < np.inf:
                 messages[new + label] = message
                 beliefs[belief + label] += messages[new + label]
+                largest = greater(largest, abs(messages[new + label]))
+    return largest

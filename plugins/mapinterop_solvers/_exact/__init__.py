@@ -1,1 +1,1 @@
-"""Exact methods on explicit tables: presolve, variable elimination, and branch and bound."""
+"""Exact methods on the tabular model: dead ends, variable elimination, and branch and bound."""

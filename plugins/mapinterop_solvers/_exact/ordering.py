@@ -8,22 +8,26 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from _mapinterop_runtime.kernels import inline, kernel
+from _mapinterop_runtime.pacing import paced
 from _mapinterop_runtime.scalars import greater, lesser
 from _mapinterop_runtime.signatures import Float64s, Int64s
 from mapinterop.plugin import Array
-from mapinterop_solvers._exact.net import Net
+from mapinterop_solvers._models.tabular import TabularModel
 
 # What to do when every variable left would make too large a table.
 STOP, FIX = range(2)
 
 _ARC = np.dtype([("to", "i4"), ("next", "i4")])
 _NODE = np.dtype(
-    [("arcs", "i8"), ("degree", "i8"), ("bits", "f8"), ("width", "f8"), ("key", "f8"), ("gone", "?")], align=True
+    [("arcs", "i8"), ("degree", "i8"), ("bits", "f8"), ("width", "f8"), ("key", "f8"), ("gone", "?"), ("kept", "?")],
+    align=True,
 )
 _ENTRY = np.dtype([("key", "f8"), ("node", "i8")])
 _ARCS, _HEAP, _FULL = range(3)
 _TOO_WIDE = 1e15  # keys from here on
 _MOST_NEIGHBOURS_COUNTED = 40
+_WIDEST_FACTOR = 64
+_MOST_ARCS = 2**23  # a graph that fills in beyond this is given up
 
 
 class Order(NamedTuple):
@@ -47,11 +51,20 @@ class _Graph(NamedTuple):
     counters: Int64s
 
 
+def elimination_work(model: TabularModel, order: Order) -> float:
+    """About how many table entries get read."""
+    with np.errstate(over="ignore"):
+        return 3.0 * float((order.entries * model.labels[order.variables]).sum())
+
+
 class Planner:
-    def __init__(self, net: Net) -> None:
-        self._net, self._local = net, np.full(len(net.labels), -1)
-        pairs = (np.diff(net.scope_at) - 1)[net.owners]
-        self._links = np.bincount(net.variables, pairs, len(net.labels))
+    def __init__(self, model: TabularModel, kept: Array | None = None) -> None:
+        """Variables that are `kept` are never eliminated, nor are those in a factor too wide for any table."""
+        self._model, self._local = model, np.full(len(model.labels), -1)
+        orders = np.diff(model.scope_at)[model.owners]
+        self._links = np.bincount(model.variables, (orders - 1) * (orders <= _WIDEST_FACTOR), len(model.labels))
+        self._kept = np.zeros(len(model.labels), bool) if kept is None else kept.copy()
+        self._kept[model.variables[orders > _WIDEST_FACTOR]] = True
 
     def order(
         self, free: Array, most_entries: float, then: int, rng: np.random.Generator, most_neighbours: int = 2**30
@@ -61,28 +74,28 @@ class Planner:
         With FIX, variables that are left out of the order are to be fixed too; contexts may still name them.
         """
         count = len(free)
-        room = 2 * int(np.minimum(self._links[free], count).sum()) + 16 * count + 64
-        noise, widths = rng.random(count), np.log2(np.maximum(self._net.labels[free], 2))  # so that few axes fit
+        capacity = 2 * int(np.minimum(self._links[free], count).sum()) + 16 * count + 64
+        noise, widths = rng.random(count), np.log2(np.maximum(self._model.labels[free], 2))  # so that few axes fit
         self._local[free] = np.arange(count)
         found = -1
         while found < 0:
             graph = _Graph(
                 nodes=np.zeros(count, _NODE),
-                arcs=np.empty(room, _ARC),
-                pairs=np.zeros(1 << room.bit_length(), np.int64),
-                heap=np.empty(room, _ENTRY),
+                arcs=np.empty(capacity, _ARC),
+                pairs=np.zeros(1 << capacity.bit_length(), np.int64),
+                heap=np.empty(capacity, _ENTRY),
                 around=np.empty(2 * count, np.int64),
                 noise=noise,
                 counters=np.array([1, 0, 0]),
             )
-            graph.nodes["width"] = widths
+            graph.nodes["width"], graph.nodes["kept"] = widths, self._kept[free]
             out = Order(
-                np.empty(count, np.int64), np.zeros(count + 1, np.int64), np.empty(room, np.int64), np.empty(count)
+                np.empty(count, np.int64), np.zeros(count + 1, np.int64), np.empty(capacity, np.int64), np.empty(count)
             )
             found = _plan(
-                self._net, free, self._local, graph, math.log2(most_entries) + 1e-9, most_neighbours, then, out
+                self._model, free, self._local, graph, math.log2(most_entries) + 1e-9, most_neighbours, then, out
             )
-            room *= 4
+            found, capacity = max(found, 0) if capacity >= _MOST_ARCS else found, min(4 * capacity, _MOST_ARCS)
         self._local[free] = -1
         contexts = free[out.contexts[: out.context_at[found]]]
         with np.errstate(over="ignore"):
@@ -93,21 +106,33 @@ class Planner:
 
 @kernel
 def _plan(
-    net: Net, free: Int64s, local: Int64s, g: _Graph, most_bits: float, most_neighbours: int, then: int, out: Order
+    model: TabularModel,
+    free: Int64s,
+    local: Int64s,
+    g: _Graph,
+    most_bits: float,
+    most_neighbours: int,
+    then: int,
+    out: Order,
 ) -> int:
     """Returns the length of the order, or -1 if the arrays were too short."""
+    work = 0
     for a in range(len(free)):
-        for k in range(net.slots_at[free[a]], net.slots_at[free[a] + 1]):
-            factor = net.owners[net.slots[k]]
-            for slot in range(net.scope_at[factor], net.scope_at[factor + 1]):
-                if local[net.variables[slot]] > a:
-                    _connect(g, a, local[net.variables[slot]])
+        for k in range(model.slots_at[free[a]], model.slots_at[free[a] + 1]):
+            factor = model.owners[model.slots[k]]
+            order = model.scope_at[factor + 1] - model.scope_at[factor]
+            work = paced(work + 32 * lesser(order, _WIDEST_FACTOR))
+            for slot in range(model.scope_at[factor], model.scope_at[factor + 1] if order <= _WIDEST_FACTOR else 0):
+                if local[model.variables[slot]] > a:
+                    _connect(g, a, local[model.variables[slot]])
     found, changed = 0, len(free)
     for a in range(changed):
         g.around[a] = a
     while not g.counters[_FULL]:
         for k in range(changed):
             _rate(g, g.around[k], most_bits, most_neighbours)
+            counted = lesser(g.nodes[g.around[k]].degree, _MOST_NEIGHBOURS_COUNTED)
+            work = paced(work + 64 + 4 * counted * counted)
         changed = 0
         if g.counters[_HEAP] == 0:
             break
@@ -186,7 +211,7 @@ def _neighbours(g: _Graph, a: int, first: int) -> int:
 @inline
 def _rate(g: _Graph, a: int, most_bits: float, most_neighbours: int) -> None:
     node, first = g.nodes[a], len(g.nodes)
-    if node.degree > most_neighbours or (node.degree > 0 and node.bits + node.width > most_bits):
+    if node.kept or node.degree > most_neighbours or (node.degree > 0 and node.bits + node.width > most_bits):
         key = _TOO_WIDE + node.bits + g.noise[a]
     elif node.degree > _MOST_NEIGHBOURS_COUNTED:
         key = node.bits * node.bits

@@ -9,7 +9,7 @@ from numba.core.compiler_lock import global_compiler_lock
 
 from _mapinterop_runtime.compiler.back_end import object_code
 from _mapinterop_runtime.compiler.entry import entry_module
-from _mapinterop_runtime.compiler.front_end import lowered
+from _mapinterop_runtime.compiler.front_end import instructions, lowered
 from _mapinterop_runtime.signatures import Group
 from _mapinterop_runtime.targets import Target
 
@@ -24,5 +24,5 @@ def compile_variant(
     symbol = kernel.symbol(signature)
     with global_compiler_lock:
         body = lowered(kernel, signature, advance)
-        modules = [body.library.get_llvm_str(), str(entry_module(body, signature, symbol))]
-        return [object_code(modules, symbol, body.fndesc.mangled_name, kernel.optimises_loops, t) for t in targets]
+        modules = [*instructions(body.library), str(entry_module(body, signature, symbol, kernel.optimises_loops))]
+        return [object_code(modules, symbol, target) for target in targets]

@@ -7,7 +7,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import from_dtype
-from numba.core.cgutils import intp_t, pack_array, unpack_tuple
+from numba.core.cgutils import alloca_once, intp_t, pack_array, unpack_tuple
 from numba.core.types import (
     BaseTuple,
     Boolean,
@@ -37,6 +37,7 @@ __all__ = [
     "UniTuple",
     "VectorType",
     "WidthType",
+    "alloca_once",
     "boolean",
     "float64",
     "int64",

@@ -23,7 +23,7 @@ _BUFFER = ir.LiteralStructType([_OBJECT, _OBJECT, _SIZE, ir.ArrayType(_SIZE, 7)]
 _EQUAL, _CONTIGUOUS_BYTES = 2, 0  # Py_EQ, PyBUF_SIMPLE
 
 
-def entry_module(body: Any, signature: Group, symbol: str) -> Any:
+def entry_module(body: Any, signature: Group, symbol: str, optimises_loops: bool) -> Any:
     context = body.target_context
     module = context.create_module(symbol)
     entry = _EntryBuilder(context, ir.Function(module, ir.FunctionType(_OBJECT, [_OBJECT, _OBJECT]), symbol))
@@ -33,14 +33,27 @@ def entry_module(body: Any, signature: Group, symbol: str) -> Any:
         builder.ret(_OBJECT(None))  # an integer was too large
 
     thread = call(builder, "PyEval_SaveThread", _OBJECT)
-    callee = context.declare_function(module, body.fndesc)
+    callee = _apart(context.declare_function(module, body.fndesc), optimises_loops)
     status, answer = context.call_conv.call_function(builder, callee, returns, body.signature.args, arguments)
     call(builder, "PyEval_RestoreThread", _VOID, thread)
     with builder.if_then(status.is_error, likely=False):
-        call(builder, "PyErr_SetNone", _VOID, entry.common(RuntimeError))
+        # A checkpoint has set its own exception.
+        with builder.if_then(cgutils.is_null(builder, call(builder, "PyErr_Occurred", _OBJECT))):
+            call(builder, "PyErr_SetNone", _VOID, entry.common(RuntimeError))
         builder.ret(_OBJECT(None))
     builder.ret(entry.boxed(answer, returns))
     return module
+
+
+def _apart(body: Any, optimises_loops: bool) -> Any:
+    """A function that the body is inlined into, and that has all registers to itself."""
+    function = ir.Function(body.module, body.function_type, "kernel")
+    function.attributes.add("noinline")
+    if not optimises_loops:
+        function.attributes.add("optsize")
+    builder = ir.IRBuilder(function.append_basic_block())
+    builder.ret(builder.call(body, function.args))
+    return function
 
 
 class _EntryBuilder:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable
+from functools import cache
 from types import FunctionType, SimpleNamespace
 from typing import Any
 
@@ -43,20 +44,48 @@ class _Part(JITCodeLibrary):  # type: ignore[misc]
         return 0
 
 
-class _PartPipeline(Compiler):  # type: ignore[misc]
-    def compile_extra(self, function: Any) -> Any:
-        self.state.library = _Part(self.state.targetctx.codegen(), function.__name__)
-        return super().compile_extra(function)
+class _UnlinkedPart(_Part):
+    """For our own kernels. numba would also copy all that a function calls into it, at every level of calls."""
+
+    text = ""
+
+    def add_ir_module(self, module: Any) -> None:
+        assert not self.text
+        self.text = str(module)
+
+    def finalize(self) -> None:
+        self._finalized = True
 
 
-def _pipeline() -> Any:
-    """Ours halves the time. It overrides private methods, so untested versions of numba compile as usual."""
-    return _PartPipeline if numba.version_info.short <= NEWEST_TESTED_NUMBA else Compiler
+@cache
+def _pipeline(library: type[_Part], is_tested: bool) -> Any:
+    """Ours take less than half the time. They override private methods, so untested versions compile as usual."""
+
+    class Pipeline(Compiler):  # type: ignore[misc]
+        def compile_extra(self, function: Any) -> Any:
+            self.state.library = library(self.state.targetctx.codegen(), function.__name__)
+            return super().compile_extra(function)
+
+    return Pipeline if is_tested else Compiler
 
 
-def inlined(function: Callable[..., Any]) -> Any:
+def _options(library: type[_Part]) -> dict[str, Any]:
+    pipeline = _pipeline(library, numba.version_info.short <= NEWEST_TESTED_NUMBA)
+    return {"forceinline": True, "pipeline_class": pipeline, **OPTIONS}
+
+
+def inlined(function: Callable[..., Any], library: type[_Part] = _Part) -> Any:
     """Let compiled code call this function, which becomes part of each caller."""
-    return register_jitable(forceinline=True, pipeline_class=_pipeline(), **OPTIONS)(function)
+    return register_jitable(**_options(library))(function)
+
+
+def instructions(library: Any) -> list[str]:
+    """The LLVM modules of a function and of all that it calls."""
+    libraries = [library]
+    for one in libraries:
+        if isinstance(one, _UnlinkedPart):
+            libraries += [callee for callee in dict.fromkeys(one._linking_libraries) if callee not in libraries]
+    return [one.text if isinstance(one, _UnlinkedPart) else one.get_llvm_str() for one in libraries]
 
 
 def lowered(kernel: Kernel, arguments: Group, advance: Callable[[int], object]) -> Any:
@@ -76,7 +105,7 @@ def lowered(kernel: Kernel, arguments: Group, advance: Callable[[int], object]) 
                 waiting.remove(code)
                 advance(1)
 
-    dispatcher = numba.njit(no_cpython_wrapper=True, pipeline_class=_pipeline(), **OPTIONS)(kernel.function)
+    dispatcher = numba.njit(no_cpython_wrapper=True, **_options(_UnlinkedPart))(kernel.function)
     argument_types = tuple(map(datatypes.numba_type, arguments.members))
     with event.install_listener("numba:compile", Listener()):
         dispatcher.compile(argument_types)
@@ -87,10 +116,10 @@ def lowered(kernel: Kernel, arguments: Group, advance: Callable[[int], object]) 
 def _register_helper(helper: Helper) -> None:
     function, field, otherwise = helper
     if field is None:
-        inlined(function)
+        inlined(function, _UnlinkedPart)
         return
     # The name stands for the choice, so the body needs a function object of its own.
-    body = inlined(FunctionType(function.__code__, function.__globals__, function.__name__))
+    body = inlined(FunctionType(function.__code__, function.__globals__, function.__name__), _UnlinkedPart)
 
     def call_if_present(emit: Emitter, *arguments: Any) -> Any:
         owner, typing = emit.types[0], emit.context.typing_context

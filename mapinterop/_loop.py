@@ -1,0 +1,194 @@
+"""The one loop that runs every solver: limits, the trace, the callback and Ctrl-C."""
+
+from __future__ import annotations
+
+import math
+import signal
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager, suppress
+from time import perf_counter
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from _mapinterop_runtime.stopping import Deadline, Stopped
+from mapinterop._arrays import Array
+from mapinterop._checks import checked_labeling
+from mapinterop._errors import OptionError
+from mapinterop._graph import FactorGraph
+from mapinterop._registry import solvers
+from mapinterop._result import OPTIMAL_GAP, Progress, Status, is_optimal
+from mapinterop._solver import Solver
+
+_PROGRESS_WINDOW = 20  # iterations; a bound can rest for a few and then climb again
+
+
+class Row(NamedTuple):
+    seconds: float
+    oracle_calls: int
+    energy: float
+    bound: float
+
+
+class Limits(NamedTuple):
+    iterations: float
+    tolerance: float
+
+    def reached(self, solver: Solver, progress: list[tuple[float, float]]) -> Status | None:
+        # `run` names a proof only once it has checked the energy itself.
+        if solver.converged or solver.proved or (not solver.judges_progress and self._is_stalled(progress)):
+            return Status.CONVERGED
+        if len(progress) >= self.iterations:
+            return Status.ITERATION_LIMIT
+        is_late = solver.settings.time_limit < math.inf and solver.settings.seconds_left <= 0
+        return Status.TIME_LIMIT if is_late else None
+
+    def _is_stalled(self, progress: list[tuple[float, float]]) -> bool:
+        if len(progress) <= _PROGRESS_WINDOW or self.tolerance == 0:
+            return False
+        (first, _), (earlier, _), (bound, size) = progress[0], progress[-1 - _PROGRESS_WINDOW], progress[-1]
+        gain = (bound - earlier) / _PROGRESS_WINDOW
+        # The climb so far gives a scale to a bound that ends near 0.
+        return math.isfinite(gain) and gain <= self.tolerance * max(size, bound - first if math.isfinite(first) else 0)
+
+
+class Outcome(NamedTuple):
+    labeling: Array
+    energy: float
+    bound: float
+    status: Status
+    rows: list[Row]
+    oracle_calls: int
+    began: float  # the first iteration
+    ended: float
+    unaries: Array | None
+    state: object
+    may_lose_by_state: bool
+
+    def joined_with(self, later: Outcome) -> Outcome:
+        """The better labeling and the better bound of two runs on one model, with this one's trace."""
+        primal = later if later.energy < self.energy else self
+        dual = later if later.bound > self.bound else self
+        is_final = later.status in (Status.OPTIMAL, Status.INFEASIBLE, Status.INTERRUPTED)
+        return dual._replace(
+            labeling=primal.labeling,
+            energy=primal.energy,
+            bound=min(dual.bound, primal.energy),
+            status=later.status if is_final else self.status,
+            rows=self.rows,
+            oracle_calls=self.oracle_calls + later.oracle_calls,
+            began=self.began,
+            ended=later.ended,
+        )
+
+
+def run(
+    name: str,
+    set_up: Callable[[], Solver],
+    limits: Limits,
+    deadline: Deadline,
+    evidence: Mapping[int, int] | None,
+    callback: Callable[[Progress], object] | None,
+) -> Outcome:
+    with ExitStack() as stack:
+        stack.enter_context(deadline.in_force())
+        if solvers[name]._stops_in_set_up:
+            stack.enter_context(_deferred_interrupt(deadline))
+        solver = stack.enter_context(closing(set_up()))
+        stack.enter_context(_deferred_interrupt(deadline))
+        began = perf_counter()
+        status, rows = _iterate(solver, limits, callback, deadline, began)
+        with deadline.finishing(), suppress(Stopped):
+            solver.finish()
+        ended = perf_counter()
+        labeling = observed(solver.labeling, solver.model, evidence)
+        energy, unaries, state = solver.model.energy(labeling), solver.unaries(), solver.state()
+
+    _check_bound(name, solver, energy)
+    solver.energy, bound = energy, min(solver.bound, energy)
+    if solver.bound == math.inf:
+        status = Status.INFEASIBLE
+    elif is_optimal(energy, bound) and solver._is_within(OPTIMAL_GAP):
+        status = Status.OPTIMAL
+    may_lose = solver._may_lose_by_state and not solver.proved
+    return Outcome(labeling, energy, bound, status, rows, solver.oracle_calls, began, ended, unaries, state, may_lose)
+
+
+def observed(labeling: Any, model: FactorGraph, evidence: Mapping[int, int] | None) -> Array:
+    """A checked copy that agrees with the evidence, as every labeling of finite energy does anyway."""
+    labels = checked_labeling(labeling, model.label_counts)
+    for variable, label in (evidence or {}).items():
+        labels[int(variable)] = label
+    return labels
+
+
+def _check_bound(name: str, solver: Solver, energy: float) -> None:
+    """A bound may pass an energy by rounding, which goes by the size of the terms. Any more is a fault."""
+    excess = solver.bound - energy
+    if math.isnan(solver.bound) or excess > OPTIMAL_GAP * abs(energy):
+        floor, size = solver._sums_of_least_costs
+        if not (excess < math.inf and excess <= OPTIMAL_GAP * (size + abs(energy - floor))):
+            raise OptionError(
+                f"solver {name} claims the bound {solver.bound:.12g}, but its own labeling has the energy "
+                f"{energy:.12g}; report this to its authors, and use another solver"
+            )
+
+
+def _iterate(
+    solver: Solver, limits: Limits, callback: Callable[[Progress], object] | None, deadline: Deadline, began: float
+) -> tuple[Status, list[Row]]:
+    rows: list[Row] = []
+    progress: list[tuple[float, float]] = []
+    status = Status.ITERATION_LIMIT if limits.iterations == 0 else None
+    try:
+        while status is None:
+            try:
+                solver.step()
+            except Stopped:
+                status = Status.TIME_LIMIT
+            rows.append(Row(perf_counter() - began, solver.oracle_calls, solver.energy, solver.bound))
+            progress.append(solver._progress())
+            if (callback is not None and _asks_to_stop(callback, solver, rows)) or deadline.is_interrupted:
+                return Status.INTERRUPTED, rows
+            status = status or limits.reached(solver, progress)
+    except KeyboardInterrupt:
+        deadline.interrupt()
+        status = Status.INTERRUPTED
+    return status, rows
+
+
+def _asks_to_stop(callback: Callable[[Progress], object], solver: Solver, rows: list[Row]) -> bool:
+    labeling = solver.labeling.view()
+    labeling.flags.writeable = False
+    seconds, _, energy, bound = rows[-1]
+    progress = Progress(
+        labeling=labeling, energy=energy, bound=min(bound, energy), iteration=len(rows), seconds=seconds
+    )
+    try:
+        answer = callback(progress)
+    except StopIteration:
+        return True
+    return answer is True or answer is np.True_
+
+
+@contextmanager
+def _deferred_interrupt(deadline: Deadline) -> Iterator[None]:
+    """Let the first Ctrl-C end the time, so that it cannot land halfway through an update. A second one raises."""
+    if (
+        threading.current_thread() is not threading.main_thread()
+        or signal.getsignal(signal.SIGINT) is not signal.default_int_handler
+        or deadline.is_interrupted
+    ):
+        yield
+        return
+
+    def note(*_: object) -> None:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        deadline.interrupt()
+
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)

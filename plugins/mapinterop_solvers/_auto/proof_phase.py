@@ -1,0 +1,113 @@
+"""Shrinking the core, and trying to finish it exactly."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Generator, Iterator
+from math import inf
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mapinterop_solvers._auto import tuning
+from mapinterop_solvers._auto.shared import Shared
+from mapinterop_solvers._exact.proof import ProofAttempt
+from mapinterop_solvers._models.budget import may_unshare
+from mapinterop_solvers._models.tabular import (
+    expanded_sizes,
+    fits_tabular,
+    least_degree,
+    origins_of,
+    tabular_of,
+    tabulated,
+)
+from mapinterop_solvers._presolve.pruning import NewCosts
+from mapinterop_solvers._presolve.reduced import Reduced
+
+if TYPE_CHECKING:
+    from mapinterop_solvers._auto.dual_phase import DualPhase
+
+
+class ProofPhase:
+    def __init__(self, shared: Shared) -> None:
+        self._shared = shared
+        self._hopeless: Reduced | None = None  # a core that is too wide to try again
+
+    def presolve(self) -> Iterator[float]:
+        """Make the first core, and eliminate it if that is cheap."""
+        shared = self._shared
+        if not fits_tabular(shared.lowered):
+            return
+        core = Reduced(tabular_of(shared.lowered), shared.incumbent.labeling)
+        yield from core.presolve(shared.rng)
+        if core.is_infeasible:
+            shared.incumbent.raise_bound(inf)
+            return
+        shared.adopt(core)
+        if least_degree(core.model) < tuning.HIGH_DEGREE:
+            budget = max(tuning.QUICK_ELIMINATION, tuning.QUICK_TIME_PER_ENTRY * shared.entries)
+            yield from self._attempt(core, budget, may_search=False)
+
+    def run(self, dual: DualPhase, length: float) -> Iterator[float]:
+        """Prune the core by the gap and try to finish what is left. If that is much smaller, it becomes the core."""
+        shared, core = self._shared, self._shared.core
+        if core is None or (trial := (yield from self._pruned(core, dual))) is None:
+            return
+        shrank = trial.model.label_at[-1] <= tuning.WORTH_A_RESTART * core.model.label_at[-1]
+        if shrank or self._hopeless is not core:
+            budget = tuning.PROOF_SHARE * length if dual.is_slow else tuning.QUICK_ELIMINATION
+            is_hopeless = yield from self._attempt(trial, budget, may_search=dual.is_slow)
+            self._hopeless = core if is_hopeless and dual.is_slow else None
+        if shrank:
+            shared.adopt(trial)
+        else:
+            shared.offer(trial, trial.labeling)
+
+    def _pruned(self, core: Reduced, dual: DualPhase) -> Generator[float, None, Reduced | None]:
+        """A copy of the core with the messages moved into its costs, and all that the gap rules out gone.
+
+        Only this copy has its formulas as tables, since each factor's messages change its costs in another way.
+        """
+        from mapinterop_solvers._dual.warm_start import messages_to
+
+        shared, incumbent, model = self._shared, self._shared.incumbent, core.model
+        entries = expanded_sizes(model).sum()
+        if not may_unshare(entries, len(model.values)) or (entries >= tuning.LARGE and not _is_promising(dual)):
+            return None
+        if (tables := tabulated(model, shared.lowered.budget)) is None:
+            return None
+        # The dual numbers the factors as its problem does, which has no constants.
+        factors = np.cumsum(np.diff(model.scope_at) > 0) - 1 if core.depth else origins_of(shared.lowered)
+        messages = messages_to(dual.messages(), factors[model.owners], model.variables, model.labels)
+        size = max(shared.problem.scale.typical, shared.problem.scale.size, abs(incumbent.bound))
+        most = tuning.LARGEST_MESSAGE * size / max(1, len(model.variables))
+        trial = copy.copy(core)
+        trial.apply(NewCosts(tables))
+        trial.prune(messages.clip(-most, most))
+        yield 40.0 * entries
+        yield from trial.presolve(shared.rng)
+        if trial.is_infeasible and incumbent.energy == inf:
+            incumbent.raise_bound(inf)
+        return None if trial.is_infeasible else trial
+
+    def _attempt(self, stage: Reduced, budget: float, may_search: bool) -> Generator[float, None, bool]:
+        """Says whether the stage is too wide to try again."""
+        shared = self._shared
+        attempt = ProofAttempt(stage.model, stage.labeling, shared.lowered.budget, shared.rng)
+        margin = tuning.TIE_MARGIN * shared.optimal_gap() if may_search else None
+        try:
+            yield from attempt.run(min(budget, max(1e6, 5e8 * shared.settings.seconds_left)), margin)
+        finally:
+            if attempt.bound > -inf:
+                shared.offer(stage, attempt.labeling)
+                shared.incumbent.raise_bound(attempt.bound)
+                shared.is_exhausted = attempt.is_complete
+        return attempt.is_hopeless
+
+
+def _is_promising(dual: DualPhase) -> bool:
+    """Whether the unaries alone rule out a fair share of the labels."""
+    unaries, labels = dual.solver.unaries(), dual.solver.problem.arrays.label_counts
+    assert unaries is not None
+    excess = unaries - np.repeat(np.minimum.reduceat(unaries, np.cumsum(labels) - labels), labels)
+    return bool(np.mean(excess > dual.solver.incumbent.gap) > tuning.PROMISING)

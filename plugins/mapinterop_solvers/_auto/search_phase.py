@@ -1,0 +1,73 @@
+"""Looking for better labelings, on other threads beside whichever phase the main thread runs."""
+
+from __future__ import annotations
+
+import contextvars
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from functools import partial
+from math import inf
+
+import numpy as np
+
+from mapinterop_solvers._auto import tuning
+from mapinterop_solvers._auto.searcher import Searcher
+from mapinterop_solvers._auto.shared import Shared, advance
+from mapinterop_solvers._moves.move import SearchSpace
+from mapinterop_solvers._presolve.reduced import Reduced
+
+
+class SearchPhase:
+    """Searchers work on copies, and meet the other phases only between steps. So timing never changes the result."""
+
+    def __init__(self, shared: Shared, stage: Reduced, threads: int) -> None:
+        self._shared, self.stage = shared, stage
+        self._searchers = [self._new_searcher() for _ in range(threads)]
+        self._pool = ThreadPoolExecutor(threads, thread_name_prefix="mapinterop")
+        self._helper: Searcher | None = None
+        self._suggested_energy = shared.incumbent.energy
+
+    @contextmanager
+    def beside(self, length: float) -> Iterator[None]:
+        """Each searcher works for about this long while the block runs; or with one thread, after it."""
+        length *= tuning.SEARCH_SHARE_IF_LARGE if self._shared.is_large else 1.0
+        jobs = [partial(advance, searcher.work, length) for searcher in self._searchers]
+        is_threaded = self._shared.settings.threads > 1
+        running = [self._pool.submit(contextvars.copy_context().run, job) for job in jobs] if is_threaded else []
+        try:
+            yield
+        finally:
+            wait(running)
+        for future in running:
+            future.result()
+        for job in [] if is_threaded else jobs:
+            job()
+
+    def run(self, length: float) -> Iterator[float]:
+        """One more searcher, on the main thread."""
+        searcher = self._new_searcher()
+        self._helper = searcher
+        for time in searcher.work:
+            yield time
+            if (length := length - time) <= 0:
+                break
+        self._shared.offer(self.stage, searcher.best)
+        self._helper = None
+
+    def collect(self) -> None:
+        for searcher in filter(None, [*self._searchers, self._helper]):
+            self._shared.offer(self.stage, searcher.best)
+
+    def suggest_best(self) -> None:
+        if (energy := self._shared.incumbent.energy) < self._suggested_energy or energy == inf:
+            self._suggested_energy = energy
+            for searcher in self._searchers:
+                searcher.suggest(self.stage.labeling)
+
+    def close(self) -> None:
+        self._pool.shutdown()
+
+    def _new_searcher(self) -> Searcher:
+        rng = np.random.default_rng(self._shared.seeds.spawn(1)[0])
+        return Searcher(SearchSpace(self.stage.model, self.stage.labeling, self._shared.lowered.budget, rng))

@@ -1,0 +1,99 @@
+"""What the phases of `auto` have in common: the incumbent, and the part of the model that is still undecided."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from math import inf
+from typing import TypeAlias
+
+import numpy as np
+
+from mapinterop.plugin import Array, Settings
+from mapinterop_solvers._auto import tuning
+from mapinterop_solvers._models.incumbent import Incumbent
+from mapinterop_solvers._models.problem import Problem
+from mapinterop_solvers._models.tabular import factor_costs, has_formulas, table_sizes
+from mapinterop_solvers._presolve.reduced import Reduced
+
+Phase: TypeAlias = Iterator[float]
+
+
+def advance(phase: Phase, length: float) -> float:
+    """Run it for about this long, and return for how long it ran. That is less only if it has ended."""
+    spent = 0.0
+    for time in phase:
+        if (spent := spent + time) >= length:
+            break
+    return spent
+
+
+class Shared:
+    """Only the main thread touches this. A phase works on a stage, and starts afresh when that has been replaced.
+
+    `core` is the smallest stage so far. `searched` is the same, or else the last stage that had formulas. Both are
+    None before presolve, and for a model that is too large for the tabular form.
+    """
+
+    def __init__(
+        self, problem: Problem, incumbent: Incumbent, settings: Settings, allowed_gap: Callable[[float], float]
+    ) -> None:
+        """`allowed_gap` turns a relative gap into one in the problem's units."""
+        self._allowed_gap, self.oracle_calls = allowed_gap, 0
+        self.problem, self.incumbent, self.settings = problem, incumbent, settings
+        self.lowered = problem.lowered()
+        self.seeds = np.random.SeedSequence(settings.seed)
+        self.rng = np.random.default_rng(self.seeds.spawn(1)[0])
+        self.core: Reduced | None = None
+        self.searched: Reduced | None = None
+        self.core_energy = inf  # of the core's labeling
+        self.is_exhausted = False  # an exact method has run to its end, so no more work can gain anything
+        arrays = problem.arrays
+        self.entries = len(arrays.values) + len(arrays.values32) + len(self.lowered.derived) + arrays.label_counts.sum()
+
+    @property
+    def is_large(self) -> bool:
+        return self.core is None or self.entries >= tuning.LARGE
+
+    def allowed_gap(self) -> float:
+        """The gap at which the solve is done; 0 while there is no finite labeling."""
+        has_target = self.settings.target_gap > 0 and self.incumbent.energy < inf
+        return self._allowed_gap(self.settings.target_gap) if has_target else 0.0
+
+    def optimal_gap(self) -> float:
+        return self._allowed_gap(1e-6) if self.incumbent.energy < inf else 0.0
+
+    def adopt(self, core: Reduced) -> None:
+        """Go on with a reduction of the current core, or with the first one."""
+        core.merge(core.project(self.incumbent.labeling) if self.core is None else self._in_stage(core, self.core))
+        if self.searched is None or not has_formulas(self.searched.model):
+            self.searched = core
+        self.core, self.core_energy, self.entries = core, inf, int(table_sizes(core.model).sum())
+        self.offer(core, core.labeling)
+
+    def offer(self, stage: Reduced | None, labeling: Array) -> None:
+        """A labeling of the core, of a stage before or after it, or else of the whole problem."""
+        core = self.core
+        if stage is None or core is None:
+            self.incumbent.offer(labeling if stage is None else stage.lift(labeling))
+        if core is None:
+            return
+        if stage is None:
+            core.merge(core.project(labeling))
+        else:
+            stage.merge(labeling)
+            core.merge(self._in_stage(core, stage))
+        energy = float(factor_costs(core.model, core.labeling).sum())
+        if energy < self.core_energy or self.incumbent.energy == inf:
+            self.core_energy = energy
+            self.incumbent.offer(core.lift(core.labeling))
+            if self.searched is not core and self.searched is not None:
+                self.searched.merge(self._in_stage(self.searched, core))
+        if stage is not None and stage.depth < core.depth:
+            self.incumbent.offer(stage.lift(stage.labeling))  # it may use labels that the core has lost
+
+    @staticmethod
+    def _in_stage(target: Reduced, source: Reduced) -> Array:
+        """The source's labeling for the target's model. One of the two stages leads to the other."""
+        if source.depth >= target.depth:
+            return source.lift(source.labeling, target.depth)
+        return target.project(source.labeling, source.depth)

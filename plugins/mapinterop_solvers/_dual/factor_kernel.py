@@ -1,0 +1,118 @@
+"""An iteration of a rule that updates one factor at a time: each takes its nodes' beliefs and hands them back."""
+
+from __future__ import annotations
+
+from math import inf
+from typing import Annotated, Any, NamedTuple
+
+from _mapinterop_runtime.kernels import inline, only_with
+from _mapinterop_runtime.scalars import greater
+from _mapinterop_runtime.signatures import Float64s
+from mapinterop.plugin import Array
+from mapinterop_solvers._dual.updates import take_messages_out
+from mapinterop_solvers._factors.edge import edge_of
+from mapinterop_solvers._factors.views import End, clique_view, edge_view, tile_view
+from mapinterop_solvers._models.packed import TABLE, Edge, Packed, Workspace, buffer_of, spend
+from mapinterop_solvers._runtime.team import TaskQueue, begin, claim, complete
+from mapinterop_solvers._runtime.vectors import (
+    convert,
+    local_vector,
+    lowest,
+    minimum,
+    padded,
+    span,
+    splat,
+    vector_span,
+    width,
+)
+from mapinterop_solvers._schedules.factors import TASK
+
+_WORK_PER_FACTOR = 32
+
+
+class FactorWork(NamedTuple):
+    """One thread's part in the iterations."""
+
+    queue: TaskQueue
+    leads: bool
+    tasks: Annotated[Array, TASK]
+    p: Packed
+    totals: Float64s  # they start and end as the unaries
+    minima: Float64s  # gets each node's part of the bound
+    temperature: Float64s  # one number, which may change between iterations
+    workspace: Workspace
+
+
+@inline
+def update_factors(work: FactorWork, rule: Any, is_soft: bool) -> None:
+    """Apply `rule(factor)` to each. With `is_soft`, minima through tables are soft at the work's temperature."""
+    queue, leads, tasks, p, totals, minima, _, workspace = work
+    begin(queue, leads)
+    while True:
+        index = claim(queue, leads)
+        if index < 0:
+            return
+        task, temperature = tasks[index], work.temperature[0] if is_soft else 0.0
+        for edge in range(task.edges, task.edges_end):
+            _update_edge(p, p.edges[edge], rule, temperature, totals, workspace)
+        for clique in range(task.cliques, task.cliques_end):
+            _update_clique(p, clique, rule, temperature, totals, workspace)
+        for node in range(task.nodes, task.nodes_end):
+            minima[node] = _settle(p, p.nodes[node], totals)
+        complete(queue, index)
+        spend(workspace, _WORK_PER_FACTOR * (task.edges_end - task.edges + task.cliques_end - task.cliques))
+
+
+@inline
+def _update_edge(p: Packed, record: Any, rule: Any, temperature: float, totals: Array, workspace: Workspace) -> None:
+    edge, to_u = edge_of(p, record), vector_span(p.messages, record.message, p.lanes)
+    u_at, v_at, to_v, table = p.nodes[record.u].at, p.nodes[record.v].at, to_u + padded(edge.columns, to_u), edge.table
+    u_belief, u_total = span(p.beliefs, u_at, p.lanes), span(totals, u_at, p.lanes)
+    v_belief, v_total = span(p.beliefs, v_at, p.lanes), span(totals, v_at, p.lanes)
+    if greater(edge.rows, edge.columns) > width(table) or edge.form != TABLE or temperature > 0:
+        u = End(u_belief, to_u, u_total, u_belief, buffer_of(workspace, 0, table), edge.columns)
+        v = End(v_belief, to_v, v_total, v_belief, buffer_of(workspace, 1, table), edge.rows)
+        _update(edge_view(edge, v, u, p.slack, temperature, workspace), rule)
+        return
+    u = End(u_belief, to_u, u_total, local_vector(table), local_vector(table), width(table))
+    v = End(v_belief, to_v, v_total, local_vector(table), local_vector(table), width(table))
+    if edge.rows <= 2:
+        _update_tile(edge, 2, v, u, rule, p.slack, workspace)
+    elif edge.rows <= 4 or width(table) == 4:
+        _update_tile(edge, 4, v, u, rule, p.slack, workspace)
+    elif edge.rows <= 7:
+        _update_tile(edge, 7, v, u, rule, p.slack, workspace)
+    elif edge.rows <= 10:
+        _update_tile(edge, 10, v, u, rule, p.slack, workspace)
+    elif edge.rows <= 13:
+        _update_tile(edge, 13, v, u, rule, p.slack, workspace)
+    else:
+        _update_tile(edge, 16, v, u, rule, p.slack, workspace)
+
+
+@inline
+def _update_tile(edge: Edge, height: int, v: End, u: End, rule: Any, slack: float, workspace: Workspace) -> None:
+    tile = Edge(edge.has_distances, TABLE, edge.table, height, edge.columns)
+    _update(tile_view(tile, v, u, slack, workspace), rule)
+
+
+@only_with("cliques")
+def _update_clique(p: Packed, index: int, rule: Any, temperature: float, totals: Array, workspace: Workspace) -> None:
+    _update(clique_view(p, index, totals, temperature, workspace), rule)
+
+
+@inline
+def _update(factor: Any, rule: Any) -> None:
+    take_messages_out(factor)
+    rule(factor)
+
+
+@inline
+def _settle(p: Packed, node: Any, totals: Array) -> float:
+    """Make the node's total its belief, and return its minimum."""
+    total, unary = span(totals, node.at, p.lanes), span(p.unaries, node.at, p.lanes)
+    belief, least, j = span(p.beliefs, node.at, p.lanes), splat(total, inf), 0
+    while j < node.labels:
+        least, belief[j] = minimum(least, total[j]), convert(total[j], belief)
+        total[j], j = unary[j], j + width(total)
+    return lowest(least)  # type: ignore[no-any-return]

@@ -1,0 +1,203 @@
+"""An iteration of a rule that updates one node at a time: each collects min-marginals and shares its belief out.
+
+A node's `share` is what it gives each factor that it gives to, and is stored once instead of in every message: the
+factor sees `share - message` from it. Collecting moves a factor's whole min-marginal to the node, and no node gives
+away more than its belief has above its minimum, so the bound never falls and is the sum of those minima.
+"""
+
+from __future__ import annotations
+
+from math import inf
+from typing import Annotated, Any
+
+from _mapinterop_runtime.kernels import inline, kernel, only_with
+from _mapinterop_runtime.scalars import greater, lesser
+from _mapinterop_runtime.signatures import Float64s, Int64s
+from mapinterop.plugin import Array
+from mapinterop_solvers._factors.clique import clique_minima
+from mapinterop_solvers._factors.edge import send_to_u, send_to_v
+from mapinterop_solvers._factors.potts_clique import slots_to_read
+from mapinterop_solvers._factors.table import Prefetch
+from mapinterop_solvers._factors.views import through_tile
+from mapinterop_solvers._models.packed import INPUTS, Edge, Packed, Reals, Workspace, buffer_of, slot_buffer, spend
+from mapinterop_solvers._runtime.team import TaskQueue, begin, claim, complete
+from mapinterop_solvers._runtime.tiles import (
+    Tile,
+    rows_2,
+    rows_4,
+    rows_10,
+    rows_13,
+    rows_16,
+)
+from mapinterop_solvers._runtime.vectors import (
+    Span,
+    Vector,
+    convert,
+    lowest,
+    minimum,
+    padded,
+    prefetch,
+    prefetch_lines,
+    roundoff,
+    span,
+    splat,
+    vector_span,
+    where_finite,
+    width,
+)
+from mapinterop_solvers._schedules.nodes import CLIQUE_FORM, SEND, SENDS_AHEAD, SHARE, SHARE_AND_BOUND, TILE_FORM, VISIT
+
+_OWN_AHEAD = 768  # entries; a larger table prefetches its own further rows, and a smaller one the next table
+_WORK_PER_SEND = 16
+
+
+@kernel
+def iterate(
+    queue: TaskQueue,
+    leads: bool,
+    tasks: Int64s,
+    active: Int64s,
+    visits: Annotated[Array, VISIT],
+    sends: Annotated[Array, SEND],
+    p: Packed,
+    shares: Reals,
+    minima: Float64s,
+    workspace: Workspace,
+) -> None:
+    """Task i does the visits from `tasks[i]` to `tasks[i + 1]`, as far as they lie in the range `active`.
+
+    `minima` gets each node's part of the bound.
+    """
+    begin(queue, leads)
+    while True:
+        task = claim(queue, leads)
+        if task < 0:
+            return
+        for index in range(greater(tasks[task], active[0]), lesser(tasks[task + 1], active[1])):
+            if index & 1023 == 1023:
+                spend(workspace, _WORK_PER_SEND * (visits[index].end - visits[index - 1023].first))
+            visit = visits[index]
+            node, k = p.nodes[visit.node], int(visit.first)
+            end, labels, share = int(visit.end), int(node.labels), span(shares, node.at, p.lanes)
+            x, alive, degree = buffer_of(workspace, 0, share), share[0], p.nodes[visit.node + 1].links - node.links
+            while k < end:
+                # The usual case gets a loop of its own, short enough for everything to stay in registers.
+                while k < end and sends[k].form == TILE_FORM:
+                    _collect_from_tile(p, labels, alive, sends[k], sends[k + SENDS_AHEAD], shares, x)
+                    k += 1
+                if k < end and sends[k].form == CLIQUE_FORM:
+                    _collect_from_clique(p, node, sends[k], shares, workspace)
+                elif k < end:
+                    _collect_from_edge(p, node, sends, k, shares, workspace)
+                k += 1
+            if visit.then == SHARE:
+                _share(p, node, degree, visit, share, span(p.beliefs, node.at, p.lanes), 0.0)
+            elif visit.then == SHARE_AND_BOUND:
+                total = span(workspace.reals, 0, p.lanes)
+                minima[visit.node] = _share(p, node, degree, visit, share, total, 1.01 * (p.slack + roundoff(share)))
+        complete(queue, task)
+
+
+@inline
+def _share(p: Packed, node: Any, degree: int, visit: Any, share: Span, total: Span, slack: float) -> float:
+    """Sum the belief in the precision of `total`, less `slack` times the size of its terms, and return its minimum."""
+    belief, messages = span(p.beliefs, node.at, p.lanes), vector_span(p.messages, visit.messages, p.lanes)
+    least, stride, j = splat(total, inf), padded(node.labels, share), 0
+    # A little is held back, so that no rounding here or in `share - message` gives away more than there is.
+    weight, unary = visit.weight * (1.0 - 8.0 * roundoff(share)), span(p.unaries, node.at, p.lanes)
+    if stride == width(share):
+        summed = _summed(convert(unary[0], total), messages, degree, width(share), total, slack)
+        floor = lowest(summed)
+        belief[0], share[0] = convert(summed, belief), convert(weight * (summed - floor), share)
+        return floor  # type: ignore[no-any-return]
+    while j < stride:
+        summed = _summed(convert(unary[j], total), messages + j, degree, stride, total, slack)
+        total[j], least, j = summed, minimum(least, summed), j + width(share)
+    floor, j = lowest(least), 0
+    while j < stride:
+        belief[j], share[j] = convert(total[j], belief), convert(weight * (total[j] - floor), share)
+        j += width(share)
+    return floor  # type: ignore[no-any-return]
+
+
+@inline
+def _summed(summed: Vector, messages: Span, count: int, stride: int, like: Span, slack: float) -> Vector:
+    sizes = splat(messages, 0.0)
+    while count:
+        summed, sizes = summed + convert(messages[0], like), sizes + abs(messages[0])
+        messages, count = messages + stride, count - 1
+    return summed - slack * convert(sizes, like) if slack else summed
+
+
+@inline
+def _through_tile(tile: Tile, to_v: bool, x: Vector, y: Span, ahead: Span, is_shared: bool) -> Vector:
+    lines = (len(tile) * width(y) + 47) // 48
+    if len(tile) * width(y) <= 16:
+        prefetch(ahead, 0)
+    elif not is_shared:
+        prefetch_lines(ahead, lines)
+        prefetch_lines(ahead + lines * width(y), lines)
+        prefetch_lines(ahead + 2 * lines * width(y), lines)
+    return through_tile(tile, to_v, x, y)
+
+
+@inline
+def _collect_from_tile(p: Packed, labels: int, alive: Vector, send: Any, upcoming: Any, shares: Array, x: Span) -> None:
+    table, to_v = span(p.tables, send.table, p.lanes), send.to_v
+    rows, columns = (labels, int(send.senders)) if to_v else (int(send.senders), labels)
+    given = vector_span(shares, send.share, p.lanes)[0] - vector_span(p.messages, send.back, p.lanes)[0]
+    # One of the two passes meets tables far apart in memory, and both the messages back.
+    prefetch(vector_span(p.messages, upcoming.back, p.lanes), 0)
+    ahead, is_shared = span(p.tables, upcoming.table, p.lanes), upcoming.table == send.table
+    if rows <= 2:
+        minima = _through_tile(rows_2(table, columns), to_v, given, x, ahead, is_shared)
+    elif rows <= 4 or width(x) == 4:
+        minima = _through_tile(rows_4(table, columns), to_v, given, x, ahead, is_shared)
+    elif rows <= 10:
+        minima = _through_tile(rows_10(table, columns), to_v, given, x, ahead, is_shared)
+    elif rows <= 13:
+        minima = _through_tile(rows_13(table, columns), to_v, given, x, ahead, is_shared)
+    else:
+        minima = _through_tile(rows_16(table, columns), to_v, given, x, ahead, is_shared)
+    vector_span(p.messages, send.message, p.lanes)[0] = where_finite(alive, minima, 0.0)
+
+
+@inline
+def _collect_from_edge(p: Packed, node: Any, sends: Array, k: int, shares: Array, workspace: Workspace) -> None:
+    send, labels = sends[k], int(node.labels)
+    table, senders, to_v = span(p.tables, send.table, p.lanes), int(send.senders), send.to_v
+    message, back = vector_span(p.messages, send.message, p.lanes), vector_span(p.messages, send.back, p.lanes)
+    share, alive = vector_span(shares, send.share, p.lanes), span(shares, node.at, p.lanes)
+    rows, columns = (labels, senders) if to_v else (senders, labels)
+    edge, x = Edge(p.has_distances, int(send.form), table, rows, columns), buffer_of(workspace, 0, table)
+    out, ahead, j = buffer_of(workspace, 1, table), span(p.tables, sends[k + 1].table, p.lanes), 0
+    if rows * columns > _OWN_AHEAD:
+        ahead = table + _OWN_AHEAD
+    while j < senders:
+        prefetch(vector_span(p.messages, sends[k + 2].back, p.lanes), j)
+        x[j], j = share[j] - back[j], j + width(table)
+    if to_v:
+        send_to_v(edge, x, out, Prefetch(ahead, 4), workspace)
+    else:
+        send_to_u(edge, x, out, Prefetch(ahead, 4), workspace)
+    j = 0
+    while j < labels:
+        message[j], j = where_finite(alive[j], out[j], 0.0), j + width(table)
+
+
+@only_with("cliques")
+def _collect_from_clique(p: Packed, node: Any, send: Any, shares: Array, workspace: Workspace) -> None:
+    target = send.table
+    clique = p.cliques[p.slots[target].clique]
+    # Nodes come in the order of a Potts clique's slots, so only the slot that collected last has changed since.
+    first, end = slots_to_read(p, clique, target)
+    for slot in range(first, end):
+        record, buffer = p.slots[slot], slot_buffer(p, clique, slot, INPUTS, workspace)
+        sender = p.nodes[record.node]
+        share, back = span(shares, sender.at, p.lanes), vector_span(p.messages, record.message, p.lanes)
+        for j in range(0, sender.labels, len(p.lanes)):
+            buffer[j] = convert(share[j], buffer) - convert(back[j], buffer)
+    minima = clique_minima(p, clique, target, INPUTS, workspace)
+    message, alive = vector_span(p.messages, send.message, p.lanes), span(shares, node.at, p.lanes)
+    for j in range(0, node.labels, len(p.lanes)):
+        message[j] = where_finite(alive[j], convert(minima[j], message), 0.0)

@@ -1,0 +1,69 @@
+"""Dual ascent that updates one node at a time, in the sweeps and with the weights that a subclass gives."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from typing import ClassVar
+
+import numpy as np
+
+from mapinterop import FactorGraph
+from mapinterop.plugin import Array, Settings
+from mapinterop_solvers._dual.ascent import DualAscent, Layout
+from mapinterop_solvers._dual.engine import Engine, ThreadEngine
+from mapinterop_solvers._dual.node_kernel import iterate
+from mapinterop_solvers._dual.warm_start import Messages, messages_of
+from mapinterop_solvers._models.packed import Workspace, aligned_copy
+from mapinterop_solvers._models.packing import Packing
+from mapinterop_solvers._models.problem import Problem
+from mapinterop_solvers._runtime.team import TaskQueue
+from mapinterop_solvers._schedules.nodes import LinkRanges, Sweep, check_schedule, node_schedule, wavefronts
+
+
+class NodeSolver(DualAscent):
+    _shares_with_all: ClassVar[bool] = (
+        False  # or else a node's last share goes only to factors that reach earlier nodes
+    )
+    _schedule_on_gpu: ClassVar[str] = "input"
+
+    def __init__(self, model: FactorGraph | Problem, settings: Settings, *, schedule: str | None = None) -> None:
+        self._schedule = check_schedule(schedule or (self._schedule_on_gpu if settings.device == "cuda" else "input"))
+        self._shares: Array | None = None
+        super().__init__(model, settings)
+
+    @staticmethod
+    @abstractmethod
+    def _sweeps(links: LinkRanges) -> list[Sweep]:
+        """The passes of one iteration."""
+
+    def _lay_out(self) -> Layout:
+        lowered = self._lowered(keep_single_labels=True)
+        arrangement, self._levels = wavefronts(lowered, self._schedule)
+        packing = Packing(lowered, arrangement, self.settings.dtype, self.problem.scale)
+        threads = 1 if self.settings.device == "cuda" else self.settings.threads
+        self._plan = plan = node_schedule(lowered, arrangement, self._levels, packing.packed, self._sweeps, threads)
+        self._active, self._threads = np.array([0, len(plan.visits)]), plan.threads
+        passes = int((plan.visits["end"] - plan.visits["first"]).sum())
+        course = f"{type(self).__name__} {self._schedule}"
+        return Layout(packing, plan.time, passes, np.arange(self.problem.num_variables), course)
+
+    def _new_engine(self) -> Engine:
+        p, plan, active = self._packing.packed, self._plan, self._active
+        so_far = np.where(p.unaries < np.inf, np.float32(0), np.inf) if self._shares is None else self._shares
+        self._shares = shares = aligned_copy(so_far, p.tables.dtype)
+        if self.settings.device == "cuda":
+            from mapinterop_solvers._cuda.engines import NodeEngine
+
+            return NodeEngine(p, plan, self._levels, shares, active)
+
+        def iteration(queue: TaskQueue, leads: bool, minima: Array, workspace: Workspace) -> None:
+            iterate(queue, leads, plan.tasks, active, plan.visits, plan.sends, p, shares, minima, workspace)
+
+        return ThreadEngine(self._packing, iteration, plan.waits, self._threads)
+
+    def _messages(self) -> Messages:
+        return messages_of(self._packing, self._shares, self._shares_with_all)
+
+    def _drop_messages(self) -> None:
+        self._shares = None
+        super()._drop_messages()

@@ -1,0 +1,1 @@
+"""A file for each update rule, with its formula and its solver."""

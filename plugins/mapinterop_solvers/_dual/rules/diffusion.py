@@ -1,0 +1,17 @@
+"""Min-sum diffusion: a node collects the min-marginals of all its factors, and shares their sum out evenly."""
+
+from __future__ import annotations
+
+from mapinterop_solvers._dual.node_solver import NodeSolver
+from mapinterop_solvers._schedules.nodes import LinkRanges, Sweep
+
+
+class MinSumDiffusion(NodeSolver):
+    """Min-sum diffusion (Kovalevsky and Koval; see Werner, 2007)."""
+
+    _shares_with_all = True
+    _schedule_on_gpu = "greedy"
+
+    @staticmethod
+    def _sweeps(links: LinkRanges) -> list[Sweep]:
+        return [Sweep(links.first, links.end, parts=links.end - links.first)]

@@ -1,0 +1,53 @@
+"""What solvers may ask of an edge, whatever its function: a message either way, and its costs with one label fixed."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from _mapinterop_runtime.kernels import inline
+from mapinterop_solvers._factors.distance import distance_costs, through_distance
+from mapinterop_solvers._factors.table import Prefetch, to_columns, to_rows
+from mapinterop_solvers._models.packed import TABLE, Edge, Packed, Workspace, row_stride, spend
+from mapinterop_solvers._runtime.vectors import Span, get, put, span
+
+
+@inline
+def edge_of(p: Packed, record: Any) -> Edge:
+    rows, columns = int(p.nodes[record.v].labels), int(p.nodes[record.u].labels)
+    return Edge(p.has_distances, int(record.form), span(p.tables, record.table, p.lanes), rows, columns)
+
+
+@inline
+def send_to_u(edge: Edge, y: Span, out: Span, prefetch: Prefetch, workspace: Workspace) -> None:
+    """out[s] = min over t of cost(s, t) + y[t]."""
+    if edge.form == TABLE:
+        to_columns(edge.table, edge.rows, edge.columns, y, out, prefetch.start, prefetch.lines)
+        spend(workspace, edge.rows * edge.columns >> 2)
+    else:
+        through_distance(edge, y, edge.rows, out, edge.columns, workspace)
+
+
+@inline
+def send_to_v(edge: Edge, x: Span, out: Span, prefetch: Prefetch, workspace: Workspace) -> None:
+    """out[t] = min over s of cost(s, t) + x[s]."""
+    if edge.form == TABLE:
+        to_rows(edge.table, edge.rows, edge.columns, x, out, prefetch.start, prefetch.lines)
+        spend(workspace, edge.rows * edge.columns >> 2)
+    else:
+        through_distance(edge, x, edge.columns, out, edge.rows, workspace)
+
+
+@inline
+def costs_given(edge: Edge, for_v: int, label: int, spare: Span) -> Span:
+    """The costs of one end's labels, given the other end's. Lanes past those labels hold anything."""
+    stride = row_stride(edge.columns, edge.table)
+    if edge.form != TABLE:
+        distance_costs(edge, label, spare, edge.rows if for_v else edge.columns)
+    elif for_v:
+        t = 0
+        while t < edge.rows:
+            put(spare, t, get(edge.table, t * stride + label))
+            t += 1
+    else:
+        return edge.table + label * stride
+    return spare

@@ -1,0 +1,1 @@
+"""The forms that a model takes inside a solver. docs/architecture.md lists them."""

@@ -1,0 +1,83 @@
+"""The costs of a factor graph's own factors, fast enough for a solver's loop."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from _mapinterop_runtime.kernels import inline, kernel
+from _mapinterop_runtime.scalars import lesser
+from _mapinterop_runtime.signatures import Bytes, Float32s, Float64s, Int32s, Int64s
+from mapinterop.plugin import Array, FactorArrays
+from mapinterop_solvers._models.formulas import CUSTOM, TABLE, TABLE32, formula_cost, spread_of
+from mapinterop_solvers._runtime.vectors import prefetch_item
+
+_FACTORS_AHEAD = 24
+
+
+class Factors(NamedTuple):
+    """`FactorArrays` as kernels take them."""
+
+    label_counts: Int64s
+    scope_at: Int64s
+    variables: Int32s
+    kinds: Bytes
+    function_at: Int64s
+    values: Float64s
+    values32: Float32s
+
+
+def factors_of(arrays: FactorArrays) -> Factors:
+    return Factors(*(getattr(arrays, name) for name in Factors._fields))
+
+
+class Energy:
+    def __init__(self, arrays: FactorArrays) -> None:
+        self._arrays, self._factors = arrays, factors_of(arrays)
+        self._custom = list(arrays.by_order(np.flatnonzero(arrays.kinds == CUSTOM)))
+        self._costs = np.zeros(len(arrays.kinds))
+
+    def __call__(self, labeling: Array) -> float:
+        with np.errstate(over="ignore"):
+            return float(self.by_factor(labeling).sum())
+
+    def by_factor(self, labeling: Array) -> Array:
+        """The next call overwrites them."""
+        _look_up(self._factors, labeling, self._costs)
+        for kind, factors, scopes in self._custom:
+            self._costs[factors] = self._arrays.costs(kind, factors, scopes, labeling[scopes])
+        return self._costs
+
+
+@inline
+def cell_of(f: Factors, factor: int, labeling: Array) -> int:
+    """The labeling's place in the factor's table; or for a formula, the distance that it depends on."""
+    slot, end, cell = f.scope_at[factor], f.scope_at[factor + 1], 0
+    if f.kinds[factor] > TABLE32:
+        return spread_of(f.variables, slot, end, labeling)
+    while slot < end:
+        cell, slot = cell * f.label_counts[f.variables[slot]] + labeling[f.variables[slot]], slot + 1
+    return cell
+
+
+@inline
+def cost_at(f: Factors, factor: int, cell: int) -> float:
+    """0 for a custom function, which only Python can evaluate."""
+    kind, at = f.kinds[factor], f.function_at[factor]
+    if kind <= TABLE32:
+        return f.values[at + cell] if kind == TABLE else 1.0 * f.values32[at + cell]  # type: ignore[no-any-return]
+    return 0.0 if kind == CUSTOM else formula_cost(kind, f.values[at], f.values[at + 1], cell)
+
+
+@kernel
+def _look_up(f: Factors, labeling: Int64s, costs: Float64s) -> None:
+    # All cells come before any cost, so that many cache misses can be waited for at once.
+    for factor in range(len(costs)):
+        costs[factor] = cell_of(f, factor, labeling)
+    for factor in range(len(costs)):
+        upcoming = lesser(factor + _FACTORS_AHEAD, len(costs) - 1)
+        cell = f.function_at[upcoming] + int(costs[upcoming])
+        prefetch_item(f.values, cell if f.kinds[upcoming] == TABLE else 0)
+        prefetch_item(f.values32, cell if f.kinds[upcoming] == TABLE32 else 0)
+        costs[factor] = cost_at(f, factor, int(costs[factor]))

@@ -1,0 +1,44 @@
+"""Potts and distance functions in compiled code. Each is stored as two numbers: its weight, and `equal` or its cap."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from _mapinterop_runtime.kernels import inline
+from _mapinterop_runtime.scalars import lesser
+from mapinterop.plugin import Array, Kind
+
+TABLE, TABLE32, POTTS, LINEAR, QUADRATIC, CUSTOM = map(int, Kind)
+
+ALL_AGREE, SEVERAL_DIFFER = -1, -2
+
+
+@inline
+def formula_cost(kind: int, weight: float, other: float, distance: int) -> float:
+    """For a Potts function of any order, the distance is 0 if all labels agree, and else any other number."""
+    if kind == POTTS:
+        return weight if distance else other
+    return weight * lesser(1.0 * distance if kind == LINEAR else 1.0 * distance * distance, other)  # type: ignore[no-any-return]
+
+
+@inline
+def spread_of(variables: Array, first: int, end: int, labeling: Array) -> int:
+    """The first distance from a scope's first label that is not 0, if there is one."""
+    for slot in range(first + 1, end):
+        if labeling[variables[slot]] != labeling[variables[first]]:
+            return abs(labeling[variables[slot]] - labeling[variables[first]])  # type: ignore[no-any-return]
+    return 0
+
+
+@inline
+def odd_one_out(variable_at: Any, scopes: Any, first: int, end: int, labeling: Array) -> tuple[int, int]:
+    """Of three slots or more, the only one whose label differs, or ALL_AGREE or SEVERAL_DIFFER; and the others'."""
+    common, odd = labeling[variable_at(scopes, first)], ALL_AGREE
+    if labeling[variable_at(scopes, first + 1)] == labeling[variable_at(scopes, first + 2)]:
+        common = labeling[variable_at(scopes, first + 1)]
+    for slot in range(first, end):
+        if labeling[variable_at(scopes, slot)] != common:
+            if odd != ALL_AGREE:
+                return SEVERAL_DIFFER, common
+            odd = slot
+    return odd, common

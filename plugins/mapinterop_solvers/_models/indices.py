@@ -1,0 +1,72 @@
+"""Operations on arrays of indices that several forms of a model need."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from _mapinterop_runtime.kernels import kernel
+from _mapinterop_runtime.signatures import Int64s
+from mapinterop.plugin import Array, offsets_of
+
+
+def ragged_range(starts: Array, sizes: Array) -> Array:
+    """The ranges of these sizes from these starts, one after the other."""
+    offsets = offsets_of(sizes)
+    return np.asarray(np.repeat(starts - offsets[:-1], sizes) + np.arange(offsets[-1]))
+
+
+def inverse(permutation: Array) -> Array:
+    places = np.empty(len(permutation), np.int32)
+    places[permutation] = np.arange(len(permutation))
+    return places
+
+
+def sizes_of(labels: Array, scope_at: Array, variables: Array) -> Array:
+    """Each scope's number of joint labelings, in floating point, which cannot wrap around."""
+    with np.errstate(over="ignore"):
+        sizes = np.multiply.reduceat(np.append(labels[variables], 1.0), scope_at[:-1])
+    return np.where(np.diff(scope_at) > 0, sizes, 1.0)
+
+
+def first_of_equals(*keys: Array) -> Array:
+    """For each position, the first position where all keys are the same as there."""
+    count = len(keys[0])
+    if (keys[0][1:] > keys[0][:-1]).all():
+        return np.arange(count)
+    if all((key == key[0]).all() for key in keys):
+        return np.zeros(count, np.int64)
+    first = np.empty(count, np.int64)
+    _find_first_rows(np.stack(keys, axis=1, dtype=np.int64), np.zeros(2 << count.bit_length(), np.int64), first)
+    return first
+
+
+@kernel
+def _find_first_rows(rows: Int64s, seen: Int64s, first: Int64s) -> None:
+    """`seen` is a hash table of row numbers, each plus 1."""
+    width = len(rows) // len(first)
+    for row in range(len(first)):
+        place, is_equal = 0, False
+        for k in range(width):
+            place = (place ^ place >> 29 ^ rows[row * width + k]) * 0x5851F42D4C957F2D
+        place >>= 30
+        while not is_equal:
+            place = (place + 1) & (len(seen) - 1)
+            if seen[place] == 0:
+                seen[place] = row + 1
+            first[row], is_equal = seen[place] - 1, True
+            for k in range(width):
+                is_equal &= rows[row * width + k] == rows[first[row] * width + k]
+
+
+def order_by(keys: Array, count: int) -> Array:
+    """A stable argsort, in linear time, of keys from 0 to below `count`."""
+    keys, order = keys.astype(np.int64, copy=False), np.empty(len(keys), np.int64)
+    _place_by_key(keys, offsets_of(np.bincount(keys, minlength=count)), order)
+    return order
+
+
+@kernel
+def _place_by_key(keys: Int64s, free: Int64s, order: Int64s) -> None:
+    for index in range(len(keys)):
+        order[free[keys[index]]] = index
+        free[keys[index]] += 1

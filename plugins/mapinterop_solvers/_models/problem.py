@@ -1,0 +1,51 @@
+"""What a solver works on: the model's factors in safe units, their scale, and the way to the other forms."""
+
+from __future__ import annotations
+
+import math
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+from mapinterop.plugin import FactorArrays
+from mapinterop_solvers._models.budget import TableBudget
+from mapinterop_solvers._models.energy import Energy
+from mapinterop_solvers._models.lowered import LoweredModel
+from mapinterop_solvers._models.lowering import lower
+from mapinterop_solvers._models.scale import measure
+from mapinterop_solvers._models.units import Units, offsets_dominate, rescaled, unit_for, without_constants
+
+
+class Problem:
+    """`units` leads from this problem's energies back to those of the factors as they were given."""
+
+    def __init__(self, given: FactorArrays) -> None:
+        self.arrays, constant = without_constants(given)
+        self.energy = Energy(self.arrays)
+        self.scale, least = measure(self.arrays, self.energy)
+        self.units = Units(constant)
+        self.is_infeasible = constant == math.inf or bool(least.max(initial=0) == math.inf)
+        unit, stored = unit_for(self.scale), len(given.values) + len(given.values32)
+        shifts = offsets_dominate(self.scale, len(least)) and TableBudget.for_model(given).allows(stored)
+        if (unit != 1 or shifts) and not self.is_infeasible:
+            self.arrays, offset = rescaled(self.arrays, least, unit)
+            self.energy = Energy(self.arrays)
+            self.scale, self.units = measure(self.arrays, self.energy)[0], Units(constant, unit, offset)
+        self._lowered: WeakValueDictionary[bool, LoweredModel] = WeakValueDictionary()
+
+    @property
+    def num_variables(self) -> int:
+        return len(self.arrays.label_counts)
+
+    def lowered(self, keep_single_labels: bool = False) -> LoweredModel:
+        """Shared by all who ask while one of them still holds it."""
+        keep_single_labels &= bool(np.any(self.arrays.label_counts == 1))
+        if (lowered := self._lowered.get(keep_single_labels)) is None:
+            lowered = lower(self.arrays, TableBudget.for_model(self.arrays), keep_single_labels)
+            self._lowered[keep_single_labels] = lowered
+        return lowered
+
+    def ceiling(self, bound: float = 0.0) -> float:
+        """For local search, a cost far above any sum of ordinary ones, yet low enough to leave those their digits."""
+        ordinary = max(abs(bound) if math.isfinite(bound) else 0.0, self.scale.size, 100 * self.scale.typical)
+        return 1e4 * min(max(self.scale.largest, self.scale.typical), 100 * ordinary)

@@ -1,0 +1,116 @@
+"""How large a model's costs are. Every tolerance and threshold of the solvers is measured against these."""
+
+from __future__ import annotations
+
+import math
+from math import inf
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+
+from _mapinterop_runtime.kernels import inline, kernel
+from _mapinterop_runtime.scalars import greater, lesser
+from _mapinterop_runtime.signatures import Float64s, Int64s, Width
+from mapinterop.plugin import Array, FactorArrays, group_rows
+from mapinterop_solvers._models.energy import Energy, Factors, factors_of
+from mapinterop_solvers._models.formulas import CUSTOM, POTTS, TABLE, TABLE32, formula_cost
+from mapinterop_solvers._runtime.vectors import Span, get, lowest, minimum, span, splat, where_finite, width
+
+_LANES = (True,) * 8
+_SAMPLE = 2**12  # factors
+_CUSTOM_ENTRIES = 2**14  # that are evaluated, in all, to find least costs; beyond that, `lower_bound` serves
+_REMEMBERED = 2**10  # tables, so that a shared one is read once
+
+
+class CostScale(NamedTuple):
+    floor: float  # the sum of the factors' least costs: a bound, and -inf if a custom function gives none
+    origin: float  # the same, with a cost that such a function has in place of its least
+    size: float  # the sum of the magnitudes of those terms
+    typical: float  # a small but common excess of a cost over its factor's least; never 0
+    largest: float  # magnitude of a finite cost; of custom functions, only a few were looked at
+
+
+def measure(arrays: FactorArrays, energy: Energy) -> tuple[CostScale, Array]:
+    """Also returns the terms of `origin`, by factor."""
+    least = np.empty(len(arrays.kinds))
+    largest = _find_extremes(factors_of(arrays), least, np.full(2 * _REMEMBERED, -1), _LANES)
+    if (custom := np.flatnonzero(arrays.kinds == CUSTOM)).size:
+        _find_custom_minima(arrays, custom, least)
+    with np.errstate(over="ignore", invalid="ignore"):
+        floor = inf if least.max(initial=0) == inf else float(least.sum())
+        # Two labelings that look random, and depend on neither the seed nor the costs.
+        noise = np.arange(1, len(arrays.label_counts) + 1) * 0x9E3779B1 % 2**31
+        step, excesses = 1 + len(least) // _SAMPLE, []
+        for labeling in (noise * arrays.label_counts >> 31, (noise * noise >> 20) % arrays.label_counts):
+            costs = energy.by_factor(labeling)
+            seen = np.where(costs[custom] < inf, costs[custom], 0.0)
+            least[custom] = np.where(least[custom] == -inf, seen, least[custom])
+            largest = max(largest, float(np.abs(seen).max(initial=0)))
+            excesses.append(costs[::step] - least[::step])
+        found = np.abs(np.concatenate(excesses))
+        found = np.sort(found[(found > 0) & (found < inf)])
+        typical = float(found[len(found) // 4]) if len(found) else largest or 1.0
+        return CostScale(floor, float(least.sum()), float(np.abs(least).sum()), typical, largest), least
+
+
+def _find_custom_minima(arrays: FactorArrays, custom: Array, least: Array) -> None:
+    entries_left = _CUSTOM_ENTRIES
+    for _, factors, scopes in arrays.by_order(custom):
+        for key, users in group_rows(np.column_stack([arrays.function_at[factors], arrays.label_counts[scopes]])):
+            function, shape = arrays.custom[key[0]], key[1:]
+            found, entries = function.lower_bound(shape), math.prod(shape) if len(shape) < 32 else inf
+            if entries <= entries_left or (found == -inf and entries <= _CUSTOM_ENTRIES):
+                found, entries_left = function.table(shape).min(), entries_left - int(entries)
+            least[factors[users]] = found
+
+
+@kernel
+def _find_extremes(
+    f: Factors, least: Float64s, remembered: Int64s, lanes: Annotated[tuple[bool, ...], Width(len(_LANES))]
+) -> float:
+    """Each factor's least cost, and the largest magnitude of a finite one. `remembered` has sizes and factors."""
+    largest = 0.0
+    for factor in range(len(least)):
+        kind, at, size, most_labels = f.kinds[factor], f.function_at[factor], 1, 1
+        for slot in range(f.scope_at[factor], f.scope_at[factor + 1]):
+            size *= f.label_counts[f.variables[slot]] if kind <= TABLE32 else 1
+            most_labels = greater(most_labels, f.label_counts[f.variables[slot]])
+        place = 2 * ((at * 0x5851F42D4C957F2D >> 40) & (_REMEMBERED - 1))
+        twin, magnitude = remembered[place + 1], 0.0
+        if kind > TABLE32:
+            if kind != CUSTOM:
+                # A distance function is monotonic, so its extremes are at the ends.
+                farthest = most_labels - 1 if kind != POTTS or f.scope_at[factor + 1] > f.scope_at[factor] + 1 else 0
+                near = formula_cost(kind, f.values[at], f.values[at + 1], 0)
+                far = formula_cost(kind, f.values[at], f.values[at + 1], farthest)
+                least[factor], magnitude = lesser(near, far), greater(_finite_size(near), _finite_size(far))
+        elif remembered[place] == size and f.function_at[twin] == at and f.kinds[twin] == kind:
+            least[factor] = least[twin]
+        else:
+            remembered[place], remembered[place + 1] = size, factor
+            if kind == TABLE:
+                least[factor], magnitude = _table_extremes(span(f.values, at, lanes), size)
+            else:
+                least[factor], magnitude = _table_extremes(span(f.values32, at, lanes), size)
+        largest = greater(largest, magnitude)
+    return largest
+
+
+@inline
+def _finite_size(cost: Any) -> float:
+    return 1.0 * abs(cost) if cost < inf else 0.0
+
+
+@inline
+def _table_extremes(table: Span, size: int) -> tuple[float, float]:
+    least, magnitude, cell = inf, 0.0, 0
+    if size < width(table):
+        while cell < size:
+            least, magnitude = lesser(least, get(table, cell)), greater(magnitude, _finite_size(get(table, cell)))
+            cell += 1
+        return least, magnitude
+    lows, negated_sizes = splat(table, inf), splat(table, 0.0)
+    while cell < size:
+        costs, cell = table[lesser(cell, size - width(table))], cell + width(table)
+        lows, negated_sizes = minimum(lows, costs), minimum(negated_sizes, where_finite(costs, -abs(costs), 0.0))
+    return 1.0 * lowest(lows), -1.0 * lowest(negated_sizes)

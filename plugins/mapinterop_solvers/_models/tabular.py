@@ -1,0 +1,196 @@
+"""A model with one pool of float64 numbers, and the indices that presolve, search and elimination need.
+
+Each factor is a table, or a Potts or distance function. `tabulated` expands those for the methods that need tables.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from _mapinterop_runtime.kernels import inline, kernel
+from _mapinterop_runtime.pacing import paced
+from _mapinterop_runtime.signatures import Bytes, Float64s, Int64s
+from _mapinterop_runtime.stopping import checkpoint
+from mapinterop.plugin import Array, FactorArrays, offsets_of
+from mapinterop_solvers._models.budget import TableBudget
+from mapinterop_solvers._models.formulas import POTTS, TABLE, formula_cost, spread_of
+from mapinterop_solvers._models.indices import first_of_equals, order_by, ragged_range, sizes_of
+from mapinterop_solvers._models.lowered import LoweredModel
+
+_MOST_AXES = 60
+
+
+class TabularModel(NamedTuple):
+    """A slot is a place in a scope. Tables may be shared, except in a model that `Restriction` made."""
+
+    labels: Int64s
+    label_at: Int64s
+    scope_at: Int64s
+    variables: Int64s  # by slot
+    strides: Int64s  # by slot, of a table
+    owners: Int64s  # each slot's factor
+    kinds: Bytes
+    table_at: Int64s  # or where a formula's two parameters are
+    values: Float64s
+    slots_at: Int64s
+    slots: Int64s  # of each variable in turn
+
+
+def make_tabular(
+    labels: Array, scope_at: Array, variables: Array, table_at: Array, values: Array, kinds: Array | None = None
+) -> TabularModel:
+    """Without `kinds`, every factor is a table."""
+    labels, scope_at, variables, table_at = (np.asarray(a, np.int64) for a in (labels, scope_at, variables, table_at))
+    kinds = np.full(len(table_at), TABLE, np.uint8) if kinds is None else kinds.astype(np.uint8)
+    strides = np.empty(len(variables), np.int64)
+    _set_strides(labels, scope_at, variables, strides)
+    owners = np.repeat(np.arange(len(table_at)), np.diff(scope_at))
+    slots_at, slots = offsets_of(np.bincount(variables, minlength=len(labels))), order_by(variables, len(labels))
+    checkpoint()
+    return TabularModel(
+        labels, offsets_of(labels), scope_at, variables, strides, owners, kinds, table_at, values, slots_at, slots
+    )
+
+
+@kernel
+def _set_strides(labels: Int64s, scope_at: Int64s, variables: Int64s, strides: Int64s) -> None:
+    for factor in range(len(scope_at) - 1):
+        stride = 1
+        for slot in range(scope_at[factor + 1] - 1, scope_at[factor] - 1, -1):
+            strides[slot], stride = stride, (stride * labels[variables[slot]] if stride < 2**32 else 0)
+
+
+def tabular_of(lowered: LoweredModel) -> TabularModel:
+    """Its factors are the unaries, a constant, the edges and the cliques. The lowering must have left nothing out."""
+    edges, cliques, count = lowered.edges, lowered.cliques, len(lowered.label_counts)
+    pools = [pool if (edges.pools == index).any() else pool[:0] for index, pool in enumerate(lowered.pools)]
+    pools += [cliques.tables, lowered.unaries, np.array([lowered.constant])]
+    pool_at = offsets_of(np.array([len(pool) for pool in pools]))
+    return make_tabular(
+        labels=lowered.label_counts,
+        scope_at=offsets_of(np.append(np.repeat([1, 0, 2], [count, 1, len(edges.at)]), np.diff(cliques.scope_at))),
+        variables=np.concatenate([np.arange(count), np.column_stack(edges[:2]).ravel(), cliques.variables]),
+        table_at=np.concatenate(
+            [pool_at[4] + lowered.unary_at, pool_at[edges.pools] + edges.at, pool_at[3] + cliques.at]
+        ),
+        values=np.concatenate(pools, dtype=np.float64),
+        kinds=np.concatenate([np.full(count + 1, TABLE), edges.kinds, np.where(cliques.potts, POTTS, TABLE)]),
+    )
+
+
+def origins_of(lowered: LoweredModel) -> Array:
+    """For each factor of `tabular_of(lowered)`, the model's factor that it came from, or -1."""
+    return np.concatenate([np.full(len(lowered.label_counts) + 1, -1), lowered.edges.factors, lowered.cliques.factors])
+
+
+def fits_tabular(lowered: LoweredModel) -> bool:
+    entries = sum(map(len, (*lowered.pools, lowered.cliques.tables)))
+    slots = len(lowered.label_counts) + 2 * len(lowered.edges.at) + len(lowered.cliques.variables)
+    return not lowered.left_out and lowered.budget.allows_tabular(entries, slots)
+
+
+def arrays_of(model: TabularModel) -> FactorArrays:
+    return FactorArrays(
+        label_counts=model.labels,
+        scope_at=model.scope_at,
+        variables=model.variables.astype(np.int32),
+        kinds=model.kinds,
+        function_at=model.table_at,
+        values=model.values,
+    )
+
+
+def least_degree(model: TabularModel) -> int:
+    """The fewest factors that any variable has."""
+    return int(np.diff(model.slots_at).min()) if len(model.labels) else 0
+
+
+def has_formulas(model: TabularModel) -> bool:
+    return bool((model.kinds != TABLE).any())
+
+
+def expanded_sizes(model: TabularModel) -> Array:
+    """Each factor's entries if it were a table."""
+    return sizes_of(model.labels, model.scope_at, model.variables)
+
+
+def table_sizes(model: TabularModel) -> Array:
+    """How many numbers each factor has."""
+    return np.where(model.kinds == TABLE, expanded_sizes(model), 2).astype(np.int64)
+
+
+def tabulated(model: TabularModel, budget: TableBudget) -> TabularModel | None:
+    """The same factors, all as tables, with one for each distinct formula and shape; or None if those do not fit."""
+    formulas = np.flatnonzero(model.kinds != TABLE)
+    if len(formulas) == 0:
+        return model
+    orders, sizes = np.diff(model.scope_at)[formulas], expanded_sizes(model)[formulas]
+    if orders.max() > _MOST_AXES or not budget.allows(sizes.max()):
+        return None
+    twins = np.empty(len(formulas), np.int64)
+    for order in np.unique(orders):
+        some = np.flatnonzero(orders == order)
+        factors = formulas[some]
+        shapes = model.labels[model.variables[ragged_range(model.scope_at[factors], orders[some])]].reshape(-1, order)
+        parameters = (model.values[model.table_at[factors] + k].view(np.int64) for k in (0, 1))
+        twins[some] = some[first_of_equals(*parameters, model.kinds[factors], *shapes.T)]
+    firsts, which = np.unique(twins, return_inverse=True)
+    if not budget.allows(sizes[firsts].sum()):
+        return None
+    places = len(model.values) + offsets_of(sizes[firsts].astype(np.int64))
+    values, table_at = np.empty(places[-1]), model.table_at.copy()
+    values[: len(model.values)], table_at[formulas] = model.values, places[which]
+    _expand_formulas(model, formulas[firsts], places, np.zeros(len(model.labels), np.int64), values)
+    return model._replace(kinds=np.full_like(model.kinds, TABLE), table_at=table_at, values=values)
+
+
+@kernel
+def _expand_formulas(model: TabularModel, factors: Int64s, places: Int64s, labeling: Int64s, values: Float64s) -> None:
+    """`labeling` is all zeros, and counts through each table like an odometer."""
+    work = 0
+    for k in range(len(factors)):
+        for cell in range(places[k], places[k + 1]):
+            values[cell], work = cost_of(model, factors[k], labeling), paced(work + 4)
+            for slot in range(model.scope_at[factors[k] + 1] - 1, model.scope_at[factors[k]] - 1, -1):
+                variable = model.variables[slot]
+                labeling[variable] = 0 if labeling[variable] + 1 == model.labels[variable] else labeling[variable] + 1
+                if labeling[variable]:
+                    break
+
+
+@inline
+def cell_of(model: TabularModel, factor: int, labeling: Array) -> int:
+    """For a table."""
+    cell = model.table_at[factor]
+    for slot in range(model.scope_at[factor], model.scope_at[factor + 1]):
+        cell += model.strides[slot] * labeling[model.variables[slot]]
+    return cell  # type: ignore[no-any-return]
+
+
+@inline
+def cost_at_distance(model: TabularModel, factor: int, distance: int) -> float:
+    """For a formula."""
+    at = model.table_at[factor]
+    return formula_cost(model.kinds[factor], model.values[at], model.values[at + 1], distance)
+
+
+@inline
+def cost_of(model: TabularModel, factor: int, labeling: Array) -> float:
+    if model.kinds[factor] == TABLE:
+        return model.values[cell_of(model, factor, labeling)]  # type: ignore[no-any-return]
+    distance = spread_of(model.variables, model.scope_at[factor], model.scope_at[factor + 1], labeling)
+    return cost_at_distance(model, factor, distance)
+
+
+def factor_costs(model: TabularModel, labeling: Array) -> Array:
+    costs = np.empty(len(model.table_at))
+    _look_up(model, labeling, costs)
+    return costs
+
+
+@kernel
+def _look_up(model: TabularModel, labeling: Int64s, costs: Float64s) -> None:
+    for factor in range(len(costs)):
+        costs[factor] = cost_of(model, factor, labeling)

@@ -1,0 +1,36 @@
+"""Simulated annealing from the best labeling, at several heats and lengths."""
+
+from __future__ import annotations
+
+from collections.abc import Generator
+from typing import Self
+
+from mapinterop.plugin import Array
+from mapinterop_solvers._moves.move import Move, SearchSpace
+
+# The first temperature, in the space's scale of costs, and the sweeps. Brief hot runs find narrow valleys, long ones
+# deep ones, and cool ones what lies near the best so far.
+_RUNS = ((0.5, 60), (1.5, 12), (2, 30), (3, 8), (4, 25), (3, 120), (2, 600))
+_RUNS_BEFORE_RESOLVING = ((0.3, 50), (0.7, 100), (1.5, 200))
+_SLICE, _START = 5e6, 2e5  # nanoseconds
+
+
+class Annealing(Move):
+    def __init__(self, space: SearchSpace, heat: float, sweeps: int, resolves: bool = False) -> None:
+        super().__init__(space)
+        self._heat, self._sweeps, self.resolves_patches = heat, sweeps, resolves
+
+    @classmethod
+    def for_space(cls, space: SearchSpace) -> list[Self]:
+        resolving = [cls(space, *run, resolves=True) for run in _RUNS_BEFORE_RESOLVING if space.neighbourhoods]
+        return [cls(space, *run) for run in _RUNS] + resolving
+
+    def run(self, labeling: Array) -> Generator[float, None, Array]:
+        space, annealer = self.space, self.space.annealer
+        annealer.begin(labeling, space.cost_scale * self._heat, self._sweeps, space.rng)
+        while (found := annealer.advance(_SLICE)) is None:
+            yield annealer.last_time
+        yield annealer.last_time + _START
+        if self.resolves_patches and space.neighbourhoods:
+            yield from space.neighbourhoods.improve(found, space.table_entries)
+        return found

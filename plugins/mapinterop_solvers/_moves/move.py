@@ -1,0 +1,55 @@
+"""What a move is, and what it gets to work with."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Generator
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from mapinterop.plugin import Array
+from mapinterop_solvers._models.budget import TableBudget
+from mapinterop_solvers._models.tabular import TabularModel
+from mapinterop_solvers._moves.annealer import Annealer
+from mapinterop_solvers._moves.neighbourhoods import Neighbourhoods, neighbourhoods_for
+
+
+class SearchSpace:
+    """One thread's view of the search. In `model`, Potts and distance functions are still formulas."""
+
+    def __init__(self, model: TabularModel, labeling: Array, tables: TableBudget, rng: np.random.Generator) -> None:
+        self.model, self.rng = model, rng
+        self.best = labeling.copy()
+        # None where the model is too dense, or its formulas too large, for exact re-solving to gain anything.
+        self.neighbourhoods: Neighbourhoods | None = neighbourhoods_for(model, tables, rng)
+        self.table_entries = 0  # how large re-solving may make its tables in this turn
+
+    @cached_property
+    def annealer(self) -> Annealer:
+        return Annealer(self.model, self.best)
+
+    @property
+    def cost_scale(self) -> float:
+        """What it typically costs to change one label of a good labeling."""
+        return self.annealer.scale
+
+
+class Move(ABC):
+    resolves_patches = False  # its labelings are good enough that where they differ from the best is worth re-solving
+
+    def __init__(self, space: SearchSpace) -> None:
+        self.space = space
+
+    @classmethod
+    def for_space(cls, space: SearchSpace) -> list[Self]:
+        """One for each setting that is worth trying; none if the move does not suit the model."""
+        return [cls(space)]
+
+    @abstractmethod
+    def run(self, labeling: Array) -> Generator[float, None, Array]:
+        """Return a labeling, which need not be better; the one given is the move's own to change.
+
+        Every few milliseconds, yield the nanoseconds that the work took by estimate, and not by a clock.
+        """

@@ -1,0 +1,79 @@
+"""Exact re-solving of some variables with the rest fixed. It never makes a labeling worse."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from _mapinterop_runtime.kernels import kernel
+from _mapinterop_runtime.signatures import Bools, Float64s, Int64s
+from mapinterop.plugin import Array
+from mapinterop_solvers._exact.buckets import Buckets
+from mapinterop_solvers._exact.ordering import FIX, Planner
+from mapinterop_solvers._models.budget import TableBudget
+from mapinterop_solvers._models.tabular import TabularModel, tabulated
+
+NEIGHBOURHOOD = 500  # variables
+_DENSE_BITS = 48  # a variable whose neighbours have this many bits of labels together is fixed by nearly any re-solving
+
+
+def neighbourhoods_for(model: TabularModel, tables: TableBudget, rng: np.random.Generator) -> Neighbourhoods | None:
+    """None for a dense model. Elimination needs tables, so it works on its own expansion of any formulas."""
+    widths = np.log2(model.labels)[model.variables]
+    bits = np.bincount(model.variables, np.bincount(model.owners, widths)[model.owners] - widths, len(model.labels))
+    expanded = tabulated(model, tables) if len(bits) and bits.mean() < _DENSE_BITS else None
+    return expanded and Neighbourhoods(expanded, rng)
+
+
+class Neighbourhoods:
+    def __init__(self, model: TabularModel, rng: np.random.Generator) -> None:
+        self.model, self._rng = model, rng
+        self._planner, self._buckets = Planner(model), Buckets(model)
+        self._seen = np.zeros(len(model.labels), bool)
+        self._degrees = np.diff(model.slots_at)
+        self._least_table = int(np.median(model.labels)) ** 2
+
+    def improve(self, labeling: Array, most_entries: float) -> Iterator[float]:
+        """Re-solve neighbourhoods until each variable has been near the middle of one, or there have been many."""
+        pending = np.ones(len(labeling), bool)
+        centres = (centre for centre in self._rng.permutation(len(labeling)).tolist() if pending[centre])
+        for centre in itertools.islice(centres, 10 + 4 * len(labeling) // NEIGHBOURHOOD):
+            free = self.around(centre, NEIGHBOURHOOD)
+            is_whole = len(free) < NEIGHBOURHOOD
+            pending[free if is_whole else free[: 3 * len(free) // 4]] = False
+            # Each try fixes other variables, which matters where no other neighbourhood overlaps this one.
+            for _ in range(3 if is_whole else 1):
+                yield self.resolve(labeling, free, most_entries)
+
+    def around(self, centre: int, size: int) -> Array:
+        """The variables nearest to one, by a breadth-first search that takes them in a partly random order."""
+        found = np.empty(min(size, len(self._seen)), np.int64)
+        return found[: _grow(self.model, centre, self._rng.random(len(found)), self._seen, found)]
+
+    def resolve(self, labeling: Array, free: Array, most_entries: float) -> float:
+        """Set as many of the variables to their best labels as tables of this size allow. Returns the nanoseconds."""
+        order = self._planner.order(free, max(most_entries, self._least_table), FIX, self._rng)
+        self._buckets.begin(order, labeling)
+        self._buckets.advance()
+        if np.isfinite(self._buckets.constants()[0]).all():
+            self._buckets.decode(labeling)
+        return 300_000 + 1.5 * self._buckets.work + 600.0 * (len(order.contexts) + int(self._degrees[free].sum()))
+
+
+@kernel
+def _grow(model: TabularModel, centre: int, noise: Float64s, seen: Bools, found: Int64s) -> int:
+    found[0], seen[centre], count, done = centre, True, 1, 0
+    while done < count < len(found):
+        pick = done + int(noise[done] * (count - done))
+        found[done], found[pick] = found[pick], found[done]
+        for k in range(model.slots_at[found[done]], model.slots_at[found[done] + 1]):
+            factor = model.owners[model.slots[k]]
+            for slot in range(model.scope_at[factor], model.scope_at[factor + 1]):
+                if count < len(found) and not seen[model.variables[slot]]:
+                    found[count], seen[model.variables[slot]], count = model.variables[slot], True, count + 1
+        done += 1
+    for k in range(count):
+        seen[found[k]] = False
+    return count

@@ -1,0 +1,68 @@
+"""Eliminating variables with few neighbours. Pairwise models stay pairwise, and formulas stay formulas."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mapinterop.plugin import Array, offsets_of
+from mapinterop_solvers._exact.buckets import KEPT, Buckets
+from mapinterop_solvers._exact.ordering import STOP, Order, Planner
+from mapinterop_solvers._models.budget import may_unshare
+from mapinterop_solvers._models.formulas import TABLE
+from mapinterop_solvers._models.indices import ragged_range, sizes_of
+from mapinterop_solvers._models.tabular import TabularModel, least_degree, make_tabular
+
+_LOW_DEGREE_ENTRIES = 2**19  # for a variable with two neighbours
+_SMALL_CLIQUE_ENTRIES, _SMALL_CLIQUE_ORDER = 256, 4
+_HIGH_DEGREE = 40  # factors; if every variable has more, none is worth a look
+
+
+def low_degree_order(model: TabularModel, rng: np.random.Generator) -> Order | None:
+    in_formula = np.zeros(len(model.labels), bool)
+    in_formula[model.variables[(model.kinds != TABLE)[model.owners]]] = True
+    if in_formula.all() or least_degree(model) > _HIGH_DEGREE:
+        return None
+    planner, everything = Planner(model, kept=in_formula), np.arange(len(model.labels))
+    order = planner.order(everything, _LOW_DEGREE_ENTRIES, STOP, rng, most_neighbours=2)
+    if np.diff(model.scope_at).max(initial=0) > 2:
+        wider = planner.order(everything, _SMALL_CLIQUE_ENTRIES, STOP, rng, most_neighbours=_SMALL_CLIQUE_ORDER)
+        order = max(order, wider, key=lambda candidate: len(candidate.variables))
+    return order if len(order.variables) and may_unshare(order.entries.sum(), len(model.values)) else None
+
+
+class Elimination:
+    """`model` lacks the variables of the order, and has their messages as factors."""
+
+    def __init__(self, source: TabularModel, order: Order) -> None:
+        self._count = len(source.labels)
+        self._buckets = buckets = Buckets(source)
+        buckets.begin(order, np.zeros(self._count, np.int64), keep_others=True)
+        buckets.advance()
+        self._stays = np.ones(self._count, bool)
+        self._stays[order.variables] = False
+
+        untouched = np.bincount(source.owners, ~self._stays[source.variables], len(source.table_at)) == 0
+        sent = buckets.pieces[buckets.pieces["bucket"] == KEPT]
+        orders = sent["axes_end"] - sent["axes"]
+        # A message's first axis is its fastest, so its scope is listed backwards.
+        backwards = np.repeat(sent["axes"] + sent["axes_end"] - 1, orders) - ragged_range(sent["axes"], orders)
+        sent_variables = buckets.state.axes["variable"][backwards]
+        sizes = sizes_of(source.labels, offsets_of(orders), sent_variables).astype(np.int64)
+        variables = np.concatenate([source.variables[untouched[source.owners]], sent_variables])
+        self.model = make_tabular(
+            labels=source.labels[self._stays],
+            scope_at=offsets_of(np.concatenate([np.diff(source.scope_at)[untouched], orders])),
+            variables=(np.cumsum(self._stays) - 1)[variables],
+            table_at=np.concatenate([source.table_at[untouched], len(source.values) + offsets_of(sizes)[:-1]]),
+            values=np.concatenate([source.values, buckets.messages[ragged_range(sent["at"], sizes)]]),
+            kinds=np.append(source.kinds[untouched], np.full(len(sent), TABLE)),
+        )
+
+    def lift(self, labeling: Array) -> Array:
+        whole = np.zeros(self._count, np.int64)
+        whole[self._stays] = labeling
+        self._buckets.decode(whole)
+        return whole
+
+    def project(self, labeling: Array) -> Array:
+        return np.asarray(labeling[self._stays])

@@ -1,0 +1,89 @@
+"""Pruning by the gap. An entry whose reduced cost exceeds the gap is dropped: no better labeling can use it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from _mapinterop_runtime.kernels import inline, kernel
+from _mapinterop_runtime.signatures import Float64s, Int64s
+from _mapinterop_runtime.stopping import checkpoint
+from mapinterop.plugin import Array, offsets_of
+from mapinterop_solvers._models.components import Components
+from mapinterop_solvers._models.tabular import TabularModel, factor_costs, make_tabular, table_sizes
+
+
+class NewCosts:
+    """A reduction that keeps the variables and their labels."""
+
+    def __init__(self, model: TabularModel) -> None:
+        self.model = model
+
+    def lift(self, labeling: Array) -> Array:
+        return labeling
+
+    project = lift
+
+
+def reparametrised(model: TabularModel, messages: Array) -> TabularModel:
+    """The same energies. `messages` has a vector for each slot, which moves from its factor to a new unary."""
+    sizes, count = table_sizes(model), len(model.labels)
+    table_at = offsets_of(np.concatenate([sizes, model.labels]))
+    values = np.zeros(table_at[-1])
+    _move_messages(model, messages, table_at, values)
+    scope_at = np.concatenate([model.scope_at, model.scope_at[-1] + 1 + np.arange(count)])
+    return make_tabular(
+        model.labels, scope_at, np.concatenate([model.variables, np.arange(count)]), table_at[:-1], values
+    )
+
+
+@kernel
+def _move_messages(model: TabularModel, messages: Float64s, table_at: Int64s, values: Float64s) -> None:
+    at, factors = 0, len(model.table_at)
+    for factor in range(factors):
+        for cell in range(table_at[factor + 1] - table_at[factor]):
+            values[table_at[factor] + cell] = model.values[model.table_at[factor] + cell]
+        for slot in range(model.scope_at[factor], model.scope_at[factor + 1]):
+            variable = model.variables[slot]
+            _add_along(model, slot, messages, at, -1.0, values, table_at[factor])
+            for label in range(model.labels[variable]):
+                values[table_at[factors + variable] + label] += messages[at + label]
+            at += model.labels[variable]
+
+
+@inline
+def _add_along(model: TabularModel, slot: int, vector: Array, at: int, sign: float, values: Array, cell: int) -> None:
+    """Add a vector along one axis of the table that starts at `values[cell]`."""
+    stride, first_slot = model.strides[slot], model.scope_at[model.owners[slot]]
+    end = cell + model.strides[first_slot] * model.labels[model.variables[first_slot]]
+    while cell < end:
+        for label in range(model.labels[model.variables[slot]]):
+            run_end, amount = cell + stride, sign * vector[at + label]
+            while cell < run_end:
+                values[cell], cell = values[cell] + amount, cell + 1
+
+
+def pruned(model: TabularModel, labeling: Array) -> TabularModel:
+    """A model made by `Restriction`, with +inf where only worse labelings go. Each component has its own gap."""
+    minima, costs, sizes = (
+        np.minimum.reduceat(model.values, model.table_at),
+        factor_costs(model, labeling),
+        table_sizes(model),
+    )
+    if not np.isfinite(minima).all():
+        return model
+    components = Components(model)
+    gaps = components.sums(costs - minima) * (1 + 1e-9) + 1e-12 * components.sums(np.abs(minima))
+    checkpoint()
+    excess = model.values - np.repeat(minima, sizes)
+    _add_unaries(model, excess)
+    checkpoint()
+    values = np.where(excess > np.repeat(gaps[components.of_factor], sizes), np.inf, model.values)
+    return model._replace(values=values)
+
+
+@kernel
+def _add_unaries(model: TabularModel, excess: Float64s) -> None:
+    for slot in range(len(model.labels), len(model.variables)):
+        _add_along(
+            model, slot, excess, model.table_at[model.variables[slot]], 1.0, excess, model.table_at[model.owners[slot]]
+        )

@@ -1,0 +1,118 @@
+"""The base of the built-in solvers, which have an answer whenever they are stopped, even during set-up."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from contextlib import suppress
+from typing import ClassVar
+
+from _mapinterop_runtime.stopping import Stopped, checkpoint
+from mapinterop import FactorGraph
+from mapinterop.plugin import Array, Settings, Solver
+from mapinterop_solvers._models.incumbent import Incumbent
+from mapinterop_solvers._models.problem import Problem
+from mapinterop_solvers._models.units import Units
+from mapinterop_solvers._primal.first_labeling import first_labeling, set_up_seconds
+
+_TIGHT_LIMIT = 4  # set-up times; with less time than this, a labeling comes before the set-up
+_SUMMING_ERROR = 2.0**-40  # as a share of the terms' magnitudes, generously
+
+
+class AnytimeSolver(Solver):
+    """A subclass works on `problem` and `incumbent`, in the problem's units. This class reports in the model's.
+
+    `_set_up`, `_step` and `_finish` may end with `Stopped` at any checkpoint. Another solver may pass its `Problem` in
+    place of a model, and then gets reports in that problem's units.
+    """
+
+    _stops_in_set_up = True
+    _gives_bounds: ClassVar[bool] = True
+
+    def __init__(self, model: FactorGraph | Problem, settings: Settings) -> None:
+        self.problem = problem = model if isinstance(model, Problem) else Problem(model.arrays)
+        self.incumbent, self._units = Incumbent(problem), Units() if model is problem else problem.units
+        self.settings, self.oracle_calls, self.converged = settings, 0, False
+        if isinstance(model, FactorGraph):
+            self.model = model
+        self._is_set_up = self._was_stopped = False
+        if settings.start is not None:
+            self.incumbent.offer(settings.start)
+        try:
+            if not problem.is_infeasible:
+                if model is not problem and settings.seconds_left < _TIGHT_LIMIT * set_up_seconds(problem):
+                    first_labeling(problem, self.incumbent)
+                checkpoint()
+                self._set_up()
+                self._is_set_up = True
+        except Stopped:
+            self.close()
+            if model is problem:
+                raise
+            self._note_stop()
+        self._report()
+
+    @abstractmethod
+    def _set_up(self) -> None: ...
+
+    @abstractmethod
+    def _step(self) -> None: ...
+
+    def _finish(self) -> None:
+        """Called only after a complete set-up."""
+
+    def step(self) -> None:
+        try:
+            if self._was_stopped:
+                raise Stopped
+            if self.incumbent.bound < math.inf:
+                self._step()
+        except Stopped:
+            self._note_stop()
+            raise
+        finally:
+            self._report()
+
+    def finish(self) -> None:
+        with suppress(Stopped):
+            if self._is_set_up and self.incumbent.bound < math.inf:
+                self._finish()
+        with suppress(Stopped):
+            if self._was_stopped and self.incumbent.energy == math.inf > self.incumbent.bound:
+                first_labeling(self.problem, self.incumbent)
+        self._report()
+        # Where a constant cancels the other costs, a gap of mere rounding would look large beside the energy.
+        size = self.problem.scale.size + self.incumbent.excess(self.incumbent.energy)
+        is_cancelled = abs(self.energy) * 1e-6 < _SUMMING_ERROR * self._units.unit * (size + abs(self._units.offset))
+        if is_cancelled and self.incumbent.gap <= self.allowed_gap(0.0) and hasattr(self, "model"):
+            self.energy = self.bound = self.model.energy(self.labeling)
+
+    def offer(self, labeling: Array, energy: float) -> None:
+        self.incumbent.offer(labeling)
+        self._report()
+
+    @property
+    def proved(self) -> bool:
+        return self.incumbent.bound == math.inf or self._is_within(self.settings.target_gap)
+
+    def allowed_gap(self, gap: float) -> float:
+        """In the problem's units, for this relative gap. What rounding can explain is always allowed."""
+        energy, size = self.incumbent.energy, self.problem.scale.size
+        by_energy = gap * max(1.0, abs(self._units.energy(energy))) / self._units.unit
+        rounding = self._allowed_gap(0.0, self.incumbent.excess(energy), size)
+        return max(rounding, min(by_energy, self._allowed_gap(gap, self.incumbent.excess(energy), size)))
+
+    def _is_within(self, gap: float) -> bool:
+        return self.incumbent.energy < math.inf and self.incumbent.gap <= (self.allowed_gap(gap) if gap else 0.0)
+
+    def _progress(self) -> tuple[float, float]:
+        return self.incumbent.bound, self.incumbent.size_of(self.incumbent.bound)
+
+    def _note_stop(self) -> None:
+        self._was_stopped = True
+        if self._gives_bounds:
+            self.incumbent.raise_bound(-math.inf)
+
+    def _report(self) -> None:
+        self.labeling = self.incumbent.labeling
+        self.energy, self.bound = self._units.energy(self.incumbent.energy), self._units.bound(self.incumbent.bound)

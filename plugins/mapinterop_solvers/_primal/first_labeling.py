@@ -1,0 +1,86 @@
+"""A labeling that needs no set-up: iterated conditional modes on the model's own arrays, from the best unaries."""
+
+from __future__ import annotations
+
+from math import inf
+
+import numpy as np
+
+from _mapinterop_runtime.kernels import inline, kernel
+from _mapinterop_runtime.pacing import paced
+from _mapinterop_runtime.signatures import Float64s, Int32s, Int64s
+from mapinterop.plugin import Array, offsets_of
+from mapinterop_solvers._models.energy import Factors, cell_of, cost_at, factors_of
+from mapinterop_solvers._models.formulas import TABLE32
+from mapinterop_solvers._models.incumbent import Incumbent
+from mapinterop_solvers._models.problem import Problem
+
+_SWEEPS = 2
+_WIDEST_FORMULA = 16  # larger ones are left to the solver
+_SECONDS_PER_SLOT, _SECONDS_PER_ENTRY = 4e-7, 5e-9
+
+
+def set_up_seconds(problem: Problem) -> float:
+    """A rough guess at the time that lowering and packing take."""
+    arrays = problem.arrays
+    entries = len(arrays.values) + len(arrays.values32) + 4 * int(arrays.label_counts.sum())
+    return _SECONDS_PER_SLOT * len(arrays.variables) + _SECONDS_PER_ENTRY * entries
+
+
+def first_labeling(problem: Problem, incumbent: Incumbent) -> None:
+    """Offers what it has, even if it is stopped."""
+    arrays, f = problem.arrays, factors_of(problem.arrays)
+    labeling, label_at = np.zeros(problem.num_variables, np.int64), offsets_of(arrays.label_counts)
+    try:
+        _take_best_unaries(f, label_at, np.zeros(label_at[-1]), labeling)
+        factors_at = offsets_of(np.bincount(arrays.variables, minlength=len(labeling)))
+        factors, costs = np.empty(factors_at[-1], np.int32), np.empty(arrays.label_counts.max(initial=0))
+        _descend(f, factors_at, factors, problem.ceiling(), costs, labeling)
+    finally:
+        incumbent.offer(labeling)
+
+
+@inline
+def _cheapest(costs: Array, first: int, labels: int, best: int) -> int:
+    for label in range(labels):
+        best = label if costs[first + label] < costs[first + best] else best
+    return best
+
+
+@kernel
+def _take_best_unaries(f: Factors, label_at: Int64s, sums: Float64s, labeling: Int64s) -> None:
+    for factor in range(len(f.kinds)):
+        if f.scope_at[factor + 1] - f.scope_at[factor] == 1 and f.kinds[factor] <= TABLE32:
+            variable = f.variables[f.scope_at[factor]]
+            for label in range(f.label_counts[variable]):
+                sums[label_at[variable] + label] += cost_at(f, factor, label)
+    for variable in range(len(labeling)):
+        labeling[variable] = _cheapest(sums, label_at[variable], f.label_counts[variable], 0)
+
+
+@kernel
+def _descend(
+    f: Factors, factors_at: Int64s, factors: Int32s, ceiling: float, costs: Float64s, labeling: Int64s
+) -> None:
+    """First lists each variable's factors. That moves each entry of `factors_at` to where the variable's end."""
+    for factor in range(len(f.kinds)):
+        for slot in range(f.scope_at[factor], f.scope_at[factor + 1]):
+            factors[factors_at[f.variables[slot]]] = factor
+            factors_at[f.variables[slot]] += 1
+    work = 0
+    for _ in range(_SWEEPS):
+        for variable in range(len(labeling)):
+            old, labels = labeling[variable], f.label_counts[variable]
+            for label in range(labels):
+                costs[label] = 0.0
+            for k in range(factors_at[variable - 1] if variable else 0, factors_at[variable]):
+                factor = factors[k]
+                order = f.scope_at[factor + 1] - f.scope_at[factor]
+                for label in range(labels if order <= _WIDEST_FORMULA or f.kinds[factor] <= TABLE32 else 0):
+                    labeling[variable] = label
+                    cost = cost_at(f, factor, cell_of(f, factor, labeling))
+                    # Conflicts count as a large cost, so that fewer are better; a unary's, such as evidence, stay.
+                    costs[label] += ceiling if cost == inf and order > 1 else cost
+                labeling[variable] = old
+                work = paced(work + 4 * labels * order)
+            labeling[variable] = _cheapest(costs, 0, labels, old)

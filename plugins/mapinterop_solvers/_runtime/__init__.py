@@ -1,0 +1,1 @@
+"""Explicit vectors and the thread team: what every kernel is written with."""

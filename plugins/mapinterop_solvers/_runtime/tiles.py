@@ -1,0 +1,121 @@
+"""A tile is a few rows of a table, one vector wide, held in registers as a tuple of vectors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from _mapinterop_runtime.intrinsics import (
+    INTEGER,
+    SPAN,
+    TILE,
+    VECTOR,
+    Emitter,
+    first_of,
+    intrinsic,
+    nothing,
+    types,
+)
+from mapinterop_solvers._runtime.vectors import Span, Vector
+
+Tile: TypeAlias = Any
+
+
+def _loader(rows: int) -> Callable[[Span, int], Tile]:
+    def tile_type(source: Any, _: Any) -> Any:
+        return types.UniTuple(types.VectorType(source.dtype, source.lanes), min(rows, source.lanes))
+
+    def load(emit: Emitter, table: Span, stride: Any) -> Tile:
+        stride = emit.context.cast(emit.builder, stride, emit.types[1], types.intp)
+        starts = [emit.builder.gep(table, [emit.builder.mul(stride, stride.type(t))]) for t in range(len(emit.returns))]
+        pointer = emit.result.element.as_pointer()
+        loads = [emit.builder.load(emit.builder.bitcast(start, pointer), align=4) for start in starts]
+        for row in loads:
+            # No kernel writes to a table that it reads, so the compiler may keep or reload a row as it sees fit.
+            row.set_metadata("invariant.load", emit.builder.module.add_metadata([]))
+        return types.pack_array(emit.builder, loads)
+
+    load.__qualname__ = f"rows_{rows}"  # a kernel's digest tells intrinsics apart by name
+    return intrinsic(tile_type, SPAN, INTEGER)(load)  # type: ignore[no-any-return]
+
+
+# rows_N(table, stride) loads N rows. A table takes the next size up; the spare rows are cancelled by adding +inf.
+rows_2, rows_4, rows_7, rows_10, rows_13, rows_16 = map(_loader, (2, 4, 7, 10, 13, 16))
+
+
+def _rows(emit: Emitter, tile: Tile) -> list[Vector]:
+    return list(types.unpack_tuple(emit.builder, tile))
+
+
+def _pairwise(combine: Callable[[Any, Any], Any], items: list[Any]) -> list[Any]:
+    return [combine(items[k], items[min(k + 1, len(items) - 1)]) for k in range(0, len(items), 2)]
+
+
+def _splats(emit: Emitter, y: Span, count: int, lanes: int) -> list[Vector]:
+    return [emit.broadcast(emit.builder.load(emit.builder.gep(y, [types.intp_t(t)])), lanes) for t in range(count)]
+
+
+def _least(emit: Emitter, rows: list[Vector]) -> Vector:
+    while len(rows) > 1:
+        rows = _pairwise(lambda a, b: a if a is b else emit.least(a, b), rows)
+    return rows[0]
+
+
+@intrinsic(lambda tile, _: tile.dtype, TILE, SPAN)
+def column_minima(emit: Emitter, tile: Tile, y: Span) -> Vector:
+    """Lane s is the least `tile[t][s] + y[t]`."""
+    terms = _splats(emit, y, len(emit.types[0]), emit.returns.lanes)
+    return _least(emit, list(map(emit.builder.fadd, _rows(emit, tile), terms)))
+
+
+@intrinsic(lambda y: types.UniTuple(types.VectorType(y.dtype, y.lanes), 4), SPAN)
+def splats_4(emit: Emitter, y: Span) -> Tile:
+    """Row t has `y[t]` in every lane."""
+    return types.pack_array(emit.builder, _splats(emit, y, 4, emit.types[0].lanes))
+
+
+@intrinsic(first_of, TILE, TILE)
+def sums(emit: Emitter, tile: Tile, other: Tile) -> Tile:
+    return types.pack_array(emit.builder, list(map(emit.builder.fadd, _rows(emit, tile), _rows(emit, other))))
+
+
+@intrinsic(lambda tile: tile.dtype, TILE)
+def least_row(emit: Emitter, tile: Tile) -> Vector:
+    return _least(emit, _rows(emit, tile))
+
+
+@intrinsic(nothing, SPAN, INTEGER, VECTOR)
+def put_four(emit: Emitter, target: Span, at: Any, vector: Vector) -> None:
+    """Store the first four lanes."""
+    emit.builder.store(emit.shuffle(vector, vector, [0, 1, 2, 3]), emit.address(target, at, 4), align=4)
+
+
+@intrinsic(first_of, TILE, VECTOR)
+def added(emit: Emitter, tile: Tile, x: Vector) -> Tile:
+    """Each row plus `x`."""
+    return types.pack_array(emit.builder, [emit.builder.fadd(row, x) for row in _rows(emit, tile)])
+
+
+@intrinsic(first_of, TILE, TILE)
+def least_rows(emit: Emitter, tile: Tile, other: Tile) -> Tile:
+    return types.pack_array(emit.builder, list(map(emit.least, _rows(emit, tile), _rows(emit, other))))
+
+
+@intrinsic(lambda tile: tile.dtype, TILE)
+def row_minima(emit: Emitter, tile: Tile) -> Vector:
+    """Lane t is the least lane of row t; lanes past the rows hold leftovers.
+
+    Rows are folded together in pairs, which takes 3 operations per row where folding each alone takes 8.
+    """
+    lanes = emit.returns.lanes
+    within = [([0, 4, 1, 5], [2, 6, 3, 7]), ([0, 1, 4, 5], [2, 3, 6, 7])]
+    steps = [
+        [[q + k % 4 + lanes * (k // 4) for q in range(0, lanes, 4) for k in half] for half in step] for step in within
+    ]
+    if lanes == 16:
+        across = [([0, 1, 4, 5], [2, 3, 6, 7]), ([0, 2, 4, 6], [1, 3, 5, 7])]
+        steps += [[[4 * quarter + k for quarter in half for k in range(4)] for half in step] for step in across]
+    rows = _rows(emit, tile)
+    for picks in steps:
+        rows = _pairwise(lambda a, b: emit.least(*(emit.shuffle(a, b, half) for half in picks)), rows)  # noqa: B023
+    return rows[0]

@@ -1,0 +1,202 @@
+"""Explicit vectors for numba. LLVM lowers them on any CPU, and IEEE infinities are kept.
+
+A `Span` points into an array and knows the vector width: `span[j]` is the vector that starts at element j, aligned or
+not, and `span + j` moves the pointer. Vectors take + - * / with each other and with numbers. Nothing checks bounds.
+The functions below exist only in compiled code, where their bodies write the LLVM instructions.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from _mapinterop_runtime.intrinsics import (
+    ANY,
+    INTEGER,
+    ITEMS,
+    NUMBER,
+    SPAN,
+    VECTOR,
+    WIDTH,
+    Emitter,
+    first_of,
+    int32,
+    intrinsic,
+    ir,
+    nothing,
+    types,
+)
+
+Vector: TypeAlias = Any
+Span: TypeAlias = Any
+
+
+def _vector_of(source: Any, *_: Any) -> Any:
+    return types.VectorType(source.dtype, source.lanes)
+
+
+def _vector_among(*given: Any) -> Any:
+    return next(one for one in given if isinstance(one, types.VectorType))
+
+
+def _element_of(source: Any, *_: Any) -> Any:
+    return source.dtype
+
+
+@intrinsic(lambda array, _, lanes: types.SpanType(array.dtype, lanes.lanes), ITEMS, INTEGER, WIDTH)
+def span(emit: Emitter, array: Any, at: Any, lanes: Any) -> Span:
+    """A span from `array[at]`. `lanes` came in as a tuple of booleans as long as a vector."""
+    return emit.address(emit.data(array), at)
+
+
+@intrinsic(lambda array, like: types.SpanType(array.dtype, like.lanes), ITEMS, SPAN)
+def span_like(emit: Emitter, array: Any, like: Span) -> Span:
+    """A span from the start of `array`, as wide as `like`."""
+    return emit.data(array)
+
+
+@intrinsic(first_of, SPAN)
+def local_vector(emit: Emitter, like: Span) -> Span:
+    """Memory for one vector, until the calling function returns. The compiler keeps it in registers."""
+    vector = types.alloca_once(emit.builder, ir.VectorType(like.type.pointee, emit.returns.lanes))
+    return emit.builder.bitcast(vector, like.type)
+
+
+@intrinsic(lambda _: types.intp, SPAN)
+def width(emit: Emitter, source: Span) -> Any:
+    return emit.result(emit.types[0].lanes)
+
+
+@intrinsic(first_of, SPAN, INTEGER, name=operator.add)
+def _advance(emit: Emitter, source: Span, by: Any) -> Span:
+    return emit.address(source, by)
+
+
+@intrinsic(_vector_of, SPAN, INTEGER, name=operator.getitem)
+def _load(emit: Emitter, source: Span, at: Any) -> Vector:
+    return emit.builder.load(emit.address(source, at, emit.returns.lanes), align=4)
+
+
+@intrinsic(nothing, SPAN, INTEGER, VECTOR, name=operator.setitem)
+def _store(emit: Emitter, target: Span, at: Any, vector: Vector) -> None:
+    emit.builder.store(vector, emit.address(target, at, vector.type.count), align=4)
+
+
+@intrinsic(_element_of, SPAN, INTEGER)
+def get(emit: Emitter, source: Span, at: Any) -> Any:
+    """One element."""
+    return emit.builder.load(emit.address(source, at))
+
+
+@intrinsic(nothing, SPAN, INTEGER, NUMBER)
+def put(emit: Emitter, target: Span, at: Any, number: Any) -> None:
+    element = emit.context.cast(emit.builder, number, emit.types[2], emit.types[0].dtype)
+    emit.builder.store(element, emit.address(target, at))
+
+
+@intrinsic(_vector_of, SPAN, NUMBER)
+def splat(emit: Emitter, like: Span, number: Any) -> Vector:
+    """The number in every lane of a vector that `like` could hold."""
+    return emit.vector(number, 1)
+
+
+@intrinsic(nothing, SPAN, INTEGER)
+def prefetch(emit: Emitter, source: Span, at: Any) -> None:
+    """Start loading a cache line into the second-level cache. Any address is allowed."""
+    line = emit.builder.bitcast(emit.address(source, at), ir.IntType(8).as_pointer())
+    emit.call("llvm.prefetch.p0", ir.VoidType(), line, int32(0), int32(2), int32(1))
+
+
+@intrinsic(nothing, SPAN, INTEGER)
+def prefetch_lines(emit: Emitter, source: Span, count: Any) -> None:
+    """Prefetch up to 6 vectors' worth. With a constant count, only the prefetches themselves are left."""
+    for line in range(6):
+        with emit.builder.if_then(emit.builder.icmp_signed(">", count, count.type(line))):
+            prefetch(emit, source, count.type(line * emit.types[0].lanes))
+
+
+def _arithmetic(name: Any, instruction: str) -> None:
+    def emit_it(emit: Emitter, a: Any, b: Any) -> Vector:
+        return getattr(emit.builder, instruction)(emit.vector(a, 0), emit.vector(b, 1), flags=["contract"])
+
+    for accepts in ((VECTOR, VECTOR), (VECTOR, NUMBER), (NUMBER, VECTOR)):
+        intrinsic(_vector_among, *accepts, name=name)(emit_it)
+
+
+_arithmetic(operator.add, "fadd")
+_arithmetic(operator.sub, "fsub")
+_arithmetic(operator.mul, "fmul")
+
+
+@intrinsic(first_of, VECTOR, name=operator.neg)
+def _negate(emit: Emitter, vector: Vector) -> Vector:
+    return emit.builder.fneg(vector)
+
+
+@intrinsic(first_of, VECTOR, name=abs)
+def _magnitude(emit: Emitter, vector: Vector) -> Vector:
+    return emit.call(f"llvm.fabs.v{emit.returns.lanes}f{emit.returns.dtype.bitwidth}", emit.result, vector)
+
+
+@intrinsic(first_of, VECTOR, ANY)
+def minimum(emit: Emitter, a: Vector, b: Any) -> Vector:
+    return emit.least(a, emit.vector(b, 1))
+
+
+@intrinsic(lambda _, chosen, __: chosen, VECTOR, VECTOR, ANY)
+def where_finite(emit: Emitter, test: Vector, chosen: Vector, otherwise: Any) -> Vector:
+    """`chosen` in the lanes where `test` is below +inf, and `otherwise` in the rest."""
+    finite = emit.builder.fcmp_ordered("<", test, ir.Constant(test.type, [float("inf")] * test.type.count))
+    return emit.builder.select(finite, chosen, emit.vector(otherwise, 2))
+
+
+@intrinsic(lambda _, like: _vector_of(like), VECTOR, SPAN)
+def convert(emit: Emitter, vector: Vector, like: Span) -> Vector:
+    """The vector in the precision of `like`."""
+    if emit.types[0] == emit.returns:
+        return vector
+    return (emit.builder.fpext if emit.returns.dtype == types.float64 else emit.builder.fptrunc)(vector, emit.result)
+
+
+def _fold(emit: Emitter, combine: Callable[[Any, Any], Any], vector: Vector) -> Any:
+    while half := vector.type.count // 2:
+        vector = combine(*(emit.shuffle(vector, vector, list(range(first, first + half))) for first in (0, half)))
+    return emit.builder.extract_element(vector, int32(0))
+
+
+@intrinsic(_element_of, VECTOR)
+def lowest(emit: Emitter, vector: Vector) -> Any:
+    """The least lane."""
+    return _fold(emit, emit.least, vector)
+
+
+@intrinsic(_element_of, VECTOR)
+def total_of(emit: Emitter, vector: Vector) -> Any:
+    return _fold(emit, emit.builder.fadd, vector)
+
+
+@intrinsic(lambda _: types.float64, SPAN)
+def roundoff(emit: Emitter, like: Span) -> Any:
+    """The largest relative error of one operation in the precision of `like`."""
+    return emit.result(2.0**-53 if emit.types[0].dtype == types.float64 else 2.0**-24)
+
+
+@intrinsic(nothing, ITEMS, INTEGER)
+def prefetch_item(emit: Emitter, array: Any, at: Any) -> None:
+    """`prefetch` for an item of any array."""
+    prefetch(emit, emit.data(array), at)
+
+
+@intrinsic(lambda array, _, lanes: types.SpanType(array.dtype, lanes.lanes), ITEMS, INTEGER, WIDTH)
+def vector_span(emit: Emitter, array: Any, vectors: Any, lanes: Any) -> Span:
+    """A span from this many whole vectors into the array."""
+    count = emit.context.cast(emit.builder, vectors, emit.types[1], types.intp)
+    return emit.builder.gep(emit.data(array), [emit.builder.mul(count, count.type(emit.returns.lanes))])
+
+
+@intrinsic(lambda *_: types.intp, INTEGER, SPAN)
+def padded(emit: Emitter, count: Any, like: Span) -> Any:
+    """The count, rounded up to whole vectors."""
+    lanes, count = emit.types[1].lanes, emit.context.cast(emit.builder, count, emit.types[0], types.intp)
+    return emit.builder.and_(emit.builder.add(count, count.type(lanes - 1)), count.type(-lanes))

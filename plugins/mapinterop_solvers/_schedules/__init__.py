@@ -1,0 +1,1 @@
+"""The orders in which factors and nodes are updated, and how threads share them."""

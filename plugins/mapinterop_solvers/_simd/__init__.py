@@ -1,1 +1,0 @@
-"""Explicit vectors and threads for numba: what every kernel is written with."""
