@@ -22,6 +22,8 @@ from mapinterop._registry import check_options, solvers
 from mapinterop._result import OPTIMAL_GAP, Progress, Result, Status, Trace
 from mapinterop._solver import DEFAULT_TOLERANCE, Settings
 
+_ENDING_SECONDS_PER_SLOT = 5e-8  # the last rounding and the final energy belong within the limit too
+
 
 def solve(
     model: Any,
@@ -95,7 +97,8 @@ def solve(
     if reason := solver_type.why_unavailable(device):
         raise OptionError(f"solver {solver} cannot run on {device}: {reason}")
 
-    deadline = Deadline(began, settings.time_limit)
+    reserve = min(settings.time_limit / 4, _ENDING_SECONDS_PER_SLOT * len(model.arrays.variables))
+    deadline = Deadline(began, settings.time_limit - reserve)
     outcome = run(solver, lambda: solver_type(model, settings, **options), limits, deadline, evidence, callback)
     # Coordinate ascent can stop at a worse point from one start than from another, so a warm start is checked.
     if (

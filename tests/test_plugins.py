@@ -4,7 +4,9 @@ import subprocess
 import sys
 from importlib import metadata
 
+import mapinterop as mi
 from mapinterop._entry_points import entry_points
+from mapinterop.plugin import Format
 from truth import OPENGM
 
 
@@ -75,3 +77,15 @@ def test_a_strangers_kernels_are_numba_functions_with_a_cache_that_may_be_damage
     for path in (tmp_path / "cache").rglob("*.nb?"):
         path.write_bytes(path.read_bytes()[:40])
     assert [announces_compiling(), announces_compiling()] == [True, False]
+
+
+def test_a_format_keeps_its_suffix_though_its_files_start_with_a_number(tmp_path, monkeypatch):
+    class Counts(Format):
+        model_suffixes = (".counts",)
+
+        def read(self, path):
+            return mi.FactorGraph([int(word) for word in path.read_text().split()])
+
+    monkeypatch.setitem(mi.formats._loaded, "zcounts", Counts)
+    (tmp_path / "m.counts").write_text("3 4")
+    assert mi.read(tmp_path / "m.counts").label_counts.tolist() == [3, 4]

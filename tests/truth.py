@@ -1,9 +1,12 @@
 """Random models, and answers for them that owe nothing to the code under test."""
 
 import json
+import math
 import os
+import runpy
 from dataclasses import dataclass, field
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -16,6 +19,7 @@ OPENGM = ROOT / "tests" / "data" / "opengm"
 PUBLIC = Path(os.environ.get("MAPINTEROP_DATA", ROOT.parent / "shared" / "data"))
 SOLVERS = ["mplp++", "mplp", "msd", "trws"]
 BUILT_IN_SOLVERS = [*SOLVERS, "soft", "icm", "exact", "auto"]
+awkward = SimpleNamespace(**runpy.run_path(str(ROOT / "benchmarks" / "awkward.py")))
 
 needs_public_data = pytest.mark.skipif(
     not PUBLIC.is_dir(), reason="the public instances are absent; set MAPINTEROP_DATA"
@@ -86,6 +90,37 @@ def random_model(seed, *, wide=False, order=2, forbidden=0.0, variables=None, ti
         table = rng.integers(-2, 3, shape).astype(float) if whole_numbers else rng.normal(size=shape)
         plain.add(scope, np.where(rng.random(shape) < (forbidden if table.size > 1 else 0), np.inf, table))
     return plain
+
+
+@dataclass
+class Weighted(mi.Function):
+    scale: float
+    offset: float
+
+    def costs(self, labels):
+        return self.scale * (np.abs(labels.sum(axis=1) - 3.0) + self.offset)
+
+
+def varied_model(seed, scale=1.0, offset=0.0, constant=0.0, costs_seed=0):
+    """Tables, formulas, repeated pairs and forbidden entries; as a model, and written out for brute force."""
+    shapes, rng = np.random.default_rng(seed), np.random.default_rng([seed, costs_seed])
+    counts = shapes.integers(1, 6, shapes.integers(3, 7)).tolist()
+    model, plain, forbidden = mi.FactorGraph(counts), Plain(counts), shapes.choice([0, 0.1])
+    for _ in range(3 * len(counts)):
+        kind, weight = shapes.choice(7), scale * rng.normal()
+        scope = shapes.choice(len(counts), 2 if kind in (1, 2) else shapes.integers(1, 4), replace=False)
+        shape = tuple(counts[v] for v in scope)
+        formulas = [
+            mi.Potts(weight + scale * offset, equal=scale * offset),
+            mi.TruncatedLinear(weight, shapes.choice([1.5, 2, np.inf])),
+            mi.TruncatedQuadratic(weight, shapes.choice([2, np.inf])),
+            Weighted(weight, offset),
+        ]
+        table = np.where(rng.random(shape) < forbidden * (math.prod(shape) > 1), np.inf, rng.normal(size=shape))
+        model.add_factor(scope, formulas[kind] if kind < 4 else scale * (table + offset))
+        plain.add(scope, model.table(-1))
+    model.add_factor((), scale * constant)
+    return model, plain
 
 
 def assert_sound(result, plain, evidence=None):

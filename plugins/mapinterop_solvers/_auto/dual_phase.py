@@ -56,11 +56,18 @@ class DualPhase:
         """On a large dense model, the first annealing is worth more than any search."""
         return self._shared.is_large and isinstance(self.solver, SoftHandshake) and not self.has_annealed
 
-    def run(self, length: float, least_iterations: int | None = None) -> Iterator[float]:
+    def warm_up(self) -> Iterator[float]:
+        """Iterate for as long as that closes the gap fast."""
+        gaps: list[float] = []
+        while not self._is_decided and (len(gaps) < tuning.WINDOW or gaps[-1] < tuning.FAST * gaps[-tuning.WINDOW]):
+            yield next(self._iterations)
+            gaps.append(self.solver.incumbent.gap)
+        self.exchange()
+
+    def run(self, length: float) -> Iterator[float]:
         """It does not end while cooling, since the messages are then no good for pruning."""
-        iterations = least_iterations or max(tuning.FIRST_ITERATIONS, 2 * self._patience)
-        length = max(length, iterations * self.solver.iteration_time)
-        while (length > 0 or (self._is_cooling and not least_iterations)) and not self._is_decided:
+        length = max(length, max(tuning.LEAST_ITERATIONS, 2 * self._patience) * self.solver.iteration_time)
+        while (length > 0 or self._is_cooling) and not self._is_decided:
             time = next(self._iterations)
             length -= time
             yield time

@@ -31,14 +31,15 @@ if TYPE_CHECKING:
 class ProofPhase:
     def __init__(self, shared: Shared) -> None:
         self._shared = shared
+        self._origins = np.empty(0, np.int64)  # of the first core's factors, in the problem
         self._hopeless: Reduced | None = None  # a core that is too wide to try again
 
     def presolve(self) -> Iterator[float]:
         """Make the first core, and eliminate it if that is cheap."""
         shared = self._shared
-        if not fits_tabular(shared.lowered):
+        if shared.lowered is None or not fits_tabular(shared.lowered):
             return
-        core = Reduced(tabular_of(shared.lowered), shared.incumbent.labeling)
+        core, self._origins = Reduced(tabular_of(shared.lowered), shared.incumbent.labeling), origins_of(shared.lowered)
         yield from core.presolve(shared.rng)
         if core.is_infeasible:
             shared.incumbent.raise_bound(inf)
@@ -74,11 +75,11 @@ class ProofPhase:
         entries = expanded_sizes(model).sum()
         if not may_unshare(entries, len(model.values)) or (entries >= tuning.LARGE and not _is_promising(dual)):
             return None
-        if (tables := tabulated(model, shared.lowered.budget)) is None:
+        if (tables := tabulated(model, shared.tables)) is None:
             return None
         # The dual numbers the factors as its problem does, which has no constants.
-        factors = np.cumsum(np.diff(model.scope_at) > 0) - 1 if core.depth else origins_of(shared.lowered)
-        messages = messages_to(dual.messages(), factors[model.owners], model.variables, model.labels)
+        factors = np.cumsum(np.diff(model.scope_at) > 0) - 1 if core.depth else self._origins
+        messages = messages_to(dual.messages(), model, factors)
         size = max(shared.problem.scale.typical, shared.problem.scale.size, abs(incumbent.bound))
         most = tuning.LARGEST_MESSAGE * size / max(1, len(model.variables))
         trial = copy.copy(core)
@@ -93,7 +94,7 @@ class ProofPhase:
     def _attempt(self, stage: Reduced, budget: float, may_search: bool) -> Generator[float, None, bool]:
         """Says whether the stage is too wide to try again."""
         shared = self._shared
-        attempt = ProofAttempt(stage.model, stage.labeling, shared.lowered.budget, shared.rng)
+        attempt = ProofAttempt(stage.model, stage.labeling, shared.tables, shared.rng)
         margin = tuning.TIE_MARGIN * shared.optimal_gap() if may_search else None
         try:
             yield from attempt.run(min(budget, max(1e6, 5e8 * shared.settings.seconds_left)), margin)

@@ -13,7 +13,7 @@ import numpy as np
 
 from mapinterop_solvers._auto import tuning
 from mapinterop_solvers._auto.searcher import Searcher
-from mapinterop_solvers._auto.shared import Shared, advance
+from mapinterop_solvers._auto.shared import Shared
 from mapinterop_solvers._moves.move import SearchSpace
 from mapinterop_solvers._presolve.reduced import Reduced
 
@@ -32,7 +32,7 @@ class SearchPhase:
     def beside(self, length: float) -> Iterator[None]:
         """Each searcher works for about this long while the block runs; or with one thread, after it."""
         length *= tuning.SEARCH_SHARE_IF_LARGE if self._shared.is_large else 1.0
-        jobs = [partial(advance, searcher.work, length) for searcher in self._searchers]
+        jobs = [partial(searcher.advance, length) for searcher in self._searchers]
         is_threaded = self._shared.settings.threads > 1
         running = [self._pool.submit(contextvars.copy_context().run, job) for job in jobs] if is_threaded else []
         try:
@@ -70,4 +70,4 @@ class SearchPhase:
 
     def _new_searcher(self) -> Searcher:
         rng = np.random.default_rng(self._shared.seeds.spawn(1)[0])
-        return Searcher(SearchSpace(self.stage.model, self.stage.labeling, self._shared.lowered.budget, rng))
+        return Searcher(SearchSpace(self.stage.model, self.stage.labeling, self._shared.tables, rng))

@@ -11,6 +11,7 @@ import numpy as np
 from mapinterop.plugin import Array, Settings
 from mapinterop_solvers._auto import tuning
 from mapinterop_solvers._models.incumbent import Incumbent
+from mapinterop_solvers._models.lowered import LoweredModel
 from mapinterop_solvers._models.problem import Problem
 from mapinterop_solvers._models.tabular import factor_costs, has_formulas, table_sizes
 from mapinterop_solvers._presolve.reduced import Reduced
@@ -40,15 +41,15 @@ class Shared:
         """`allowed_gap` turns a relative gap into one in the problem's units."""
         self._allowed_gap, self.oracle_calls = allowed_gap, 0
         self.problem, self.incumbent, self.settings = problem, incumbent, settings
-        self.lowered = problem.lowered()
+        self.lowered: LoweredModel | None = problem.lowered()  # until no phase needs it any more
+        self.tables = self.lowered.budget
         self.seeds = np.random.SeedSequence(settings.seed)
         self.rng = np.random.default_rng(self.seeds.spawn(1)[0])
         self.core: Reduced | None = None
         self.searched: Reduced | None = None
         self.core_energy = inf  # of the core's labeling
         self.is_exhausted = False  # an exact method has run to its end, so no more work can gain anything
-        arrays = problem.arrays
-        self.entries = len(arrays.values) + len(arrays.values32) + len(self.lowered.derived) + arrays.label_counts.sum()
+        self.entries = sum(map(len, self.lowered.pools))  # of the core's tables, or at first of the problem's
 
     @property
     def is_large(self) -> bool:

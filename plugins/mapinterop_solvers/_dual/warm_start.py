@@ -8,12 +8,13 @@ import numpy as np
 
 from _mapinterop_runtime.kernels import kernel
 from _mapinterop_runtime.scalars import greater
-from _mapinterop_runtime.signatures import Int64s, OneOf
+from _mapinterop_runtime.signatures import Int32s, Int64s, OneOf
 from _mapinterop_runtime.stopping import checkpoint
 from mapinterop.plugin import Array, offsets_of
-from mapinterop_solvers._models.indices import first_of_equals
-from mapinterop_solvers._models.packed import Reals
+from mapinterop_solvers._models.indices import inverse
+from mapinterop_solvers._models.packed import LINK, NODE, Reals
 from mapinterop_solvers._models.packing import Packing
+from mapinterop_solvers._models.tabular import TabularModel
 
 _LARGEST_SHARE = 2.0**12  # a message of more than so many times the largest cost would take the digits of the rest
 
@@ -64,77 +65,103 @@ def take_over(earlier: Messages, packing: Packing, unit: float) -> bool:
     Says whether it did. It does not if they are out of all proportion to the costs as they are now.
     """
     p = packing.packed
-    nodes, keys = _ends(messages_of(packing))
-    targets = p.links["message"].astype(np.int64) * len(p.lanes)
-    places = _matches(earlier, keys, p.nodes["labels"][nodes], targets, p.nodes["at"][nodes])
-    largest = _copy(places, *_sources(earlier), earlier.unit / unit, p.messages, p.beliefs)
+    wanted = _Wanted(
+        variables=packing.variables.astype(np.int64, copy=False),
+        labels=p.nodes["labels"].astype(np.int64),
+        belief_at=p.nodes["at"].copy(),
+        entries_at=p.nodes["links"].astype(np.int64),
+        factors=_factors_by_link(messages_of(packing)),
+        message_at=p.links["message"] * np.int64(len(p.lanes)),
+    )
+    largest = _carry(earlier, wanted, earlier.unit / unit, p.messages, p.beliefs)
     if largest <= _LARGEST_SHARE * packing.largest_cost * int(np.diff(p.nodes["links"]).max(initial=0)):
-        return len(places) > 0
+        return largest > 0
     p.messages[:], p.beliefs[:] = 0, p.unaries
     return False
 
 
-def messages_to(earlier: Messages, factors: Array, variables: Array, label_counts: Array) -> Array:
-    """The message from each of these factors to the variable beside it, one after the other; zeros if there is none."""
-    labels = label_counts[variables]
-    targets = offsets_of(labels)
-    messages, sums = np.zeros(targets[-1]), np.zeros(label_counts.sum())
-    places = _matches(earlier, factors << 32 | variables, labels, targets[:-1], offsets_of(label_counts)[variables])
-    _copy(places, *_sources(earlier), earlier.unit, messages, sums)
+def messages_to(earlier: Messages, model: TabularModel, factors: Array) -> Array:
+    """A message for each slot, one after the other; zeros if there is none. `factors` has the earlier numbers."""
+    message_at = offsets_of(model.labels[model.variables])
+    wanted = _Wanted(
+        variables=np.arange(len(model.labels)),
+        labels=model.labels,
+        belief_at=model.label_at,
+        entries_at=model.slots_at,
+        factors=factors[model.owners[model.slots]].astype(np.int32),
+        message_at=message_at[model.slots],
+    )
+    messages = np.zeros(message_at[-1])
+    _carry(earlier, wanted, earlier.unit, messages, np.zeros(model.label_at[-1]))
     return messages
 
 
-def _sources(earlier: Messages) -> tuple[Array, Array]:
-    return earlier.messages, earlier.messages if earlier.shares is None else earlier.shares
+class _Wanted(NamedTuple):
+    """By node: its variable, and a range of entries, each with a factor and the place for that factor's message."""
+
+    variables: Int64s
+    labels: Int64s
+    belief_at: Int64s
+    entries_at: Int64s
+    factors: Int32s
+    message_at: Int64s
 
 
-def _matches(earlier: Messages, keys: Array, labels: Array, targets: Array, belief_at: Array) -> Array:
-    """A row for each key that the earlier solve had too: its message and share, the new message and belief, a size."""
-    old_nodes, old_keys = _ends(earlier)
-    if len(old_keys) == 0 or len(keys) == 0:
-        return np.empty((0, 5), np.int64)
+class _Earlier(NamedTuple):
+    lanes: int
+    nodes: Annotated[Array, NODE]
+    links: Annotated[Array, LINK]
+    node_of: Int32s  # by variable
+    factors: Int32s  # by link
+    messages: _EarlierReals
+    shares: _EarlierReals  # empty if there are none
+    shared_with_all: bool
+
+
+def _factors_by_link(state: Messages) -> Array:
+    ends, factors = state.links["end"], np.concatenate([state.edge_factors, state.slot_factors]).astype(np.int32)
+    return np.asarray(factors[np.where(ends >= 0, ends >> 1, len(state.edge_factors) + ~ends)])
+
+
+def _carry(state: Messages, wanted: _Wanted, scale: float, messages: Array, beliefs: Array) -> float:
+    """Returns the largest magnitude of a message."""
+    factors, shares = _factors_by_link(state), state.messages[:0] if state.shares is None else state.shares
+    earlier = _Earlier(
+        state.lanes,
+        state.nodes,
+        state.links,
+        inverse(state.variables),
+        factors,
+        state.messages,
+        shares,
+        state.shared_with_all,
+    )
     checkpoint()
-    found = first_of_equals(np.append(old_keys, keys))[len(old_keys) :].clip(max=len(old_keys) - 1)
-    checkpoint()
-    same = (old_keys[found] == keys) & (earlier.nodes["labels"][old_nodes[found]] == labels)
-    found, old_links = found[same], earlier.links[found[same]]
-    has_share = (earlier.shares is not None) & (earlier.shared_with_all | (old_links["other"] <= old_nodes[found]))
-    places = [
-        old_links["message"].astype(np.int64) * earlier.lanes,
-        np.where(has_share, earlier.nodes["at"][old_nodes[found]], -1),
-        targets[same],
-        belief_at[same],
-        labels[same],
-    ]
-    return np.column_stack(places)
-
-
-def _ends(state: Messages) -> tuple[Array, Array]:
-    """For each link its node, and a key for its factor and variable in the model."""
-    ends, nodes = state.links["end"], np.repeat(np.arange(len(state.variables)), np.diff(state.nodes["links"]))
-    factors = np.concatenate([state.edge_factors, state.slot_factors]).astype(np.int64)
-    return nodes, factors[np.where(ends >= 0, ends >> 1, len(state.edge_factors) + ~ends)] << 32 | state.variables[
-        nodes
-    ]
+    return _copy(earlier, wanted, np.full(factors.max(initial=0) + 1, -1, np.int32), scale, messages, beliefs)
 
 
 @kernel
-def _copy(
-    places: Int64s,
-    old_messages: _EarlierReals,
-    old_shares: _EarlierReals,
-    factor: float,
-    messages: Reals,
-    beliefs: Reals,
-) -> float:
-    """Returns the largest magnitude of a message."""
+def _copy(earlier: _Earlier, wanted: _Wanted, link_of: Int32s, scale: float, messages: Reals, beliefs: Reals) -> float:
+    """`link_of` has, by factor, its link at the last node that had one."""
     largest = 0.0
-    for k in range(0, len(places), 5):
-        old, share, new, belief = places[k], places[k + 1], places[k + 2], places[k + 3]
-        for label in range(places[k + 4]):
-            message = factor * (1.0 * old_messages[old + label] - (old_shares[share + label] if share >= 0 else 0.0))
-            if abs(message) < np.inf and beliefs[belief + label] < np.inf:
-                messages[new + label] = message
-                beliefs[belief + label] += messages[new + label]
-                largest = greater(largest, abs(messages[new + label]))
+    for node in range(len(wanted.variables)):
+        variable, labels, belief = wanted.variables[node], wanted.labels[node], wanted.belief_at[node]
+        if variable >= len(earlier.node_of) or earlier.nodes[earlier.node_of[variable]].labels != labels:
+            continue
+        old = earlier.node_of[variable]
+        first, end, share = earlier.nodes[old].links, earlier.nodes[old + 1].links, earlier.nodes[old].at
+        for k in range(first, end):
+            link_of[earlier.factors[k]] = k
+        for entry in range(wanted.entries_at[node], wanted.entries_at[node + 1]):
+            k = link_of[wanted.factors[entry]] if 0 <= wanted.factors[entry] < len(link_of) else -1
+            if first <= k < end:
+                source, target = earlier.links[k].message * earlier.lanes, wanted.message_at[entry]
+                has_share = len(earlier.shares) > 0 and (earlier.shared_with_all or earlier.links[k].other <= old)
+                for label in range(labels):
+                    given = 1.0 * earlier.shares[share + label] if has_share else 0.0
+                    message = scale * (earlier.messages[source + label] - given)
+                    if abs(message) < np.inf and beliefs[belief + label] < np.inf:
+                        messages[target + label] = message
+                        beliefs[belief + label] += messages[target + label]
+                        largest = greater(largest, abs(messages[target + label]))
     return largest

@@ -64,20 +64,8 @@ class EdgeFunctions:
     ) -> None:
         """Record i is the lowered model's edge `order[i]`; `transposed[i]` says that its first variable is u."""
         self._pools, self._lanes = lowered.pools, lanes
-        source, counts = lowered.edges, lowered.label_counts.astype(np.int32)
-        first, second = counts[source.first[order]], counts[source.second[order]]
-        functions = np.zeros(len(order), _FUNCTION)
-        functions["at"], functions["kind"], functions["transposed"] = source.at[order], source.kinds[order], transposed
-        functions["rows"], functions["columns"] = (
-            np.where(transposed, second, first),
-            np.where(transposed, first, second),
-        )
-        functions["pool"] = source.pools[order]
-        del first, second
+        self._functions, which = _distinct_functions(lowered, order, transposed)
         checkpoint()
-
-        self._functions = functions
-        which = self._keep(first_of_equals(functions["at"], self._layout_keys()))
         parametric = self._functions["kind"] >= POTTS
         fits = np.maximum(self._functions["rows"], self._functions["columns"]) <= lanes
         prefers_tables = prefers_tables and self._sizes()[which].sum() <= SOFT_ENTRIES
@@ -88,7 +76,7 @@ class EdgeFunctions:
         self._undo_rare_distances(which, parametric)
         if prefers_tables:
             self._functions["form"] = TABLE
-        twins = first_of_equals(self._functions["place"], self._layout_keys())
+        twins = first_of_equals(self._functions["place"], *_layout_keys(self._functions))
         for pool, members in self._by_pool():
             _confirm(pool, self._functions, members, twins)
         which = self._keep(twins)[which]
@@ -124,11 +112,6 @@ class EdgeFunctions:
             self._functions = self._functions[kept]
         return np.asarray((np.cumsum(kept) - 1)[first])
 
-    def _layout_keys(self) -> Array:
-        f = self._functions
-        shapes = f["rows"].astype(np.int64) * (int(f["columns"].max(initial=0)) + 1) + f["columns"]
-        return np.asarray(shapes * 64 + f["pool"] * 16 + f["kind"] * 2 + f["transposed"])
-
     def _sizes(self) -> Array:
         f = self._functions
         strides = np.where(f["columns"] < LONG_ROW, f["columns"], -(-f["columns"] // self._lanes) * self._lanes)
@@ -138,6 +121,30 @@ class EdgeFunctions:
         for index, pool in enumerate(self._pools):
             if len(members := np.flatnonzero(self._functions["pool"] == index)):
                 yield pool, members
+
+
+def _distinct_functions(lowered: LoweredModel, order: Array, transposed: Array) -> tuple[Array, Array]:
+    """A record for each function in each shape and direction that it is used in, and each edge's record."""
+    source, counts = lowered.edges, lowered.label_counts.astype(np.int32)
+    first, second = counts[source.first[order]], counts[source.second[order]]
+    columns = {
+        "at": source.at[order],
+        "kind": source.kinds[order],
+        "pool": source.pools[order],
+        "rows": np.where(transposed, second, first),
+        "columns": np.where(transposed, first, second),
+        "transposed": transposed,
+    }
+    twins = first_of_equals(columns["at"], *_layout_keys(columns))
+    leads = twins == np.arange(len(twins))
+    functions = np.zeros(np.count_nonzero(leads), _FUNCTION)
+    for name, column in columns.items():
+        functions[name] = column if len(functions) == len(twins) else column[leads]
+    return functions, (np.cumsum(leads) - 1)[twins]
+
+
+def _layout_keys(f: Any) -> tuple[Array, Array]:
+    return f["rows"].astype(np.int64) << 32 | f["columns"], f["pool"] * 16 + f["kind"] * 2 + f["transposed"]
 
 
 def digest_of(values: Array) -> int:

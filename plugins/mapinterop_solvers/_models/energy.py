@@ -81,3 +81,19 @@ def _look_up(f: Factors, labeling: Int64s, costs: Float64s) -> None:
         prefetch_item(f.values, cell if f.kinds[upcoming] == TABLE else 0)
         prefetch_item(f.values32, cell if f.kinds[upcoming] == TABLE32 else 0)
         costs[factor] = cost_at(f, factor, int(costs[factor]))
+
+
+def summed_unary_tables(arrays: FactorArrays, label_at: Array) -> Array:
+    """For each label, its costs in all tables over its variable alone."""
+    sums = np.zeros(label_at[-1])
+    _add_unary_tables(factors_of(arrays), label_at, sums)
+    return sums
+
+
+@kernel
+def _add_unary_tables(f: Factors, label_at: Int64s, sums: Float64s) -> None:
+    for factor in range(len(f.kinds)):
+        if f.scope_at[factor + 1] - f.scope_at[factor] == 1 and f.kinds[factor] <= TABLE32:
+            variable = f.variables[f.scope_at[factor]]
+            for label in range(f.label_counts[variable]):
+                sums[label_at[variable] + label] += cost_at(f, factor, label)

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from _mapinterop_runtime.kernels import kernel
-from _mapinterop_runtime.signatures import Int64s
+from _mapinterop_runtime.pacing import paced
+from _mapinterop_runtime.signatures import Int32s, Int64s
 from mapinterop.plugin import Array, offsets_of
 
 
@@ -33,19 +34,18 @@ def first_of_equals(*keys: Array) -> Array:
     count = len(keys[0])
     if (keys[0][1:] > keys[0][:-1]).all():
         return np.arange(count)
-    if all((key == key[0]).all() for key in keys):
-        return np.zeros(count, np.int64)
-    first = np.empty(count, np.int64)
-    _find_first_rows(np.stack(keys, axis=1, dtype=np.int64), np.zeros(2 << count.bit_length(), np.int64), first)
+    varying, first = [key for key in keys if (key != key[0]).any()], np.zeros(count, np.int64)
+    if varying:
+        _find_first_rows(np.stack(varying, axis=1, dtype=np.int64), np.zeros(2 << count.bit_length(), np.int32), first)
     return first
 
 
 @kernel
-def _find_first_rows(rows: Int64s, seen: Int64s, first: Int64s) -> None:
+def _find_first_rows(rows: Int64s, seen: Int32s, first: Int64s) -> None:
     """`seen` is a hash table of row numbers, each plus 1."""
-    width = len(rows) // len(first)
+    width, work = len(rows) // len(first), 0
     for row in range(len(first)):
-        place, is_equal = 0, False
+        place, is_equal, work = 0, False, paced(work + 32)
         for k in range(width):
             place = (place ^ place >> 29 ^ rows[row * width + k]) * 0x5851F42D4C957F2D
         place >>= 30

@@ -11,6 +11,7 @@ from _mapinterop_runtime.stopping import checkpoint
 from mapinterop import MapinteropWarning
 from mapinterop.plugin import Array, FactorArrays, Kind, group_rows, offsets_of, windows
 from mapinterop_solvers._models.budget import TableBudget
+from mapinterop_solvers._models.energy import summed_unary_tables
 from mapinterop_solvers._models.indices import first_of_equals, ragged_range
 from mapinterop_solvers._models.lowered import DERIVED, VALUES, VALUES32, Cliques, Edges, LoweredModel, Pool
 from mapinterop_solvers._models.merging import merged
@@ -43,20 +44,24 @@ class _Lowering:
         self._arrays, self._counts, self._budget = arrays, arrays.label_counts, budget
         self._constant, self._left_out = 0.0, 0
         self._unary_at = offsets_of(self._counts)
-        self._unaries = np.zeros(self._unary_at[-1])
+        self._unaries = summed_unary_tables(arrays, self._unary_at)
         self._derived, self._clique_tables = Pool(), Pool()
         self._edges = [Edges(*(np.empty(0, dtype) for dtype in ("i4", "i4", "u1", "u1", "i8", "i4")))]
         self._cliques: list[tuple[Array, bool, Array, Array]] = []
 
     def run(self, keep_single_labels: bool) -> LoweredModel:
         arrays, orders = self._arrays, np.diff(self._arrays.scope_at)
-        for batch in arrays.batches(np.flatnonzero(orders == 1)):
+        for batch in arrays.batches(np.flatnonzero((orders == 1) & (arrays.kinds > Kind.TABLE32))):
             checkpoint()
             self._add_tables(batch.factors, batch.scopes, arrays.tables(batch), slice(None))
         fixed = self._fixed_labels(keep_single_labels)
+        any_fixed = (fixed != FREE).any()
         for kind, factors, scopes in arrays.by_order(np.flatnonzero(orders > 1)):
             checkpoint()
-            self._add(kind, factors, scopes, fixed[scopes])
+            if kind == Kind.CUSTOM or any_fixed:
+                self._add(kind, factors, scopes, fixed[scopes])
+            else:
+                self._add_whole(kind, factors, scopes)
         edges = Edges(*map(np.concatenate, zip(*self._edges, strict=True)))
         self._edges.clear()
         edges = merged(edges, arrays, self._derived, self._budget)
@@ -85,9 +90,6 @@ class _Lowering:
 
     def _add(self, kind: Kind, factors: Array, scopes: Array, labels: Array) -> None:
         """Factors of one kind and order. `labels` has their variables' fixed labels."""
-        if kind != Kind.CUSTOM and (labels == FREE).all():
-            self._add_whole(kind, factors, scopes)
-            return
         free = np.count_nonzero(labels == FREE, axis=1)
         few = free <= 1
         self._add_unaries_and_constants(kind, factors[few], scopes[few], labels[few])

@@ -35,6 +35,7 @@ class Annealer:
     def __init__(self, model: TabularModel, labeling: Array) -> None:
         """`labeling` should be a local minimum: what it costs to leave it sets the scale of temperatures."""
         self._model, self.last_time = model, 0.0
+        self.start_time = 2.0 * float(model.labels[model.variables].sum())  # of `begin`, in nanoseconds
         self._chain = _Chain(
             labeling.copy(),
             labeling.copy(),

@@ -30,7 +30,7 @@ class Annealing(Move):
         annealer.begin(labeling, space.cost_scale * self._heat, self._sweeps, space.rng)
         while (found := annealer.advance(_SLICE)) is None:
             yield annealer.last_time
-        yield annealer.last_time + _START
+        yield annealer.last_time + max(_START, annealer.start_time)
         if self.resolves_patches and space.neighbourhoods:
             yield from space.neighbourhoods.improve(found, space.table_entries)
         return found

@@ -16,14 +16,16 @@ from mapinterop_solvers._models.budget import TableBudget
 from mapinterop_solvers._models.tabular import TabularModel, tabulated
 
 NEIGHBOURHOOD = 500  # variables
+_MOST_LABELS = 128  # with more, re-solving even a tree takes longer than many iterations
 _DENSE_BITS = 48  # a variable whose neighbours have this many bits of labels together is fixed by nearly any re-solving
 
 
 def neighbourhoods_for(model: TabularModel, tables: TableBudget, rng: np.random.Generator) -> Neighbourhoods | None:
-    """None for a dense model. Elimination needs tables, so it works on its own expansion of any formulas."""
+    """None for a dense model, or one with many labels. Elimination expands any formulas for its own use."""
     widths = np.log2(model.labels)[model.variables]
     bits = np.bincount(model.variables, np.bincount(model.owners, widths)[model.owners] - widths, len(model.labels))
-    expanded = tabulated(model, tables) if len(bits) and bits.mean() < _DENSE_BITS else None
+    gains = len(bits) and bits.mean() < _DENSE_BITS and np.median(model.labels) <= _MOST_LABELS
+    expanded = tabulated(model, tables) if gains else None
     return expanded and Neighbourhoods(expanded, rng)
 
 

@@ -15,7 +15,6 @@ from mapinterop_solvers._models.problem import Problem
 from mapinterop_solvers._models.units import Units
 from mapinterop_solvers._primal.first_labeling import first_labeling, set_up_seconds
 
-_TIGHT_LIMIT = 4  # set-up times; with less time than this, a labeling comes before the set-up
 _SUMMING_ERROR = 2.0**-40  # as a share of the terms' magnitudes, generously
 
 
@@ -40,7 +39,8 @@ class AnytimeSolver(Solver):
             self.incumbent.offer(settings.start)
         try:
             if not problem.is_infeasible:
-                if model is not problem and settings.seconds_left < _TIGHT_LIMIT * set_up_seconds(problem):
+                # If the set-up may not fit, a labeling comes first. Otherwise `finish` can make up for it.
+                if model is not problem and settings.seconds_left < set_up_seconds(problem):
                     first_labeling(problem, self.incumbent)
                 checkpoint()
                 self._set_up()

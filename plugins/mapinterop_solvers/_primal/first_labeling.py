@@ -10,7 +10,7 @@ from _mapinterop_runtime.kernels import inline, kernel
 from _mapinterop_runtime.pacing import paced
 from _mapinterop_runtime.signatures import Float64s, Int32s, Int64s
 from mapinterop.plugin import Array, offsets_of
-from mapinterop_solvers._models.energy import Factors, cell_of, cost_at, factors_of
+from mapinterop_solvers._models.energy import Factors, cell_of, cost_at, factors_of, summed_unary_tables
 from mapinterop_solvers._models.formulas import TABLE32
 from mapinterop_solvers._models.incumbent import Incumbent
 from mapinterop_solvers._models.problem import Problem
@@ -32,7 +32,7 @@ def first_labeling(problem: Problem, incumbent: Incumbent) -> None:
     arrays, f = problem.arrays, factors_of(problem.arrays)
     labeling, label_at = np.zeros(problem.num_variables, np.int64), offsets_of(arrays.label_counts)
     try:
-        _take_best_unaries(f, label_at, np.zeros(label_at[-1]), labeling)
+        _take_cheapest(label_at, summed_unary_tables(arrays, label_at), labeling)
         factors_at = offsets_of(np.bincount(arrays.variables, minlength=len(labeling)))
         factors, costs = np.empty(factors_at[-1], np.int32), np.empty(arrays.label_counts.max(initial=0))
         _descend(f, factors_at, factors, problem.ceiling(), costs, labeling)
@@ -48,14 +48,9 @@ def _cheapest(costs: Array, first: int, labels: int, best: int) -> int:
 
 
 @kernel
-def _take_best_unaries(f: Factors, label_at: Int64s, sums: Float64s, labeling: Int64s) -> None:
-    for factor in range(len(f.kinds)):
-        if f.scope_at[factor + 1] - f.scope_at[factor] == 1 and f.kinds[factor] <= TABLE32:
-            variable = f.variables[f.scope_at[factor]]
-            for label in range(f.label_counts[variable]):
-                sums[label_at[variable] + label] += cost_at(f, factor, label)
+def _take_cheapest(label_at: Int64s, costs: Float64s, labeling: Int64s) -> None:
     for variable in range(len(labeling)):
-        labeling[variable] = _cheapest(sums, label_at[variable], f.label_counts[variable], 0)
+        labeling[variable] = _cheapest(costs, label_at[variable], label_at[variable + 1] - label_at[variable], 0)
 
 
 @kernel

@@ -152,8 +152,11 @@ def node_schedule(
     passes = [(_visits(sweep), sweep.is_backward) for sweep in sweeps_for(links)]
     checkpoint()
 
-    total = sum(float(clock.times(visits).sum()) for visits, _ in passes)
-    choices = [[_by_levels(visits, levels, clock, threads) for visits, _ in passes]]
+    times = [clock.times(visits) for visits, _ in passes]
+    total, choices = sum(float(some.sum()) for some in times), [list[_Tasks]()]
+    for (visits, is_backward), some in zip(passes, times, strict=True):
+        checkpoint()
+        choices[0].append(_Tasks(visits, *cut_levels(levels[::-1] if is_backward else levels, some, threads)))
     if threads > 1 and len(lowered.cliques.at) == 0 and len(p.links) > 16 * count:
         choices.append([_by_blocks(visits, backward, clock, total, threads) for visits, backward in passes])
     sweeps = min(choices, key=lambda sweeps: sum(sweep.span for sweep in sweeps))
@@ -168,8 +171,9 @@ def node_schedule(
         unawaited = sorted(set(range(base)) - {task for earlier in waits for task in earlier})
         waits += [[base + task for task in earlier] or unawaited for earlier in sweep.waits]
         cuts += [first_visit + cut for cut in sweep.cuts[1:]]
-    visits, turn = np.concatenate([sweep.visits for sweep in sweeps]), len(sweeps[0].visits)
-    del clock, passes, choices, sweeps, sweep
+    del clock, times
+    visits, turn = _joined([sweep.visits for sweep in sweeps]), len(sweeps[0].visits)
+    del passes, choices, sweeps, sweep
     checkpoint()
     return NodeSchedule(visits, _list_sends(p, visits), np.array(cuts), waits, size, total, turn)
 
@@ -252,19 +256,19 @@ class _Clock(NamedTuple):
 
 
 def _visits(sweep: Sweep) -> Array:
-    visits, then = np.empty(len(sweep.first), VISIT), SHARE_AND_BOUND if sweep.gives_bound else SHARE
-    visits["node"], visits["first"], visits["end"], visits["then"] = (
-        np.arange(len(visits)),
-        sweep.first,
-        sweep.end,
-        then,
+    visits = np.empty(len(sweep.first), VISIT)
+    by_node = visits[::-1] if sweep.is_backward else visits
+    by_node["node"], by_node["first"], by_node["end"] = np.arange(len(visits)), sweep.first, sweep.end
+    by_node["then"], by_node["weight"] = (
+        SHARE_AND_BOUND if sweep.gives_bound else SHARE,
+        1.0 / np.maximum(sweep.parts, 1),
     )
-    visits["weight"] = 1.0 / np.maximum(sweep.parts, 1)
-    return visits[::-1] if sweep.is_backward else visits
+    return visits
 
 
-def _by_levels(visits: Array, levels: Array, clock: _Clock, threads: int) -> _Tasks:
-    return _Tasks(visits, *cut_levels(levels[visits["node"]], clock.times(visits), threads))
+def _joined(visits: list[Array]) -> Array:
+    """NumPy copies records field by field, and plain bytes several times faster."""
+    return np.concatenate([some.view(np.uint8) for some in visits]).view(VISIT)
 
 
 def _by_blocks(visits: Array, backward: bool, clock: _Clock, total: float, threads: int) -> _Tasks:
@@ -307,9 +311,7 @@ def _by_blocks(visits: Array, backward: bool, clock: _Clock, total: float, threa
             waits.append([own_task[source]] if source < target else [])
         pieces.append(piece)
     cuts = np.cumsum([0, *map(len, pieces)]).tolist()
-    return _Tasks(
-        np.concatenate(pieces), cuts, waits, _span([clock.times(piece).sum() for piece in pieces], waits, threads)
-    )
+    return _Tasks(_joined(pieces), cuts, waits, _span([clock.times(piece).sum() for piece in pieces], waits, threads))
 
 
 def _span(times: list[float], waits: list[list[int]], threads: int) -> float:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
+from _mapinterop_runtime.stopping import checkpoint
 from mapinterop.plugin import Array
 from mapinterop_solvers._schedules.cost_model import SHORTEST_TASK, SHORTEST_THREADED_ROUND
 
@@ -41,8 +43,10 @@ def cut_levels(levels: Array, times: Array, threads: int) -> Stages:
     for level in np.flatnonzero(parts > 1):
         first, end = int(starts[level]), int(starts[level + 1])
         add_stage([first])
-        marks = np.linspace(elapsed[first], elapsed[end], parts[level] + 1)[1:-1]
-        add_stage([*np.searchsorted(elapsed, marks).clip(first, end).tolist(), end])
+        low, high, count = float(elapsed[first]), float(elapsed[end]), int(parts[level])
+        marks = [low + part * ((high - low) / count) for part in range(1, count)]
+        add_stage([*(bisect_left(elapsed, mark, first, end) for mark in marks), end])
+        checkpoint()
     add_stage([len(levels)])
     return Stages(cuts, waits, span)
 
