@@ -46,7 +46,7 @@ def table(scale: float = 1.0, shuffle: bool = False) -> None:
         model = altered(model, scale, shuffle) if scale != 1 or shuffle else model
         limit = 5 if not entry["proved_optimal"] else 30 if "pdb1b25" in entry["file"] else 10
         result = mi.solve(model, threads=2, time_limit=limit)
-        if result.seconds > limit + 1 or result.status == "optimal":  # once more, with nothing to compile or load
+        if result.status == "optimal":  # once more, with nothing to load
             result = mi.solve(model, threads=2, time_limit=limit)
         notes = [f"MISSED {name}" for name in misses(entry, result, scale)]
         if "_rescaled_" in entry["file"]:

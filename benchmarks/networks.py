@@ -43,15 +43,11 @@ def samples(network: Any, count: int) -> Any:
 
 
 def all_networks() -> None:
-    from mapinterop_pgmpy import MAPInference
-
     seconds, megabytes, proved, errors = {}, {}, 0, []
     for name, network in shipped().items():
         sample = samples(network, 1).iloc[0]
         evidence = sample.sample(max(1, len(sample) // 10), random_state=0).to_dict()
         theirs = [mi.solve(network, "toulbar2", evidence=given, time_limit=10) for given in (None, evidence)]
-        for given in (None, evidence):
-            MAPInference(network).map_query(evidence=given)  # compiles what this network needs
         with tempfile.TemporaryDirectory() as folder:
             Path(folder, "network").write_bytes(pickle.dumps((network, evidence)))
             megabytes[name], printed = peak_megabytes(_QUERY.format(path=f"{folder}/network"))

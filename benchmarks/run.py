@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import subprocess
 import sys
 
 import auto
@@ -13,7 +14,7 @@ import networks
 import paper
 import regressions
 import scale
-from common import MissingData, machine
+from common import COMMAND, MissingData, machine
 
 SECTIONS = {
     **iterations.SECTIONS,
@@ -31,7 +32,8 @@ SECTIONS = {
 def main(names: list[str]) -> None:
     if not set(names) <= SECTIONS.keys():
         sys.exit(f"the sections are: {', '.join(SECTIONS)}")
-    print(machine())
+    print(machine(), flush=True)
+    subprocess.run([*COMMAND, "compile"], check=True)
     for name in names or SECTIONS:
         print(f"\n[{name}]")
         for benchmark in SECTIONS[name]:

@@ -109,13 +109,14 @@ def test_presolve_and_annealing_keep_formulas_and_an_optimum():
 
 
 def test_autos_moves_see_the_formulas_after_the_core_has_become_tables():
-    model = mi.generate.grid(40, 40, 6)
-    model.add_factors(np.random.default_rng(0).choice(1600, (150, 2), replace=False), mi.Potts(-1))
-    solver = Auto(model.with_evidence({0: 0}), ONE_THREAD)
+    model = mi.generate.protein(300, 20)
+    model.add_factors(np.random.default_rng(0).choice(300, (150, 2), replace=False), mi.Potts(0.1))
+    solver = Auto(model, ONE_THREAD)
     stages = set()
     while not (solver.proved or solver.converged):
         solver.step()
-        stages.add((has_formulas(solver._shared.searched.model), has_formulas(solver._shared.core.model)))
+        if solver._shared.core is not None:
+            stages.add((has_formulas(solver._shared.searched.model), has_formulas(solver._shared.core.model)))
     solver.close()
     assert stages == {(True, True), (True, False)}
 
@@ -153,9 +154,9 @@ def test_the_least_degree_is_not_always_0():
     ("case", "solvers"),
     [
         (lambda: awkward.one_wide_table(1000), ["auto", "exact"]),
-        (awkward.one_potts_clique, ["auto", "mplp++"]),
+        (awkward.one_potts_clique, ["auto", "mplp++", "trws"]),
         (lambda: awkward.one_potts_clique(20_000), ["auto"]),
-        (awkward.observed_potts_cliques, ["auto", "mplp++"]),
+        (awkward.observed_potts_cliques, ["auto", "mplp++", "trws"]),
         (awkward.hub_and_wide_variable, ["auto", "exact"]),
     ],
 )

@@ -1,5 +1,7 @@
 """Arguments reach a kernel as they are, and only a variant that was compiled for their types."""
 
+import os
+import subprocess
 import sys
 import threading
 from typing import NamedTuple
@@ -9,8 +11,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from _mapinterop_runtime.compiler import front_end
-from _mapinterop_runtime.kernels import Kernel, kernel
+from _mapinterop_runtime.kernels import kernel
 from mapinterop_solvers._runtime.atomics import increase, observe, yield_core
 
 RECORDS = [np.dtype([("flag", "?"), ("value", "i4")], align=align) for align in (False, True)]
@@ -122,7 +123,13 @@ def test_a_kernel_that_needs_numba_at_run_time_is_refused_before_it_is_loaded():
         kernel(eighth)(1.0)
 
 
-def test_untested_versions_of_numba_compile_too(monkeypatch, tmp_path):
-    monkeypatch.setattr(front_end, "NEWEST_TESTED_NUMBA", (0, 0))
-    monkeypatch.setenv("MAPINTEROP_CACHE_DIR", str(tmp_path))
-    assert Kernel(total.function, optimises_loops=False)(Sum(np.array([1, 2], "i2"), 1)) == 4
+def test_untested_versions_of_numba_compile_too(tmp_path):
+    code = """
+from _mapinterop_runtime.compiler import front_end
+front_end.NEWEST_TESTED_NUMBA = (0, 0)
+import numpy as np
+from mapinterop_uai._parser import parse_numbers
+print(*parse_numbers(np.frombuffer(b"1.5 -2e300", np.uint8))[0])
+"""
+    environment = {**os.environ, "MAPINTEROP_CACHE_DIR": str(tmp_path)}
+    assert subprocess.check_output([sys.executable, "-c", code], env=environment).split() == [b"1.5", b"-2e+300"]

@@ -49,8 +49,8 @@ def test_a_stop_at_any_checkpoint_leaves_a_true_answer(stop_at, solver):
 
 
 def pigeons():
-    model = mi.FactorGraph([60] * 61)
-    model.add_factors(np.column_stack(np.triu_indices(61, 1)), mi.Potts(0, equal=np.inf))
+    model = mi.FactorGraph([24] * 25)
+    model.add_factors(np.column_stack(np.triu_indices(25, 1)), mi.Potts(0, equal=np.inf))
     return model
 
 

@@ -16,7 +16,7 @@ from mapinterop_pgmpy._elimination import Plan, Scope
 from mapinterop_pgmpy._library import pgmpy
 from mapinterop_pgmpy._models import costs_of, from_pgmpy
 
-_DIRECT_ENTRIES = 2**27  # up to here, eliminating in NumPy takes about as long as a solver, and compiles nothing
+_DIRECT_ENTRIES = 2**27  # up to here, eliminating in NumPy takes about as long as a solver
 _ENTRIES_AT_ONCE = 2**22
 _BYTES_PER_ENTRY = 32  # of a sum, with its temporaries
 

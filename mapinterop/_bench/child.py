@@ -41,7 +41,7 @@ def _end_with_parent() -> None:
 
 
 def _solved(model: mi.FactorGraph, job: Job, folder: Path) -> dict[str, Any]:
-    # Starting numba takes most of a second. Whatever else has to be compiled spoils a run, which is then done again.
+    # A tiny solve loads the solver. Where kernels have to be compiled, that spoils a run, which is then done again.
     with suppress(mi.MapinteropError):
         mi.solve(mi.generate.grid(2, 2, 2), job.solver, **{**job.settings, "max_iterations": 1})
     for _ in range(3):

@@ -56,12 +56,16 @@ class DualPhase:
         """On a large dense model, the first annealing is worth more than any search."""
         return self._shared.is_large and isinstance(self.solver, SoftHandshake) and not self.has_annealed
 
-    def warm_up(self) -> Iterator[float]:
-        """Iterate for as long as that closes the gap fast."""
+    def warm_up(self, length: float) -> Iterator[float]:
+        """For this long, and on for as long as that closes the gap fast."""
         gaps: list[float] = []
-        while not self._is_decided and (len(gaps) < tuning.WINDOW or gaps[-1] < tuning.FAST * gaps[-tuning.WINDOW]):
-            yield next(self._iterations)
+        while not self._is_decided:
+            time = next(self._iterations)
+            yield time
             gaps.append(self.solver.incumbent.gap)
+            is_fast = len(gaps) < tuning.WINDOW or gaps[-1] < tuning.FAST * gaps[-tuning.WINDOW]
+            if (length := length - time) <= 0 and not is_fast:
+                break
         self.exchange()
 
     def run(self, length: float) -> Iterator[float]:

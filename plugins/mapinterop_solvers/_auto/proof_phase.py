@@ -34,16 +34,21 @@ class ProofPhase:
         self._origins = np.empty(0, np.int64)  # of the first core's factors, in the problem
         self._hopeless: Reduced | None = None  # a core that is too wide to try again
 
-    def presolve(self) -> Iterator[float]:
-        """Make the first core, and eliminate it if that is cheap."""
+    def presolve(self, must_pay: bool) -> Iterator[float]:
+        """Make the first core, and eliminate it if that is cheap.
+
+        With `must_pay`, a presolve that gains little is undone, so that the dual phase can keep its messages.
+        """
         shared = self._shared
         if shared.lowered is None or not fits_tabular(shared.lowered):
             return
         core, self._origins = Reduced(tabular_of(shared.lowered), shared.incumbent.labeling), origins_of(shared.lowered)
+        whole = copy.copy(core) if must_pay else None
         yield from core.presolve(shared.rng)
         if core.is_infeasible:
             shared.incumbent.raise_bound(inf)
             return
+        core = core if whole is None or _has_shrunk(core, whole) else whole
         shared.adopt(core)
         if least_degree(core.model) < tuning.HIGH_DEGREE:
             budget = max(tuning.QUICK_ELIMINATION, tuning.QUICK_TIME_PER_ENTRY * shared.entries)
@@ -54,7 +59,7 @@ class ProofPhase:
         shared, core = self._shared, self._shared.core
         if core is None or (trial := (yield from self._pruned(core, dual))) is None:
             return
-        shrank = trial.model.label_at[-1] <= tuning.WORTH_A_RESTART * core.model.label_at[-1]
+        shrank = _has_shrunk(trial, core)
         if shrank or self._hopeless is not core:
             budget = tuning.PROOF_SHARE * length if dual.is_slow else tuning.QUICK_ELIMINATION
             is_hopeless = yield from self._attempt(trial, budget, may_search=dual.is_slow)
@@ -104,6 +109,10 @@ class ProofPhase:
                 shared.incumbent.raise_bound(attempt.bound)
                 shared.is_exhausted = attempt.is_complete
         return attempt.is_hopeless
+
+
+def _has_shrunk(later: Reduced, earlier: Reduced) -> bool:
+    return bool(later.model.label_at[-1] <= tuning.WORTH_A_RESTART * earlier.model.label_at[-1])
 
 
 def _is_promising(dual: DualPhase) -> bool:

@@ -8,12 +8,12 @@ from typing import TypeAlias
 
 import numpy as np
 
-from mapinterop.plugin import Array, Settings
+from mapinterop.plugin import Array, FactorArrays, Kind, Settings
 from mapinterop_solvers._auto import tuning
 from mapinterop_solvers._models.incumbent import Incumbent
 from mapinterop_solvers._models.lowered import LoweredModel
 from mapinterop_solvers._models.problem import Problem
-from mapinterop_solvers._models.tabular import factor_costs, has_formulas, table_sizes
+from mapinterop_solvers._models.tabular import arrays_of, factor_costs, has_formulas, table_sizes
 from mapinterop_solvers._presolve.reduced import Reduced
 
 Phase: TypeAlias = Iterator[float]
@@ -26,6 +26,12 @@ def advance(phase: Phase, length: float) -> float:
         if (spent := spent + time) >= length:
             break
     return spent
+
+
+def _entries(arrays: FactorArrays, in_tables: int) -> int:
+    """A measure of the work on a model."""
+    in_formulas = np.repeat((arrays.kinds > Kind.TABLE32) & (arrays.kinds != Kind.CUSTOM), np.diff(arrays.scope_at))
+    return int(in_tables + tuning.ENTRIES_PER_LABEL * arrays.label_counts[arrays.variables[in_formulas]].sum())
 
 
 class Shared:
@@ -49,7 +55,7 @@ class Shared:
         self.searched: Reduced | None = None
         self.core_energy = inf  # of the core's labeling
         self.is_exhausted = False  # an exact method has run to its end, so no more work can gain anything
-        self.entries = sum(map(len, self.lowered.pools))  # of the core's tables, or at first of the problem's
+        self.entries = _entries(problem.arrays, sum(map(len, self.lowered.pools)))  # the core's, once there is one
 
     @property
     def is_large(self) -> bool:
@@ -68,7 +74,11 @@ class Shared:
         core.merge(core.project(self.incumbent.labeling) if self.core is None else self._in_stage(core, self.core))
         if self.searched is None or not has_formulas(self.searched.model):
             self.searched = core
-        self.core, self.core_energy, self.entries = core, inf, int(table_sizes(core.model).sum())
+        self.core, self.core_energy, self.entries = (
+            core,
+            inf,
+            _entries(arrays_of(core.model), table_sizes(core.model).sum()),
+        )
         self.offer(core, core.labeling)
 
     def offer(self, stage: Reduced | None, labeling: Array) -> None:

@@ -149,7 +149,8 @@ class NodeEngine(_DeviceEngine):
 
     _rereads = False
 
-    def __init__(self, p: Packed, plan: NodeSchedule, levels: Array, shares: Array, active: Array) -> None:
+    def __init__(self, p: Packed, plan: NodeSchedule, levels: Array, active: Array) -> None:
+        shares = p.shares
         super().__init__(p, [plan.visits, plan.sends, shares])
         visits, sends = plan.visits, plan.sends.copy()
         sends["form"][sends["form"] == TILE_FORM] = TABLE

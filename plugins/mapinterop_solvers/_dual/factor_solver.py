@@ -12,7 +12,6 @@ from mapinterop.plugin import Array, Settings
 from mapinterop_solvers._dual.ascent import DualAscent, Layout
 from mapinterop_solvers._dual.engine import Engine, ThreadEngine
 from mapinterop_solvers._dual.factor_kernel import FactorWork
-from mapinterop_solvers._dual.warm_start import Messages, messages_of
 from mapinterop_solvers._models.packed import DOUBLE, Workspace, aligned_copy
 from mapinterop_solvers._models.packing import Packing
 from mapinterop_solvers._models.problem import Problem
@@ -66,6 +65,3 @@ class FactorSolver(DualAscent):
             iterate(FactorWork(queue, leads, tasks, p, totals, minima, temperature, workspace))
 
         return ThreadEngine(self._packing, iteration, self._waits, self._threads)
-
-    def _messages(self) -> Messages:
-        return messages_of(self._packing)

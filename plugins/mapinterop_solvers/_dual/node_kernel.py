@@ -19,7 +19,7 @@ from mapinterop_solvers._factors.edge import send_to_u, send_to_v
 from mapinterop_solvers._factors.potts_clique import slots_to_read
 from mapinterop_solvers._factors.table import Prefetch
 from mapinterop_solvers._factors.views import through_tile
-from mapinterop_solvers._models.packed import INPUTS, Edge, Packed, Reals, Workspace, buffer_of, slot_buffer, spend
+from mapinterop_solvers._models.packed import INPUTS, Edge, Packed, Workspace, buffer_of, slot_buffer, spend
 from mapinterop_solvers._runtime.team import TaskQueue, begin, claim, complete
 from mapinterop_solvers._runtime.tiles import (
     Tile,
@@ -60,7 +60,6 @@ def iterate(
     visits: Annotated[Array, VISIT],
     sends: Annotated[Array, SEND],
     p: Packed,
-    shares: Reals,
     minima: Float64s,
     workspace: Workspace,
 ) -> None:
@@ -68,6 +67,7 @@ def iterate(
 
     `minima` gets each node's part of the bound.
     """
+    shares = p.shares
     begin(queue, leads)
     while True:
         task = claim(queue, leads)

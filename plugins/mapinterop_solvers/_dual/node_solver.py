@@ -12,8 +12,7 @@ from mapinterop.plugin import Array, Settings
 from mapinterop_solvers._dual.ascent import DualAscent, Layout
 from mapinterop_solvers._dual.engine import Engine, ThreadEngine
 from mapinterop_solvers._dual.node_kernel import iterate
-from mapinterop_solvers._dual.warm_start import Messages, messages_of
-from mapinterop_solvers._models.packed import Workspace, aligned_copy
+from mapinterop_solvers._models.packed import Workspace
 from mapinterop_solvers._models.packing import Packing
 from mapinterop_solvers._models.problem import Problem
 from mapinterop_solvers._runtime.team import TaskQueue
@@ -21,14 +20,10 @@ from mapinterop_solvers._schedules.nodes import LinkRanges, Sweep, check_schedul
 
 
 class NodeSolver(DualAscent):
-    _shares_with_all: ClassVar[bool] = (
-        False  # or else a node's last share goes only to factors that reach earlier nodes
-    )
     _schedule_on_gpu: ClassVar[str] = "input"
 
     def __init__(self, model: FactorGraph | Problem, settings: Settings, *, schedule: str | None = None) -> None:
         self._schedule = check_schedule(schedule or (self._schedule_on_gpu if settings.device == "cuda" else "input"))
-        self._shares: Array | None = None
         super().__init__(model, settings)
 
     @staticmethod
@@ -49,21 +44,12 @@ class NodeSolver(DualAscent):
 
     def _new_engine(self) -> Engine:
         p, plan, active = self._packing.packed, self._plan, self._active
-        so_far = np.where(p.unaries < np.inf, np.float32(0), np.inf) if self._shares is None else self._shares
-        self._shares = shares = aligned_copy(so_far, p.tables.dtype)
         if self.settings.device == "cuda":
             from mapinterop_solvers._cuda.engines import NodeEngine
 
-            return NodeEngine(p, plan, self._levels, shares, active)
+            return NodeEngine(p, plan, self._levels, active)
 
         def iteration(queue: TaskQueue, leads: bool, minima: Array, workspace: Workspace) -> None:
-            iterate(queue, leads, plan.tasks, active, plan.visits, plan.sends, p, shares, minima, workspace)
+            iterate(queue, leads, plan.tasks, active, plan.visits, plan.sends, p, minima, workspace)
 
         return ThreadEngine(self._packing, iteration, plan.waits, self._threads)
-
-    def _messages(self) -> Messages:
-        return messages_of(self._packing, self._shares, self._shares_with_all)
-
-    def _drop_messages(self) -> None:
-        self._shares = None
-        super()._drop_messages()

@@ -38,7 +38,7 @@ class Messages(NamedTuple):
     course: object = None  # equal for runs that pass through the same messages, from none at all
 
 
-def messages_of(packing: Packing, shares: Array | None = None, shared_with_all: bool = False) -> Messages:
+def messages_of(packing: Packing, shared_with_all: bool = False) -> Messages:
     p = packing.packed
     slot_factors = packing.clique_factors[p.slots["clique"][:-1]] if p.slots is not None else np.empty(0, np.int64)
     return Messages(
@@ -49,7 +49,7 @@ def messages_of(packing: Packing, shares: Array | None = None, shared_with_all: 
         packing.variables,
         packing.edge_factors,
         slot_factors,
-        shares,
+        p.shares if len(p.shares) else None,
         shared_with_all,
     )
 
@@ -76,7 +76,7 @@ def take_over(earlier: Messages, packing: Packing, unit: float) -> bool:
     largest = _carry(earlier, wanted, earlier.unit / unit, p.messages, p.beliefs)
     if largest <= _LARGEST_SHARE * packing.largest_cost * int(np.diff(p.nodes["links"]).max(initial=0)):
         return largest > 0
-    p.messages[:], p.beliefs[:] = 0, p.unaries
+    packing.clear_messages()
     return False
 
 

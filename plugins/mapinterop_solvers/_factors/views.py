@@ -73,7 +73,7 @@ class CliqueView(NamedTuple):
     send: Any
     slack: float
     p: Packed
-    index: int
+    clique: int
     totals: Array
     temperature: float
     workspace: Workspace
@@ -164,7 +164,7 @@ def through_tile(tile: Tile, to_v: bool, given: Vector, spare: Span) -> Vector:
 
 @inline
 def _clique_end(factor: CliqueView, k: int) -> End:
-    p, clique = factor.p, factor.p.cliques[factor.index]
+    p, clique = factor.p, factor.p.cliques[factor.clique]
     slot = clique.slots + k
     node = p.nodes[p.slots[slot].node]
     return End(
@@ -179,14 +179,14 @@ def _clique_end(factor: CliqueView, k: int) -> End:
 
 @inline
 def _for_slots(factor: CliqueView, first: int, step: Any, formula: Any) -> None:
-    forget_sums(factor.p, factor.p.cliques[factor.index])
+    forget_sums(factor.p, factor.p.cliques[factor.clique])
     for k in range(first, factor.order):
         step(factor, k, formula)
 
 
 @inline
 def _send_through_clique(factor: CliqueView, k: int, from_offers: bool) -> None:
-    clique = factor.p.cliques[factor.index]
+    clique = factor.p.cliques[factor.clique]
     slot = clique.slots + k
     clique_minima(factor.p, clique, slot, OUTPUTS if from_offers else INPUTS, factor.workspace)
     if factor.temperature > 0 and not clique.potts:

@@ -148,8 +148,8 @@ def _layout_keys(f: Any) -> tuple[Array, Array]:
 
 
 def digest_of(values: Array) -> int:
-    """A quick checksum of 8-byte numbers. It tells costs apart, and is no guard against a forger."""
-    words = values.view(np.uint64)
+    """A quick checksum. It tells costs apart, and is no guard against a forger."""
+    words = values.view(f"u{values.itemsize}")
     return hash((int(words.sum()), int(words[::2].sum()), int(words[::3].sum()), int(words[::7].sum())))
 
 

@@ -75,6 +75,7 @@ class Packed(NamedTuple):
     unaries: Float64s
     beliefs: Reals
     messages: Reals
+    shares: Reals  # lie like the beliefs: what each node gives its factors. Empty but for the rules that update nodes.
     slack: float  # the relative error of summing a node's messages in float64
     # These are None for a model of pairwise tables alone, whose kernels are faster without the other code.
     has_distances: Annotated[bool | None, OneOf("factors", None, bool)]

@@ -7,6 +7,7 @@ import numpy as np
 from _mapinterop_runtime.kernels import kernel
 from _mapinterop_runtime.pacing import paced
 from _mapinterop_runtime.signatures import Float64s, Int64s
+from _mapinterop_runtime.stopping import checkpoint
 from mapinterop.plugin import Array, offsets_of
 from mapinterop_solvers._models.budget import may_unshare
 from mapinterop_solvers._models.formulas import TABLE
@@ -36,6 +37,7 @@ class Restriction:
         in_formula[source.variables[stays_formula[source.owners]]] = True
         is_kept = alive | np.repeat(in_formula, source.labels)
 
+        checkpoint()
         counts = np.add.reduceat(is_kept, self._source_at, dtype=np.int64)
         self._kept_at = offsets_of(counts)
         self._kept = np.flatnonzero(is_kept) - np.repeat(self._source_at, counts)
@@ -47,9 +49,11 @@ class Restriction:
         slots = np.flatnonzero(is_axis & ~stays_formula[source.owners])
         slots = slots[np.argsort(source.owners[slots] * len(stays) + source.variables[slots], kind="stable")]
         slots_at = offsets_of(np.bincount(source.owners[slots], minlength=len(source.kinds)))
+        checkpoint()
         targets, orders, variables = _merged_scopes(slots_at, renumbered[source.variables[slots]], len(labels))
         sizes = sizes_of(labels, offsets_of(orders), variables).astype(np.int64)
 
+        checkpoint()
         formulas = np.flatnonzero(stays_formula)
         table_at = offsets_of(np.append(sizes, np.full(len(formulas), 2)))
         values, offsets = np.zeros(table_at[-1]), np.empty(sizes.max(), np.int64)

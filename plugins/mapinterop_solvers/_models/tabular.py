@@ -59,7 +59,9 @@ def _set_strides(labels: Int64s, scope_at: Int64s, variables: Int64s, strides: I
     for factor in range(len(scope_at) - 1):
         stride = 1
         for slot in range(scope_at[factor + 1] - 1, scope_at[factor] - 1, -1):
-            strides[slot], stride = stride, (stride * labels[variables[slot]] if stride < 2**32 else 0)
+            # Only a formula can be so large that this would overflow, and it has no use for strides.
+            count = labels[variables[slot]]
+            strides[slot], stride = stride, stride * count if 1.0 * stride * count < 2.0**62 else 0
 
 
 def tabular_of(lowered: LoweredModel) -> TabularModel:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from _mapinterop_runtime.stopping import checkpoint
 from mapinterop.plugin import Array, offsets_of
 from mapinterop_solvers._exact.buckets import KEPT, Buckets
 from mapinterop_solvers._exact.ordering import STOP, Order, Planner
@@ -41,6 +42,7 @@ class Elimination:
         self._stays = np.ones(self._count, bool)
         self._stays[order.variables] = False
 
+        checkpoint()
         untouched = np.bincount(source.owners, ~self._stays[source.variables], len(source.table_at)) == 0
         sent = buckets.pieces[buckets.pieces["bucket"] == KEPT]
         orders = sent["axes_end"] - sent["axes"]

@@ -59,6 +59,7 @@ class Constraints:
         self.infeasible = self._search(p, np.empty(0, np.int64), np.empty(count, np.int64), workspace) == IMPOSSIBLE
         p.unaries[:] += self._domains.allowed
         p.beliefs[:] = p.unaries
+        p.shares[:] += self._domains.allowed[: len(p.shares)]
 
     def round(self, p: Packed, order: Array, labeling: Array, workspace: Workspace) -> tuple[int, int]:
         """One try at a finite labeling. Returns the outcome, and how many messages it took."""

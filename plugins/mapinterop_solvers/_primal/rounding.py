@@ -107,7 +107,8 @@ def _clique_costs(p: Packed, node: Any, target: int, labeling: Array, out: Span,
         other, label = p.nodes[record.node], labeling[record.node]
         unary, message = span(p.unaries, other.at, p.lanes), vector_span(p.messages, record.message, p.lanes)
         for j in range(0, other.labels, len(p.lanes)):
-            buffer[j] = where_finite(unary[j], -convert(message[j], buffer), inf) + (0.0 if label == UNLABELED else inf)
+            given = span(p.shares, other.at, p.lanes)[j] - message[j] if len(p.shares) else -message[j]
+            buffer[j] = where_finite(unary[j], convert(given, buffer), inf) + (0.0 if label == UNLABELED else inf)
         if label != UNLABELED:
             put(buffer, label, 0.0)
             informed = True

@@ -58,7 +58,7 @@ class _UnlinkedPart(_Part):
 
 
 @cache
-def _pipeline(library: type[_Part], is_tested: bool) -> Any:
+def _pipeline(library: Any, is_tested: bool) -> Any:
     """Ours take less than half the time. They override private methods, so untested versions compile as usual."""
 
     class Pipeline(Compiler):  # type: ignore[misc]
@@ -69,12 +69,12 @@ def _pipeline(library: type[_Part], is_tested: bool) -> Any:
     return Pipeline if is_tested else Compiler
 
 
-def _options(library: type[_Part]) -> dict[str, Any]:
+def _options(library: Any) -> dict[str, Any]:
     pipeline = _pipeline(library, numba.version_info.short <= NEWEST_TESTED_NUMBA)
     return {"forceinline": True, "pipeline_class": pipeline, **OPTIONS}
 
 
-def inlined(function: Callable[..., Any], library: type[_Part] = _Part) -> Any:
+def inlined(function: Callable[..., Any], library: Any = _Part) -> Any:
     """Let compiled code call this function, which becomes part of each caller."""
     return register_jitable(**_options(library))(function)
 
