@@ -40,6 +40,7 @@ class DualPhase:
             if _suits_trws(self._problem)
             else SoftHandshake(self._problem, self._settings, steps=0)
         )
+        self._settings = dataclasses.replace(self._settings, state=None)
         self.has_annealed = False
         self.is_slow = False  # plain iterations have nearly stopped gaining
         self._is_cooling = False
@@ -65,6 +66,7 @@ class DualPhase:
             gaps.append(self.solver.incumbent.gap)
             is_fast = len(gaps) < tuning.WINDOW or gaps[-1] < tuning.FAST * gaps[-tuning.WINDOW]
             if (length := length - time) <= 0 and not is_fast:
+                self.solver.round_now()
                 break
         self.exchange()
 
@@ -111,6 +113,8 @@ class DualPhase:
             rate, window = (yield from self._climb(window, self._patience)), tuning.WINDOW
             self.is_slow = True
             if isinstance(self.solver, TRWS):
+                self.solver.round_now()  # this may close the gap, and in any case sets the first temperature
+                yield self.solver.iteration_time
                 trws_rate = rate
                 self._switch(SoftHandshake, steps=0)
                 yield tuning.SWITCH_COST * self.solver.iteration_time
@@ -152,6 +156,7 @@ class DualPhase:
         old, state = self.solver.incumbent, self.solver.state()
         self.solver.release()
         self.solver = kind(self._problem, dataclasses.replace(self._settings, state=state), **options)
+        self.solver.settings = self._settings  # without the old messages
         self.solver.incumbent.offer(old.labeling, old.energy)
         self.solver.incumbent.raise_bound(old.bound)
         self._last_offered = self.solver.incumbent.labeling

@@ -53,3 +53,7 @@ class NodeSolver(DualAscent):
             iterate(queue, leads, plan.tasks, active, plan.visits, plan.sends, p, minima, workspace)
 
         return ThreadEngine(self._packing, iteration, plan.waits, self._threads)
+
+    def release(self) -> None:
+        super().release()
+        vars(self).pop("_plan", None)
