@@ -6,7 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, fields
 from numbers import Real
-from typing import Any, ClassVar
+from typing import Any, ClassVar, SupportsFloat
 
 import numpy as np
 from numpy.typing import NDArray
@@ -71,6 +71,8 @@ class _Parametric(Function):
                     values = np.asarray(given)
                 except ValueError:
                     values = np.asarray(None)
+                if values.ndim == 0 and isinstance(given, SupportsFloat):
+                    values = np.asarray(float(given))
                 if values.ndim > 1 or values.dtype.kind not in "fiub":
                     raise ModelError(f"the {name} of {type(self).__name__} must be a number, or one number per factor")
                 values = values.astype(np.float64)
@@ -78,7 +80,7 @@ class _Parametric(Function):
                 object.__setattr__(self, name, values if values.ndim else float(values))
 
     def _require(self, holds: Any, need: str) -> None:
-        for index in np.flatnonzero(~np.asarray(holds))[:1]:
+        for index in () if holds is True else np.flatnonzero(~np.asarray(holds))[:1]:
             raise ModelError(f"entry {index} of {type(self).__name__}: {need}" if np.ndim(holds) else f"{self}: {need}")
 
     def _key(self) -> tuple[Any, ...]:
@@ -99,7 +101,7 @@ class _Parametric(Function):
 
 def is_per_factor(function: Function) -> bool:
     parameters = (getattr(function, name, 0) for name in ("weight", "equal", "cap"))
-    return isinstance(function, _Parametric) and any(map(np.ndim, parameters))
+    return isinstance(function, _Parametric) and any(isinstance(value, np.ndarray) for value in parameters)
 
 
 @dataclass(frozen=True, eq=False)

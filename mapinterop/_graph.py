@@ -250,15 +250,18 @@ class FactorGraph:
             self._custom.append(function)
             return Kind.CUSTOM, np.full(count, len(self._custom) - 1)
         _checks.check_order(kind, order, self.num_factors)
+        pool = self._columns["values"]
+        if not is_per_factor(function):
+            pool.append(np.array(parameters, np.float64))
+            return kind, np.full(count, pool.size - 2)
         for values in parameters:
             if np.ndim(values) and len(values) != count:
                 raise ModelError(
                     f"{count} scopes came with {len(values)} values of {type(function).__name__}; "
                     "give one each, or one number for all"
                 )
-        function_at = self._columns["values"].size + 2 * is_per_factor(function) * np.arange(count)
-        self._columns["values"].append(np.column_stack(np.broadcast_arrays(*parameters)).astype(np.float64).ravel())
-        return kind, function_at
+        pool.append(np.column_stack(np.broadcast_arrays(*parameters)).astype(np.float64).ravel())
+        return kind, pool.size - 2 * np.arange(count, 0, -1)
 
     def _store_tables(self, given: ArrayLike, scopes: Array, stacked: bool) -> tuple[Kind, Array]:
         count, order = scopes.shape

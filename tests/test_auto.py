@@ -191,7 +191,7 @@ def test_auto_proves_what_toulbar2_proves(entry):
 @needs_public_data
 def test_auto_takes_a_multicut():
     result = mi.solve(mi.read(PUBLIC / "benchmark" / "image-seg-143090.h5"), max_iterations=5)
-    assert -np.inf < result.bound <= result.energy < np.inf
+    assert -np.inf < result.bound <= 1714.377 <= result.energy + 1e-3 < np.inf  # the optimum that OpenGM reports
 
 
 def test_toulbar2_agrees_with_brute_force_and_keeps_to_limits(frustrated):

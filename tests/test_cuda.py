@@ -134,7 +134,7 @@ def test_the_emulator_catches_faults(emulated, monkeypatch, old, new, fault, wor
         assert_like_the_cpu(complete_graph([64, 65, 70]))
 
 
-def test_refusals_name_the_mend(emulated, monkeypatch):
+def test_refusals_name_the_fix(emulated, monkeypatch):
     triple = Plain([2] * 3, [((0, 1, 2), np.zeros((2, 2, 2)))]).graph()
     for solver in ("trws", "auto"):
         with pytest.raises(mi.OptionError, match="use the cpu"):

@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from _mapinterop_runtime.kernels import kernel
+from _mapinterop_runtime.kernels import stored_kernel
 from mapinterop_solvers._runtime.atomics import increase, observe, yield_core
 
 RECORDS = [np.dtype([("flag", "?"), ("value", "i4")], align=align) for align in (False, True)]
@@ -29,7 +29,7 @@ def own_cache(tmp_path_factory):
         yield
 
 
-@kernel
+@stored_kernel
 def total(given):
     so_far = given.start
     for k in range(len(given.terms)):
@@ -37,17 +37,17 @@ def total(given):
     return so_far
 
 
-@kernel
+@stored_kernel
 def same(value):
     return value
 
 
-@kernel
+@stored_kernel
 def last_value(records):
     return records[len(records) - 1].value
 
 
-@kernel
+@stored_kernel
 def wait_for_the_other(flags):
     increase(flags, 0, 1)
     for _ in range(10**7):
@@ -57,7 +57,7 @@ def wait_for_the_other(flags):
     return False
 
 
-@kernel
+@stored_kernel
 def count_by(step):
     count = 0
     for _ in range(0, 10, step):
@@ -120,7 +120,7 @@ def eighth(value):
 
 def test_a_kernel_that_needs_numba_at_run_time_is_refused_before_it_is_loaded():
     with pytest.raises(TypeError, match="numba_ldexp"):
-        kernel(eighth)(1.0)
+        stored_kernel(eighth)(1.0)
 
 
 def test_untested_versions_of_numba_compile_too(tmp_path):

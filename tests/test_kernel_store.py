@@ -10,7 +10,7 @@ from _mapinterop_runtime import store, targets
 from _mapinterop_runtime.targets import X86_LEVELS, SettingError, Target, levels_with
 
 TOY = """
-from _mapinterop_runtime.kernels import inline, kernel
+from _mapinterop_runtime.kernels import inline, stored_kernel
 
 FACTOR = 2
 
@@ -18,11 +18,11 @@ FACTOR = 2
 def scaled(x):
     return FACTOR * x
 
-@kernel
+@stored_kernel
 def double(x):
     return scaled(x)
 
-@kernel
+@stored_kernel
 def following(x):
     # the next number
     return x + 1

@@ -70,7 +70,9 @@ def test_every_solver_and_kind_of_model_calls_just_the_listed_variants(monkeypat
 
 def test_the_list_has_every_kernel_of_the_source():
     sources = [path for root in ("mapinterop", "converters", "plugins") for path in (ROOT / root).rglob("*.py")]
-    names = [name for path in sources for name in re.findall(r"@(?:streaming_)?kernel\ndef (\w+)", path.read_text())]
+    names = [
+        name for path in sources for name in re.findall(r"@(?:stored|streaming)_kernel\ndef (\w+)", path.read_text())
+    ]
     assert sorted(names) == sorted(variant.kernel.__name__ for variant in WIDEST)
 
 

@@ -1,13 +1,21 @@
 """The examples and the manual's Python run, and the manual's links lead somewhere."""
 
 import doctest
+import importlib
 import re
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
-from truth import ROOT
+import mapinterop as mi
+from mapinterop_solvers._auto import searcher
+from mapinterop_solvers._models.budget import TableBudget
+from mapinterop_solvers._models.problem import Problem
+from mapinterop_solvers._models.tabular import factor_costs, tabular_of
+from mapinterop_solvers._moves.move import SearchSpace
+from truth import ROOT, assert_sound, random_model
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -40,3 +48,39 @@ def test_example(tmp_path, name, needs, pattern):
     pytest.importorskip(needs)
     printed = subprocess.check_output([sys.executable, ROOT / "examples" / f"{name}.py"], cwd=tmp_path, text=True)
     assert re.search(pattern, printed), printed
+
+
+@pytest.fixture
+def walk_through(tmp_path, monkeypatch):
+    """Imports the file that docs/architecture.md gives for this class."""
+    monkeypatch.syspath_prepend(tmp_path)
+
+    def load(name):
+        blocks = re.findall(r"```py\n(.*?)```", (ROOT / "docs" / "architecture.md").read_text(), re.DOTALL)
+        (source,) = (block for block in blocks if f"class {name}(" in block)
+        assert len(source.splitlines()) <= 50
+        (tmp_path / f"new_{name.lower()}.py").write_text(source)
+        return getattr(importlib.import_module(f"new_{name.lower()}"), name)
+
+    return load
+
+
+def test_the_new_rule_of_the_walk_through_works(walk_through, monkeypatch):
+    monkeypatch.setitem(mi.solvers._loaded, "level", walk_through("Level"))
+    proved = 0
+    for seed in range(30):
+        plain = random_model(seed, order=3, tidy=True, variables=7)
+        result = mi.solve(plain.graph(), "level")
+        assert_sound(result, plain)
+        assert result.trace.bound[0] > mi.solve(plain.graph(), "mplp", uniform=True, max_iterations=1).bound
+        proved += result.status == "optimal"
+    assert (proved > 3, mi.solvers["level"].devices) == (True, ("cpu",))
+
+
+def test_the_new_move_of_the_walk_through_works(walk_through, monkeypatch):
+    monkeypatch.setattr(searcher, "MOVES", [walk_through("Flooding")])
+    model, rng = tabular_of(Problem(mi.generate.grid(12, 12, 4).arrays).lowered()), np.random.default_rng(0)
+    space = SearchSpace(model, rng.integers(4, size=144), TableBudget(0), rng)
+    before = factor_costs(model, space.best).sum()
+    searcher.Searcher(space).advance(1e8)
+    assert factor_costs(model, space.best).sum() < 0.8 * before

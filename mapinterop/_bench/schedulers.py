@@ -45,6 +45,6 @@ def run_on_cluster(jobs: list[Job], address: str) -> Iterator[tuple[Job, Outcome
                 outcome = Outcome({"status": "crashed", "message": "several workers were lost during this run"}, None)
             except Exception as error:  # the cluster's trouble and not the run's, so no row is kept
                 raise OptionError(
-                    f"the cluster failed ({error!r}); mend it and run the same command to resume"
+                    f"the cluster failed ({error!r}); fix it and run the same command to resume"
                 ) from error
             yield futures.pop(future), outcome

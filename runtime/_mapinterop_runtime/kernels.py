@@ -72,13 +72,13 @@ class Kernel:
             return variant
 
 
-def kernel(function: Compiled) -> Compiled:
+def stored_kernel(function: Compiled) -> Compiled:
     """A function that Python calls. Its loops are short or vectorised by hand, so LLVM does not unroll them."""
     return cast(Compiled, Kernel(function, optimises_loops=False))
 
 
 def streaming_kernel(function: Compiled) -> Compiled:
-    """A `kernel` with long, plain loops, which LLVM may unroll and vectorise."""
+    """A `stored_kernel` with long, plain loops, which LLVM may unroll and vectorise."""
     return cast(Compiled, Kernel(function, optimises_loops=True))
 
 

@@ -98,7 +98,7 @@ class DualPhase:
     @property
     def _is_decided(self) -> bool:
         own = self.solver.incumbent
-        return own.bound == inf or own.gap <= self._shared.allowed_gap() / self._units.unit
+        return own.bound == inf or own.gap <= self._shared.allowed_gap(self._settings.target_gap) / self._units.unit
 
     @property
     def _patience(self) -> int:

@@ -23,6 +23,7 @@ from mapinterop_solvers._models.tabular import (
 )
 from mapinterop_solvers._presolve.pruning import NewCosts
 from mapinterop_solvers._presolve.reduced import Reduced
+from mapinterop_solvers._primal.anytime import OPTIMAL_GAP
 
 if TYPE_CHECKING:
     from mapinterop_solvers._auto.dual_phase import DualPhase
@@ -100,13 +101,13 @@ class ProofPhase:
         """Says whether the stage is too wide to try again."""
         shared = self._shared
         attempt = ProofAttempt(stage.model, stage.labeling, shared.tables, shared.rng)
-        margin = tuning.TIE_MARGIN * shared.optimal_gap() if may_search else None
+        margin = tuning.TIE_MARGIN * shared.allowed_gap(OPTIMAL_GAP) if may_search else None
         try:
             yield from attempt.run(min(budget, max(1e6, 5e8 * shared.settings.seconds_left)), margin)
         finally:
             if attempt.bound > -inf:
                 shared.offer(stage, attempt.labeling)
-                shared.incumbent.raise_bound(attempt.bound)
+                (shared.incumbent.prove if attempt.is_complete else shared.incumbent.raise_bound)(attempt.bound)
                 shared.is_exhausted = attempt.is_complete
         return attempt.is_hopeless
 

@@ -45,7 +45,7 @@ class Shared:
         self, problem: Problem, incumbent: Incumbent, settings: Settings, allowed_gap: Callable[[float], float]
     ) -> None:
         """`allowed_gap` turns a relative gap into one in the problem's units."""
-        self._allowed_gap, self.oracle_calls = allowed_gap, 0
+        self.allowed_gap, self.oracle_calls = allowed_gap, 0
         self.problem, self.incumbent, self.settings = problem, incumbent, settings
         self.lowered: LoweredModel | None = problem.lowered()  # until no phase needs it any more
         self.tables = self.lowered.budget
@@ -60,14 +60,6 @@ class Shared:
     @property
     def is_large(self) -> bool:
         return self.core is None or self.entries >= tuning.LARGE
-
-    def allowed_gap(self) -> float:
-        """The gap at which the solve is done; 0 while there is no finite labeling."""
-        has_target = self.settings.target_gap > 0 and self.incumbent.energy < inf
-        return self._allowed_gap(self.settings.target_gap) if has_target else 0.0
-
-    def optimal_gap(self) -> float:
-        return self._allowed_gap(1e-6) if self.incumbent.energy < inf else 0.0
 
     def adopt(self, core: Reduced) -> None:
         """Go on with a reduction of the current core, or with the first one."""

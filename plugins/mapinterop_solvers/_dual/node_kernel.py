@@ -10,7 +10,7 @@ from __future__ import annotations
 from math import inf
 from typing import Annotated, Any
 
-from _mapinterop_runtime.kernels import inline, kernel, only_with
+from _mapinterop_runtime.kernels import inline, only_with, stored_kernel
 from _mapinterop_runtime.scalars import greater, lesser
 from _mapinterop_runtime.signatures import Float64s, Int64s
 from mapinterop.plugin import Array
@@ -51,7 +51,7 @@ _OWN_AHEAD = 768  # entries; a larger table prefetches its own further rows, and
 _WORK_PER_SEND = 16
 
 
-@kernel
+@stored_kernel
 def iterate(
     queue: TaskQueue,
     leads: bool,

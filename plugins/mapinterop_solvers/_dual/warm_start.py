@@ -6,7 +6,7 @@ from typing import Annotated, NamedTuple, TypeAlias
 
 import numpy as np
 
-from _mapinterop_runtime.kernels import kernel
+from _mapinterop_runtime.kernels import stored_kernel
 from _mapinterop_runtime.scalars import greater
 from _mapinterop_runtime.signatures import Int32s, Int64s, OneOf
 from _mapinterop_runtime.stopping import checkpoint
@@ -140,7 +140,7 @@ def _carry(state: Messages, wanted: _Wanted, scale: float, messages: Array, beli
     return _copy(earlier, wanted, np.full(factors.max(initial=0) + 1, -1, np.int32), scale, messages, beliefs)
 
 
-@kernel
+@stored_kernel
 def _copy(earlier: _Earlier, wanted: _Wanted, link_of: Int32s, scale: float, messages: Reals, beliefs: Reals) -> float:
     """`link_of` has, by factor, its link at the last node that had one."""
     largest = 0.0

@@ -7,7 +7,7 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from _mapinterop_runtime.kernels import inline, kernel
+from _mapinterop_runtime.kernels import inline, stored_kernel
 from _mapinterop_runtime.pacing import paced
 from _mapinterop_runtime.scalars import greater, lesser
 from _mapinterop_runtime.signatures import Float64s, Int64s, Width
@@ -167,7 +167,7 @@ def _file(b: Pieces, at: int, axes_end: int, source: int) -> None:
     b.counters[_PIECES], b.counters[_AXES] = index + 1, axes_end
 
 
-@kernel
+@stored_kernel
 def _fill_buckets(model: TabularModel, b: Pieces, labeling: Int64s) -> None:
     for rank in range(len(b.order)):
         for k in range(model.slots_at[b.order[rank]], model.slots_at[b.order[rank] + 1]):
@@ -184,7 +184,7 @@ def _fill_buckets(model: TabularModel, b: Pieces, labeling: Int64s) -> None:
                 _file(b, at, end, -1)
 
 
-@kernel
+@stored_kernel
 def _eliminate(model: TabularModel, b: Pieces, workspace: _Workspace, most_entries: float, most_work: float) -> bool:
     """False if an array was too short."""
     work = 0
@@ -370,7 +370,7 @@ def _sweep(
             workspace.digits[axis] = 0
 
 
-@kernel
+@stored_kernel
 def _decode(model: TabularModel, b: Pieces, labeling: Int64s, costs: Float64s) -> None:
     for rank in range(len(b.order) - 1, -1, -1):
         variable, index = b.order[rank], b.heads[rank]

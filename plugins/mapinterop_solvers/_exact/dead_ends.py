@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from _mapinterop_runtime.kernels import inline, kernel
+from _mapinterop_runtime.kernels import inline, stored_kernel
 from _mapinterop_runtime.pacing import paced
 from _mapinterop_runtime.scalars import greater, lesser
 from _mapinterop_runtime.signatures import Bools, Float64s, Int64s
@@ -46,7 +46,7 @@ def living_labels(model: TabularModel, labeling: Array, dominance: bool = True) 
     return workspace.alive
 
 
-@kernel
+@stored_kernel
 def _remove_labels(model: TabularModel, workspace: _Workspace, labeling: Int64s, dominance: bool) -> None:
     work, last_success, again, pace = 0, 0, True, 0
     while again:

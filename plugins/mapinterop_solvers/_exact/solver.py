@@ -82,5 +82,5 @@ class Exact(AnytimeSolver):
             self.incumbent.offer(
                 self._labeling if self._restriction is None else self._restriction.lift(self._labeling)
             )
-            self.incumbent.raise_bound(float(factor_costs(self._model, self._labeling).sum()))
+            self.incumbent.prove(float(factor_costs(self._model, self._labeling).sum()))
             self.oracle_calls, self.converged = self.model.num_factors, True

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from _mapinterop_runtime.kernels import kernel
+from _mapinterop_runtime.kernels import stored_kernel
 from _mapinterop_runtime.scalars import greater, lesser
 from _mapinterop_runtime.signatures import Bools, Int64s
 from mapinterop.plugin import Array
@@ -39,7 +39,7 @@ class Components:
         return np.where(keeps[self.of_variable], labeling, other)
 
 
-@kernel
+@stored_kernel
 def _join(model: TabularModel, among: Bools, roots: Int64s, firsts: Int64s) -> None:
     """Union-find; a variable points to a lower one, so one pass in order ends with each pointing to its root."""
     for factor in range(len(firsts)):

@@ -8,7 +8,7 @@ from typing import Annotated, Any, TypeAlias
 
 import numpy as np
 
-from _mapinterop_runtime.kernels import inline, kernel
+from _mapinterop_runtime.kernels import inline, stored_kernel
 from _mapinterop_runtime.pacing import paced
 from _mapinterop_runtime.scalars import greater, lesser
 from _mapinterop_runtime.signatures import Int64s, OneOf
@@ -214,7 +214,7 @@ def _measure_distance(pool: Array, f: Any) -> None:
     f.radius = radius
 
 
-@kernel
+@stored_kernel
 def _survey(pool: _Pool, bits: _PoolBits, functions: _Functions, members: Int64s, lanes: int, few_small: bool) -> None:
     """Choose each function's form, and leave a hash of its content in `place`."""
     work = 0
@@ -237,7 +237,7 @@ def _survey(pool: _Pool, bits: _PoolBits, functions: _Functions, members: Int64s
         f.place, f.hard = digest, f.hard if parametric else hard
 
 
-@kernel
+@stored_kernel
 def _confirm(pool: _Pool, functions: _Functions, members: Int64s, twins: Int64s) -> None:
     """Make a function its own twin if it differs from the one with the same hash."""
     for k in range(len(members)):
@@ -256,7 +256,7 @@ def _store_below(tables: Array, at: int, cost: float) -> None:
     tables[at] = cost - (tables[at] > cost) * (lesser(abs(cost), _LARGEST_SINGLE) * 2.0**-24 + _ROUNDING_STEP)
 
 
-@kernel
+@stored_kernel
 def _fill(pool: _Pool, functions: _Functions, members: Int64s, tables: Reals, lanes: Lanes) -> None:
     work = 0
     for k in range(len(members)):

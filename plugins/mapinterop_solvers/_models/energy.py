@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from _mapinterop_runtime.kernels import inline, kernel
+from _mapinterop_runtime.kernels import inline, stored_kernel
 from _mapinterop_runtime.scalars import lesser
 from _mapinterop_runtime.signatures import Bytes, Float32s, Float64s, Int32s, Int64s
 from mapinterop.plugin import Array, FactorArrays
@@ -70,7 +70,7 @@ def cost_at(f: Factors, factor: int, cell: int) -> float:
     return 0.0 if kind == CUSTOM else formula_cost(kind, f.values[at], f.values[at + 1], cell)
 
 
-@kernel
+@stored_kernel
 def _look_up(f: Factors, labeling: Int64s, costs: Float64s) -> None:
     # All cells come before any cost, so that many cache misses can be waited for at once.
     for factor in range(len(costs)):
@@ -90,7 +90,7 @@ def summed_unary_tables(arrays: FactorArrays, label_at: Array) -> Array:
     return sums
 
 
-@kernel
+@stored_kernel
 def _add_unary_tables(f: Factors, label_at: Int64s, sums: Float64s) -> None:
     for factor in range(len(f.kinds)):
         if f.scope_at[factor + 1] - f.scope_at[factor] == 1 and f.kinds[factor] <= TABLE32:

@@ -9,6 +9,8 @@ import numpy as np
 from mapinterop.plugin import Array
 from mapinterop_solvers._models.problem import Problem
 
+_ROUNDING = 2.0**-48
+
 
 class Incumbent:
     def __init__(self, problem: Problem) -> None:
@@ -25,6 +27,15 @@ class Incumbent:
 
     def raise_bound(self, bound: float) -> None:
         self.bound = max(self.bound, bound, self._problem.scale.floor)
+
+    def prove(self, optimum: float) -> None:
+        """For an exact method's value. It sums in its own order, so a gap of mere rounding is none."""
+        self.raise_bound(self.energy if 0 < self.energy - optimum <= _ROUNDING * self.summed_size < inf else optimum)
+
+    @property
+    def summed_size(self) -> float:
+        """At least the sum of the magnitudes of the energy's terms."""
+        return self._problem.scale.size + self.excess(self.energy)
 
     @property
     def gap(self) -> float:

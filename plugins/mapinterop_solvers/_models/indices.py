@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from _mapinterop_runtime.kernels import kernel
+from _mapinterop_runtime.kernels import stored_kernel
 from _mapinterop_runtime.pacing import paced
 from _mapinterop_runtime.signatures import Int32s, Int64s
 from mapinterop.plugin import Array, offsets_of
@@ -40,7 +40,7 @@ def first_of_equals(*keys: Array) -> Array:
     return first
 
 
-@kernel
+@stored_kernel
 def _find_first_rows(rows: Int64s, seen: Int32s, first: Int64s) -> None:
     """`seen` is a hash table of row numbers, each plus 1."""
     width, work = len(rows) // len(first), 0
@@ -65,7 +65,7 @@ def order_by(keys: Array, count: int) -> Array:
     return order
 
 
-@kernel
+@stored_kernel
 def _place_by_key(keys: Int64s, free: Int64s, order: Int64s) -> None:
     for index in range(len(keys)):
         order[free[keys[index]]] = index

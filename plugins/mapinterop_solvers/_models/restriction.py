@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from _mapinterop_runtime.kernels import kernel
+from _mapinterop_runtime.kernels import stored_kernel
 from _mapinterop_runtime.pacing import paced
 from _mapinterop_runtime.signatures import Float64s, Int64s
 from _mapinterop_runtime.stopping import checkpoint
@@ -105,7 +105,7 @@ def _merged_scopes(scope_at: Array, variables: Array, count: int) -> tuple[Array
     return targets, np.concatenate(new_orders), np.concatenate(scopes)
 
 
-@kernel
+@stored_kernel
 def _add_factors(
     model: TabularModel,
     kept_at: Int64s,

@@ -8,7 +8,7 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from _mapinterop_runtime.kernels import inline, kernel
+from _mapinterop_runtime.kernels import inline, stored_kernel
 from _mapinterop_runtime.scalars import greater, lesser
 from _mapinterop_runtime.signatures import Float64s, Int64s, Width
 from mapinterop.plugin import Array, FactorArrays, group_rows
@@ -64,7 +64,7 @@ def _find_custom_minima(arrays: FactorArrays, custom: Array, least: Array) -> No
             least[factors[users]] = found
 
 
-@kernel
+@stored_kernel
 def _find_extremes(
     f: Factors, least: Float64s, remembered: Int64s, lanes: Annotated[tuple[bool, ...], Width(len(_LANES))]
 ) -> float:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from _mapinterop_runtime.kernels import inline, kernel
+from _mapinterop_runtime.kernels import inline, stored_kernel
 from _mapinterop_runtime.pacing import paced
 from _mapinterop_runtime.signatures import Bytes, Float64s, Int64s
 from _mapinterop_runtime.stopping import checkpoint
@@ -54,7 +54,7 @@ def make_tabular(
     )
 
 
-@kernel
+@stored_kernel
 def _set_strides(labels: Int64s, scope_at: Int64s, variables: Int64s, strides: Int64s) -> None:
     for factor in range(len(scope_at) - 1):
         stride = 1
@@ -148,7 +148,7 @@ def tabulated(model: TabularModel, budget: TableBudget) -> TabularModel | None:
     return model._replace(kinds=np.full_like(model.kinds, TABLE), table_at=table_at, values=values)
 
 
-@kernel
+@stored_kernel
 def _expand_formulas(model: TabularModel, factors: Int64s, places: Int64s, labeling: Int64s, values: Float64s) -> None:
     """`labeling` is all zeros, and counts through each table like an odometer."""
     work = 0
@@ -192,7 +192,7 @@ def factor_costs(model: TabularModel, labeling: Array) -> Array:
     return costs
 
 
-@kernel
+@stored_kernel
 def _look_up(model: TabularModel, labeling: Int64s, costs: Float64s) -> None:
     for factor in range(len(costs)):
         costs[factor] = cost_of(model, factor, labeling)

@@ -1,10 +1,12 @@
 """Ways to get from a labeling to another that may be better. `auto` shares its search time among those in MOVES."""
 
-from mapinterop_solvers._moves.annealing import Annealing
-from mapinterop_solvers._moves.move import Move
-from mapinterop_solvers._moves.noisy_resolving import NoisyResolving
+import pkgutil
 
-MOVES: list[type[Move]] = [
-    Annealing,
-    NoisyResolving,
+from mapinterop_solvers._moves.move import Move
+
+_NAMES = [
+    "annealing:Annealing",
+    "noisy_resolving:NoisyResolving",
 ]
+
+MOVES: list[type[Move]] = [pkgutil.resolve_name(f"{__name__}.{name}") for name in _NAMES]

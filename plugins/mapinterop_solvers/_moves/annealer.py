@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from _mapinterop_runtime.kernels import inline, kernel
+from _mapinterop_runtime.kernels import inline, stored_kernel
 from _mapinterop_runtime.pacing import paced
 from _mapinterop_runtime.scalars import lesser
 from _mapinterop_runtime.signatures import Float64s, Int64s
@@ -70,7 +70,7 @@ class Annealer:
         return self._chain.best.copy() if self._chain.counters[_SWEEP] == len(self._schedule) else None
 
 
-@kernel
+@stored_kernel
 def _prepare(model: TabularModel, chain: _Chain, ceiling: float) -> None:
     for k in range(len(chain.local)):
         chain.local[k] = 0.0
@@ -87,7 +87,7 @@ def _prepare(model: TabularModel, chain: _Chain, ceiling: float) -> None:
                 chain.local[model.label_at[variable] + label] += lesser(cost, ceiling)
 
 
-@kernel
+@stored_kernel
 def _anneal(model: TabularModel, chain: _Chain, schedule: Float64s, ceiling: float, work: float) -> float:
     random, pace = chain.counters[_RANDOM], 0
     while chain.counters[_SWEEP] < len(schedule) and work > 0:

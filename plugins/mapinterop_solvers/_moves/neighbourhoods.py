@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from _mapinterop_runtime.kernels import kernel
+from _mapinterop_runtime.kernels import stored_kernel
 from _mapinterop_runtime.signatures import Bools, Float64s, Int64s
 from mapinterop.plugin import Array
 from mapinterop_solvers._exact.buckets import Buckets
@@ -64,7 +64,7 @@ class Neighbourhoods:
         return 300_000 + 1.5 * self._buckets.work + 600.0 * (len(order.contexts) + int(self._degrees[free].sum()))
 
 
-@kernel
+@stored_kernel
 def _grow(model: TabularModel, centre: int, noise: Float64s, seen: Bools, found: Int64s) -> int:
     found[0], seen[centre], count, done = centre, True, 1, 0
     while done < count < len(found):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from _mapinterop_runtime.kernels import inline, kernel
+from _mapinterop_runtime.kernels import inline, stored_kernel
 from _mapinterop_runtime.signatures import Float64s, Int64s
 from _mapinterop_runtime.stopping import checkpoint
 from mapinterop.plugin import Array, offsets_of
@@ -36,7 +36,7 @@ def reparametrised(model: TabularModel, messages: Array) -> TabularModel:
     )
 
 
-@kernel
+@stored_kernel
 def _move_messages(model: TabularModel, messages: Float64s, table_at: Int64s, values: Float64s) -> None:
     at, factors = 0, len(model.table_at)
     for factor in range(factors):
@@ -81,7 +81,7 @@ def pruned(model: TabularModel, labeling: Array) -> TabularModel:
     return model._replace(values=values)
 
 
-@kernel
+@stored_kernel
 def _add_unaries(model: TabularModel, excess: Float64s) -> None:
     for slot in range(len(model.labels), len(model.variables)):
         _add_along(

@@ -15,6 +15,7 @@ from mapinterop_solvers._models.problem import Problem
 from mapinterop_solvers._models.units import Units
 from mapinterop_solvers._primal.first_labeling import first_labeling, set_up_seconds
 
+OPTIMAL_GAP = Settings.target_gap
 _SUMMING_ERROR = 2.0**-40  # as a share of the terms' magnitudes, generously
 
 
@@ -32,6 +33,7 @@ class AnytimeSolver(Solver):
         self.problem = problem = model if isinstance(model, Problem) else Problem(model.arrays)
         self.incumbent, self._units = Incumbent(problem), Units() if model is problem else problem.units
         self.settings, self.oracle_calls, self.converged = settings, 0, False
+        self._reports_on_model = model is not problem
         if isinstance(model, FactorGraph):
             self.model = model
         self._is_set_up = self._was_stopped = False
@@ -40,14 +42,14 @@ class AnytimeSolver(Solver):
         try:
             if not problem.is_infeasible:
                 # If the set-up may not fit, a labeling comes first. Otherwise `finish` can make up for it.
-                if model is not problem and settings.seconds_left < set_up_seconds(problem):
+                if self._reports_on_model and settings.seconds_left < set_up_seconds(problem):
                     first_labeling(problem, self.incumbent)
                 checkpoint()
                 self._set_up()
                 self._is_set_up = True
         except Stopped:
             self.close()
-            if model is problem:
+            if not self._reports_on_model:
                 raise
             self._note_stop()
         self._report()
@@ -81,11 +83,12 @@ class AnytimeSolver(Solver):
             if self._was_stopped and self.incumbent.energy == math.inf > self.incumbent.bound:
                 first_labeling(self.problem, self.incumbent)
         self._report()
-        # Where a constant cancels the other costs, a gap of mere rounding would look large beside the energy.
-        size = self.problem.scale.size + self.incumbent.excess(self.incumbent.energy)
-        is_cancelled = abs(self.energy) * 1e-6 < _SUMMING_ERROR * self._units.unit * (size + abs(self._units.offset))
-        if is_cancelled and self.incumbent.gap <= self.allowed_gap(0.0) and hasattr(self, "model"):
-            self.energy = self.bound = self.model.energy(self.labeling)
+        # Where large costs cancel, another order of summing could alone make the gap look large beside the energy.
+        size = self._units.unit * (self.incumbent.summed_size + abs(self._units.offset))
+        is_cancelled = OPTIMAL_GAP * max(1.0, abs(self.energy)) < _SUMMING_ERROR * size
+        if is_cancelled and self._is_within(OPTIMAL_GAP) and self._reports_on_model:
+            self.energy = self.model.energy(self.labeling)
+            self.bound = self.energy - self._units.unit * self.incumbent.gap
 
     def offer(self, labeling: Array, energy: float) -> None:
         self.incumbent.offer(labeling)
@@ -96,14 +99,15 @@ class AnytimeSolver(Solver):
         return self.incumbent.bound == math.inf or self._is_within(self.settings.target_gap)
 
     def allowed_gap(self, gap: float) -> float:
-        """In the problem's units, for this relative gap. What rounding can explain is always allowed."""
-        energy, size = self.incumbent.energy, self.problem.scale.size
+        """In the problem's units, for this relative gap. It is 0 while there is no finite labeling."""
+        energy = self.incumbent.energy
+        if energy == math.inf:
+            return 0.0
         by_energy = gap * max(1.0, abs(self._units.energy(energy))) / self._units.unit
-        rounding = self._allowed_gap(0.0, self.incumbent.excess(energy), size)
-        return max(rounding, min(by_energy, self._allowed_gap(gap, self.incumbent.excess(energy), size)))
+        return min(by_energy, self._allowed_gap(gap, self.incumbent.excess(energy), self.problem.scale.size))
 
     def _is_within(self, gap: float) -> bool:
-        return self.incumbent.energy < math.inf and self.incumbent.gap <= (self.allowed_gap(gap) if gap else 0.0)
+        return self.incumbent.gap <= self.allowed_gap(gap)
 
     def _progress(self) -> tuple[float, float]:
         return self.incumbent.bound, self.incumbent.size_of(self.incumbent.bound)

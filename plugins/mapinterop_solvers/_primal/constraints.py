@@ -7,7 +7,7 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from _mapinterop_runtime.kernels import inline, kernel, only_with
+from _mapinterop_runtime.kernels import inline, only_with, stored_kernel
 from _mapinterop_runtime.signatures import Bools, Float64s, Int64s
 from mapinterop.plugin import Array
 from mapinterop_solvers._factors.clique import clique_minima
@@ -80,7 +80,7 @@ class Constraints:
         return _search(p, self._domains, order, labeling, self._decisions, self._failures_allowed, workspace)
 
 
-@kernel
+@stored_kernel
 def _search(
     p: Packed,
     d: Domains,

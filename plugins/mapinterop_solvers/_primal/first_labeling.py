@@ -6,7 +6,7 @@ from math import inf
 
 import numpy as np
 
-from _mapinterop_runtime.kernels import inline, kernel
+from _mapinterop_runtime.kernels import inline, stored_kernel
 from _mapinterop_runtime.pacing import paced
 from _mapinterop_runtime.signatures import Float64s, Int32s, Int64s
 from mapinterop.plugin import Array, offsets_of
@@ -47,13 +47,13 @@ def _cheapest(costs: Array, first: int, labels: int, best: int) -> int:
     return best
 
 
-@kernel
+@stored_kernel
 def _take_cheapest(label_at: Int64s, costs: Float64s, labeling: Int64s) -> None:
     for variable in range(len(labeling)):
         labeling[variable] = _cheapest(costs, label_at[variable], label_at[variable + 1] - label_at[variable], 0)
 
 
-@kernel
+@stored_kernel
 def _descend(
     f: Factors, factors_at: Int64s, factors: Int32s, ceiling: float, costs: Float64s, labeling: Int64s
 ) -> None:

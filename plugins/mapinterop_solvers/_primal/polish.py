@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from _mapinterop_runtime.kernels import inline, kernel, only_with
+from _mapinterop_runtime.kernels import inline, only_with, stored_kernel
 from _mapinterop_runtime.scalars import lesser
 from _mapinterop_runtime.signatures import Float64s, Int64s
 from mapinterop.plugin import Array
@@ -42,7 +42,7 @@ class Polisher:
         return afresh + 3 * touched / max(1, len(p.links))
 
 
-@kernel
+@stored_kernel
 def descend(
     p: Packed,
     local: Float64s,

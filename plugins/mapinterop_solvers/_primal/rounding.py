@@ -5,7 +5,7 @@ from __future__ import annotations
 from math import inf
 from typing import Any
 
-from _mapinterop_runtime.kernels import inline, kernel, only_with
+from _mapinterop_runtime.kernels import inline, only_with, stored_kernel
 from _mapinterop_runtime.signatures import Int64s
 from mapinterop.plugin import Array
 from mapinterop_solvers._factors.clique import clique_minima
@@ -29,7 +29,7 @@ _LINKS_AHEAD = 8
 _WIDEST_CONSULTED = 64  # a wider clique would take time quadratic in its order, so its message stands in for it
 
 
-@kernel
+@stored_kernel
 def round_in_order(p: Packed, order: Int64s, labeling: Int64s, workspace: Workspace) -> None:
     for node in range(len(order)):
         labeling[node] = UNLABELED

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from _mapinterop_runtime.kernels import kernel
+from _mapinterop_runtime.kernels import stored_kernel
 from _mapinterop_runtime.scalars import greater
 from _mapinterop_runtime.signatures import Int64s
 from _mapinterop_runtime.stopping import checkpoint
@@ -190,7 +190,7 @@ def _input_levels(sequence: Array, scope_at: Array, variables: Array, num_variab
     return levels
 
 
-@kernel
+@stored_kernel
 def _stack(sequence: Int64s, scope_at: Int64s, variables: Int64s, heights: Int64s, levels: Int64s) -> None:
     for place in range(len(sequence)):
         factor = sequence[place]
@@ -213,7 +213,7 @@ def greedy_levels(sequence: Array, scope_at: Array, variables: Array, num_variab
     return levels
 
 
-@kernel
+@stored_kernel
 def _take_first_free(
     sequence: Int64s, scope_at: Int64s, variables: Int64s, taken: Int64s, base: int, levels: Int64s
 ) -> None:

@@ -7,7 +7,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from _mapinterop_runtime.kernels import kernel
+from _mapinterop_runtime.kernels import stored_kernel
 from _mapinterop_runtime.scalars import greater
 from _mapinterop_runtime.signatures import Int64s
 from _mapinterop_runtime.stopping import checkpoint
@@ -132,7 +132,7 @@ def _colours(lowered: LoweredModel) -> Array:
     return greedy_levels(np.arange(count), offsets_of(np.bincount(variables, minlength=count)), factors, len(orders))
 
 
-@kernel
+@stored_kernel
 def _raise_levels(earlier: Int64s, later: Int64s, levels: Int64s) -> None:
     for k in range(len(later)):
         levels[later[k]] = greater(levels[later[k]], levels[earlier[k]] + 1)
@@ -186,7 +186,7 @@ def _list_sends(p: Packed, visits: Array) -> Array:
     return sends
 
 
-@kernel
+@stored_kernel
 def _fill_sends(
     nodes: Annotated[Array, NODE],
     links: Annotated[Array, LINK],

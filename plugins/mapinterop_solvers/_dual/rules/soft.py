@@ -11,7 +11,7 @@ from numbers import Integral
 
 import numpy as np
 
-from _mapinterop_runtime.kernels import kernel
+from _mapinterop_runtime.kernels import stored_kernel
 from mapinterop import FactorGraph, OptionError
 from mapinterop.plugin import Settings
 from mapinterop_solvers._dual.factor_kernel import FactorWork, update_factors
@@ -24,7 +24,7 @@ _FALL = 100.0  # first temperature over last
 _COLDEST = {np.dtype(np.float32): 1e-25, np.dtype(np.float64): 1e-280}  # 1 / temperature must not overflow
 
 
-@kernel
+@stored_kernel
 def _iterate(work: FactorWork) -> None:
     update_factors(work, handshake, True)
 

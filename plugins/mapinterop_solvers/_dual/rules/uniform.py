@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from _mapinterop_runtime.kernels import inline, kernel
+from _mapinterop_runtime.kernels import inline, stored_kernel
 from mapinterop import FactorGraph, OptionError
 from mapinterop.plugin import Settings
 from mapinterop_solvers._dual.factor_kernel import FactorWork, update_factors
@@ -23,7 +23,7 @@ def _update(factor: Any) -> None:
     send_together(factor, _level_share)
 
 
-@kernel
+@stored_kernel
 def _iterate(work: FactorWork) -> None:
     update_factors(work, _update, False)
 
