@@ -1,5 +1,7 @@
+import signal
 import subprocess
 import sys
+import threading
 
 import pytest
 from click.testing import CliRunner
@@ -35,6 +37,16 @@ def only_listed_variants():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Kernel, "_load", checked)
         yield
+
+
+@pytest.fixture
+def ctrl_c():
+    """A function that presses it. A shell starts background jobs with the signal ignored."""
+    if threading.current_thread() is not threading.main_thread():
+        pytest.skip("signals reach only the main thread")
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield lambda: signal.raise_signal(signal.SIGINT)
+    signal.signal(signal.SIGINT, earlier)
 
 
 @pytest.fixture

@@ -39,9 +39,7 @@ def stop_iteration():
 
 
 @pytest.mark.parametrize("stop", [lambda: True, stop_iteration, lambda: signal.raise_signal(signal.SIGINT)])
-def test_stopping_returns_the_best_so_far(frustrated, stop):
-    if threading.current_thread() is not threading.main_thread():
-        pytest.skip("signals reach only the main thread")
+def test_stopping_returns_the_best_so_far(frustrated, stop, ctrl_c):
     seen = []
 
     def callback(progress):

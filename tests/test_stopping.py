@@ -88,11 +88,9 @@ def test_an_iteration_passes_checkpoints_in_proportion_to_its_work(stop_at, solv
 
 
 @pytest.mark.parametrize("solver", ["auto", "mplp++", "trws", "exact"])
-def test_ctrl_c_during_set_up_returns_an_answer(stop_at, solver):
-    if threading.current_thread() is not threading.main_thread():
-        pytest.skip("signals reach only the main thread")
+def test_ctrl_c_during_set_up_returns_an_answer(stop_at, ctrl_c, solver):
     model, _, optimum = awkward.chain()
-    stop_at(2, then=lambda: signal.raise_signal(signal.SIGINT))
+    stop_at(2, then=ctrl_c)
     result = mi.solve(model, solver)
     assert (result.status, result.iterations) == ("interrupted", 1)
     assert 0 < result.bound <= optimum <= result.energy < model.energy([0] * 10)
