@@ -15,7 +15,7 @@ from mapinterop_solvers._models.budget import TableBudget
 from mapinterop_solvers._models.problem import Problem
 from mapinterop_solvers._models.tabular import factor_costs, tabular_of
 from mapinterop_solvers._moves.move import SearchSpace
-from truth import ROOT, assert_sound, random_model
+from truth import ROOT, assert_sound, awkward, random_model
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -67,14 +67,13 @@ def walk_through(tmp_path, monkeypatch):
 
 def test_the_new_rule_of_the_walk_through_works(walk_through, monkeypatch):
     monkeypatch.setitem(mi.solvers._loaded, "level", walk_through("Level"))
-    proved = 0
     for seed in range(30):
         plain = random_model(seed, order=3, tidy=True, variables=7)
         result = mi.solve(plain.graph(), "level")
         assert_sound(result, plain)
         assert result.trace.bound[0] > mi.solve(plain.graph(), "mplp", uniform=True, max_iterations=1).bound
-        proved += result.status == "optimal"
-    assert (proved > 3, mi.solvers["level"].devices) == (True, ("cpu",))
+    chain, _, optimum = awkward.chain()
+    assert (mi.solve(chain, "level").bound, mi.solvers["level"].devices) == (pytest.approx(optimum), ("cpu",))
 
 
 def test_the_new_move_of_the_walk_through_works(walk_through, monkeypatch):
