@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import mapinterop as mi
@@ -24,6 +24,7 @@ def tolerances(plain):
 @pytest.mark.parametrize("solver", BUILT_IN_SOLVERS)
 @settings(max_examples=150)
 @given(seeds, SCALES, OFFSETS, st.sampled_from([0, 1e9, -1e15]), st.booleans(), st.none() | SCALES, st.booleans())
+@example(348762522, 1e-12, 0, 0, False, 1e-9, True)
 def test_against_brute_force(solver, seed, scale, offset, constant, observes, earlier_scale, narrow):
     model, plain = varied_model(seed, scale, offset, constant)
     evidence = {1: seed % plain.counts[1]} if observes else None
