@@ -119,6 +119,7 @@ def solve(
         seconds=perf_counter() - called,
         setup_seconds=outcome.began - called,
         trace=_trace(outcome),
+        persistent=outcome.persistent,
         _unaries=None if outcome.unaries is None else (outcome.unaries, model.label_counts),
         _state=outcome.state,
         _names=(model.variable_names, model.state_names),

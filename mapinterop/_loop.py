@@ -65,6 +65,7 @@ class Outcome(NamedTuple):
     unaries: Array | None
     state: object
     may_lose_by_state: bool
+    persistent: Array | None
 
     def joined_with(self, later: Outcome) -> Outcome:
         """The better labeling and the better bound of two runs on one model, with this one's trace."""
@@ -74,6 +75,7 @@ class Outcome(NamedTuple):
         return dual._replace(
             labeling=primal.labeling,
             energy=primal.energy,
+            persistent=primal.persistent,
             bound=min(dual.bound, primal.energy),
             status=later.status if is_final else self.status,
             rows=self.rows,
@@ -104,6 +106,7 @@ def run(
         ended = perf_counter()
         labeling = observed(solver.labeling, solver.model, evidence)
         energy, unaries, state = solver.model.energy(labeling), solver.unaries(), solver.state()
+        persistent = solver.persistent()
 
     _check_bound(name, solver, energy)
     solver.energy, bound = energy, min(solver.bound, energy)
@@ -112,7 +115,9 @@ def run(
     elif is_optimal(energy, bound) and solver._is_within(OPTIMAL_GAP):
         status = Status.OPTIMAL
     may_lose = solver._may_lose_by_state and not solver.proved
-    return Outcome(labeling, energy, bound, status, rows, solver.oracle_calls, began, ended, unaries, state, may_lose)
+    return Outcome(
+        labeling, energy, bound, status, rows, solver.oracle_calls, began, ended, unaries, state, may_lose, persistent
+    )
 
 
 def observed(labeling: Any, model: FactorGraph, evidence: Mapping[int, int] | None) -> Array:

@@ -78,6 +78,7 @@ class Result(_Answer):
 
     An infinite `energy` with a status other than "infeasible" means that no finite labeling was found, though one
     may exist. `seconds` is the wall time of the whole solve, of which `setup_seconds` came before the first iteration.
+    From `qpbo` and `graphcut`, `persistent` marks variables whose labels, all together, some optimum has too.
     """
 
     status: Status
@@ -85,6 +86,7 @@ class Result(_Answer):
     seconds: float
     setup_seconds: float
     trace: Trace = field(repr=False)
+    persistent: Array | None = field(default=None, repr=False)
     _unaries: tuple[Array, Array] | None = field(default=None, repr=False)  # flat costs, label counts
     _state: object = field(default=None, repr=False)
 

@@ -85,6 +85,10 @@ class Solver(ABC):
         """The reparametrised unaries, one variable after the other, if the solver has such."""
         return None
 
+    def persistent(self) -> Array | None:
+        """A mask of variables whose labels in `labeling` some optimum has too, if the solver proves such."""
+        return None
+
     def state(self) -> object:
         """Whatever lets a later solve go on from here; it comes back as `Settings.state`."""
         return None

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from math import inf
-from typing import TypeAlias
 
 import numpy as np
 
@@ -15,17 +14,6 @@ from mapinterop_solvers._models.lowered import LoweredModel
 from mapinterop_solvers._models.problem import Problem
 from mapinterop_solvers._models.tabular import arrays_of, factor_costs, has_formulas, table_sizes
 from mapinterop_solvers._presolve.reduced import Reduced
-
-Phase: TypeAlias = Iterator[float]
-
-
-def advance(phase: Phase, length: float) -> float:
-    """Run it for about this long, and return for how long it ran. That is less only if it has ended."""
-    spent = 0.0
-    for time in phase:
-        if (spent := spent + time) >= length:
-            break
-    return spent
 
 
 def _entries(arrays: FactorArrays, in_tables: int) -> int:

@@ -13,6 +13,7 @@ from _mapinterop_runtime.scalars import greater, lesser
 from _mapinterop_runtime.signatures import Float64s, Int64s
 from mapinterop.plugin import Array
 from mapinterop_solvers._models.tabular import TabularModel
+from mapinterop_solvers._runtime.heap import ENTRY, Heap, pop, push
 
 # What to do when every variable left would make too large a table.
 STOP, FIX = range(2)
@@ -22,7 +23,6 @@ _NODE = np.dtype(
     [("arcs", "i8"), ("degree", "i8"), ("bits", "f8"), ("width", "f8"), ("key", "f8"), ("gone", "?"), ("kept", "?")],
     align=True,
 )
-_ENTRY = np.dtype([("key", "f8"), ("node", "i8")])
 _ARCS, _HEAP, _FULL = range(3)
 _TOO_WIDE = 1e15  # keys from here on
 _MOST_NEIGHBOURS_COUNTED = 40
@@ -45,7 +45,7 @@ class _Graph(NamedTuple):
     nodes: Annotated[Array, _NODE]  # `width` is the log of the label count, and `bits` sums it over the neighbours
     arcs: Annotated[Array, _ARC]
     pairs: Int64s
-    heap: Annotated[Array, _ENTRY]
+    heap: Heap
     around: Int64s
     noise: Float64s
     counters: Int64s
@@ -83,7 +83,7 @@ class Planner:
                 nodes=np.zeros(count, _NODE),
                 arcs=np.empty(capacity, _ARC),
                 pairs=np.zeros(1 << capacity.bit_length(), np.int64),
-                heap=np.empty(capacity, _ENTRY),
+                heap=np.empty(capacity, ENTRY),
                 around=np.empty(2 * count, np.int64),
                 noise=noise,
                 counters=np.array([1, 0, 0]),
@@ -136,7 +136,7 @@ def _plan(
         changed = 0
         if g.counters[_HEAP] == 0:
             break
-        key, a = _pop(g)
+        key, a, g.counters[_HEAP] = pop(g.heap, g.counters[_HEAP])
         if g.nodes[a].gone or key != g.nodes[a].key:
             continue
         if key >= _TOO_WIDE and then == STOP:
@@ -221,26 +221,8 @@ def _rate(g: _Graph, a: int, most_bits: float, most_neighbours: int) -> None:
             for j in range(first, k):
                 if g.pairs[_find(g, g.around[j], g.around[k])[0]] == 0:
                     key += g.nodes[g.around[j]].width * g.nodes[g.around[k]].width
-    node.key, at = key, g.counters[_HEAP]
-    if at == len(g.heap):
+    node.key = key
+    if g.counters[_HEAP] == len(g.heap):
         g.counters[_FULL] = 1
-        return
-    g.counters[_HEAP] += 1
-    while at > 0 and g.heap[(at - 1) >> 1].key > key:
-        g.heap[at].key, g.heap[at].node = g.heap[(at - 1) >> 1].key, g.heap[(at - 1) >> 1].node
-        at = (at - 1) >> 1
-    g.heap[at].key, g.heap[at].node = key, a
-
-
-@inline
-def _pop(g: _Graph) -> tuple[float, int]:
-    key, node, size = g.heap[0].key, g.heap[0].node, g.counters[_HEAP] - 1
-    g.counters[_HEAP], last, at = size, g.heap[size], 0
-    while 2 * at + 1 < size:
-        child = 2 * at + 1
-        child += child + 1 < size and g.heap[child + 1].key < g.heap[child].key
-        if g.heap[child].key >= last.key:
-            break
-        g.heap[at].key, g.heap[at].node, at = g.heap[child].key, g.heap[child].node, child
-    g.heap[at].key, g.heap[at].node = last.key, last.node
-    return key, node
+    else:
+        g.counters[_HEAP] = push(g.heap, g.counters[_HEAP], key, a)

@@ -12,6 +12,9 @@ _ENTRIES_PER_SLOT = 16  # the indices of the tabular model, and of the work on i
 
 SMALL_TABLE = 2**8  # entries; two unlike formulas on a pair are worth one table of this size
 CACHED_ENTRIES = 2**20  # formulas that fit a vector are faster as tables, while all of those stay in cache
+PROGRAM_ENTRIES = 2**20  # each takes about half a kilobyte as a column of a linear program
+CLUSTER_ENTRIES = 2**23  # with the factors' own; each is held several times over
+CLAUSE_ENTRIES = 2**21  # each may become a clause
 SOFT_ENTRIES = 2**24  # read in one pass; only tables have soft minima
 
 

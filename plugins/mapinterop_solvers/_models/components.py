@@ -20,7 +20,7 @@ class Components:
     def __init__(self, model: TabularModel, among: Array | None = None) -> None:
         among = np.ones(len(model.labels), bool) if among is None else among
         roots, firsts = np.arange(len(model.labels)), np.empty(len(model.table_at), np.int64)
-        _join(model, among, roots, firsts)
+        _join(model.scope_at, model.variables, among, roots, firsts)
         is_root = among & (roots == np.arange(len(roots)))
         self.count = int(is_root.sum()) + 1
         self.of_variable = np.where(among, (np.cumsum(is_root) - 1)[roots], self.count - 1)
@@ -39,13 +39,20 @@ class Components:
         return np.where(keeps[self.of_variable], labeling, other)
 
 
+def roots_of(count: int, ends: Array) -> Array:
+    """For each node of a graph with a row for each edge, the lowest node of its component."""
+    roots, pairs = np.arange(count), 2 * np.arange(len(ends) + 1)
+    _join(pairs, ends.astype(np.int64).ravel(), np.ones(count, bool), roots, np.empty(len(ends), np.int64))
+    return roots
+
+
 @stored_kernel
-def _join(model: TabularModel, among: Bools, roots: Int64s, firsts: Int64s) -> None:
+def _join(scope_at: Int64s, variables: Int64s, among: Bools, roots: Int64s, firsts: Int64s) -> None:
     """Union-find; a variable points to a lower one, so one pass in order ends with each pointing to its root."""
     for factor in range(len(firsts)):
         firsts[factor] = -1
-        for slot in range(model.scope_at[factor], model.scope_at[factor + 1]):
-            a = model.variables[slot]
+        for slot in range(scope_at[factor], scope_at[factor + 1]):
+            a = variables[slot]
             if among[a] and firsts[factor] < 0:
                 firsts[factor] = a
             b = firsts[factor] if among[a] else a

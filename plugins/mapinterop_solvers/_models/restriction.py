@@ -27,7 +27,7 @@ class Restriction:
     depend on the labels' numbers, so their variables keep all labels, and the dead ones get the unary cost +inf.
     """
 
-    def __init__(self, source: TabularModel, alive: Array) -> None:
+    def __init__(self, source: TabularModel, alive: Array, keeps_single_labels: bool = False) -> None:
         """Every variable must keep a label."""
         self._source_at = source.label_at[:-1]
         is_free = np.add.reduceat(alive, self._source_at, dtype=np.int64) > 1
@@ -41,7 +41,7 @@ class Restriction:
         counts = np.add.reduceat(is_kept, self._source_at, dtype=np.int64)
         self._kept_at = offsets_of(counts)
         self._kept = np.flatnonzero(is_kept) - np.repeat(self._source_at, counts)
-        self._stays = stays = (counts > 1) | in_formula
+        self._stays = stays = (counts > 1) | in_formula | keeps_single_labels
         labels, renumbered = counts[stays], np.cumsum(stays) - 1
 
         # A formula that does not stay has at most one free variable, and goes into a unary or the constant.

@@ -28,6 +28,7 @@ class AnytimeSolver(Solver):
 
     _stops_in_set_up = True
     _gives_bounds: ClassVar[bool] = True
+    _needs_packing: ClassVar[bool] = True  # or another set-up that takes as long
 
     def __init__(self, model: FactorGraph | Problem, settings: Settings) -> None:
         self.problem = problem = model if isinstance(model, Problem) else Problem(model.arrays)
@@ -42,7 +43,7 @@ class AnytimeSolver(Solver):
         try:
             if not problem.is_infeasible:
                 # If the set-up may not fit, a labeling comes first. Otherwise `finish` can make up for it.
-                if self._reports_on_model and settings.seconds_left < set_up_seconds(problem):
+                if self._reports_on_model and self._needs_packing and settings.seconds_left < set_up_seconds(problem):
                     first_labeling(problem, self.incumbent)
                 checkpoint()
                 self._set_up()
@@ -105,6 +106,10 @@ class AnytimeSolver(Solver):
             return 0.0
         by_energy = gap * max(1.0, abs(self._units.energy(energy))) / self._units.unit
         return min(by_energy, self._allowed_gap(gap, self.incumbent.excess(energy), self.problem.scale.size))
+
+    def margin(self) -> float:
+        """The gap at which an exact method may stop. It leaves half of what is allowed for rounding."""
+        return 0.5 * self.allowed_gap(self.settings.target_gap)
 
     def _is_within(self, gap: float) -> bool:
         return self.incumbent.gap <= self.allowed_gap(gap)

@@ -9,7 +9,7 @@ import numpy as np
 from _mapinterop_runtime.kernels import inline, stored_kernel
 from _mapinterop_runtime.pacing import paced
 from _mapinterop_runtime.signatures import Float64s, Int32s, Int64s
-from mapinterop.plugin import Array, offsets_of
+from mapinterop.plugin import Array, FactorArrays, offsets_of
 from mapinterop_solvers._models.energy import Factors, cell_of, cost_at, factors_of, summed_unary_tables
 from mapinterop_solvers._models.formulas import TABLE32
 from mapinterop_solvers._models.incumbent import Incumbent
@@ -27,12 +27,20 @@ def set_up_seconds(problem: Problem) -> float:
     return _SECONDS_PER_SLOT * len(arrays.variables) + _SECONDS_PER_ENTRY * entries
 
 
+def cheapest_labels(arrays: FactorArrays, by_cost: bool = True) -> Array:
+    """By the unary tables alone; or not `by_cost`, the first label that they allow."""
+    labeling, label_at = np.zeros(len(arrays.label_counts), np.int64), offsets_of(arrays.label_counts)
+    costs = summed_unary_tables(arrays, label_at)
+    _take_cheapest(label_at, costs if by_cost else (costs == inf).astype(np.float64), labeling)
+    return labeling
+
+
 def first_labeling(problem: Problem, incumbent: Incumbent) -> None:
     """Offers what it has, even if it is stopped."""
     arrays, f = problem.arrays, factors_of(problem.arrays)
-    labeling, label_at = np.zeros(problem.num_variables, np.int64), offsets_of(arrays.label_counts)
+    labeling = np.zeros(problem.num_variables, np.int64)
     try:
-        _take_cheapest(label_at, summed_unary_tables(arrays, label_at), labeling)
+        labeling = cheapest_labels(arrays)
         factors_at = offsets_of(np.bincount(arrays.variables, minlength=len(labeling)))
         factors, costs = np.empty(factors_at[-1], np.int32), np.empty(arrays.label_counts.max(initial=0))
         _descend(f, factors_at, factors, problem.ceiling(), costs, labeling)

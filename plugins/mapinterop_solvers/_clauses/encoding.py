@@ -1,0 +1,104 @@
+"""A tabular model as clauses, and as literals that each cost a weight if they are true.
+
+Each label has a literal. Each distinct cost of a factor has one that says "at least this", weighted with the step from
+the cost below. An entry implies the literal of its cost, or is forbidden outright.
+"""
+
+from __future__ import annotations
+
+from math import inf
+
+import numpy as np
+
+from _mapinterop_runtime.stopping import checkpoint
+from mapinterop.plugin import Array, Batch, group_rows
+from mapinterop_solvers._clauses.learning import NONE
+from mapinterop_solvers._clauses.sat import SatSolver
+from mapinterop_solvers._models.tabular import TabularModel, arrays_of
+
+_PAIRWISE_LABELS = 12  # with more, "at most one" takes a chain of new variables
+_WIDEST_SHORTENED = 8  # variables of a factor
+
+
+class Encoding:
+    def __init__(self, model: TabularModel, sat: SatSolver, energy: float) -> None:
+        """Labelings of this energy or more may be left out."""
+        self._model, self._sat, arrays = model, sat, arrays_of(model)
+        self.literals = np.empty(model.label_at[-1], np.int64)
+        self.weights: dict[int, float] = {}
+        self.size = 0  # literals in all clauses
+        for (labels,), variables in group_rows(model.labels[:, None]):
+            self.literals[model.label_at[variables, None] + np.arange(labels)] = self._one_of(len(variables), labels)
+        batches = [(batch, arrays.tables(batch).reshape(len(batch.factors), -1)) for batch in arrays.batches()]
+        self.floor = float(sum(tables.min(axis=1).sum() for _, tables in batches))
+        for batch, tables in batches if self.floor < inf else ():
+            checkpoint()
+            excess = tables - tables.min(axis=1, keepdims=True)
+            excess[excess > (energy - self.floor) * (1 + 1e-9) + 1e-13 * abs(self.floor)] = inf
+            self._add_tables(batch, excess)
+
+    def literals_of(self, labeling: Array) -> Array:
+        """One for each label: its own, or the opposite."""
+        is_other = np.ones(len(self.literals), np.int64)
+        is_other[self._model.label_at[:-1] + labeling] = 0
+        return np.asarray(self.literals ^ is_other)
+
+    def labeling(self) -> Array:
+        """After a search that was satisfied."""
+        return np.asarray(np.flatnonzero(self._sat.holds(self.literals)) - self._model.label_at[:-1])
+
+    def _new(self, *shape: int) -> Array:
+        count = int(np.prod(shape))
+        return self._sat.new_variables(count) + 2 * np.arange(count).reshape(shape)
+
+    def _add(self, *columns: Array) -> None:
+        clauses = np.column_stack([column.ravel() for column in columns])
+        self._sat.add_rows(clauses)
+        self.size += clauses.size
+
+    def _one_of(self, count: int, labels: int) -> Array:
+        """A row of literals for each of so many variables, of which exactly one is true."""
+        if labels == 2:
+            return self._new(count, 1) + np.array([1, 0])
+        literals = self._new(count, labels)
+        self._sat.add_rows(literals)
+        if labels <= _PAIRWISE_LABELS:
+            self._add(*(literals[:, side] ^ 1 for side in np.triu_indices(labels, 1)))
+        else:
+            so_far = self._new(count, labels - 1)
+            self._add(literals[:, :-1] ^ 1, so_far)
+            self._add(so_far[:, :-1] ^ 1, so_far[:, 1:])
+            self._add(so_far ^ 1, literals[:, 1:] ^ 1)
+        return literals
+
+    def _add_tables(self, batch: Batch, excess: Array) -> None:
+        factors, cells = np.nonzero(excess)
+        if len(factors) == 0:
+            return
+        costs, labels = excess[factors, cells], np.column_stack(np.unravel_index(cells, batch.shape))
+        if 1 < len(batch.shape) <= _WIDEST_SHORTENED:
+            _drop_needless(excess.reshape(-1, *batch.shape), factors, labels, costs)
+        order = np.lexsort((*labels.T, costs, factors))
+        factors, costs, labels = factors[order], costs[order], labels[order]
+        is_new_factor = np.append(True, factors[1:] != factors[:-1])
+        is_new_cost = is_new_factor | np.append(True, costs[1:] != costs[:-1])
+        is_new = is_new_cost | np.append(True, (labels[1:] != labels[:-1]).any(axis=1))
+
+        is_step = is_new_cost & (costs < inf)
+        steps, is_lowest = self._new(int(is_step.sum())), is_new_factor[is_step]
+        weights = costs[is_step] - np.where(is_lowest, 0.0, np.roll(costs[is_step], 1))
+        self.weights.update(zip(steps.tolist(), weights.tolist(), strict=True))
+        self._add(steps[~is_lowest] ^ 1, steps[~is_lowest] - 2)
+        implied = np.where(costs < inf, np.append(steps, NONE)[np.cumsum(is_step) - 1], NONE)
+        own = self.literals[self._model.label_at[batch.scopes[factors]] + labels.clip(min=0)]
+        self._add(*np.where(labels == NONE, NONE, own ^ 1)[is_new].T, implied[is_new])
+
+
+def _drop_needless(tables: Array, factors: Array, labels: Array, costs: Array) -> None:
+    """Set an entry's label to NONE where no other label would cost less. Shorter clauses propagate sooner."""
+    dropped = np.zeros(len(factors), np.int64)
+    for axis in range(labels.shape[1]):
+        for (bits,), entries in group_rows(dropped[:, None] | 1 << axis):
+            least = tables.min(axis=tuple(1 + k for k in range(axis + 1) if bits >> k & 1), keepdims=True)
+            is_needless = np.broadcast_to(least, tables.shape)[factors[entries], *labels[entries].T] >= costs[entries]
+            dropped[entries[is_needless]], labels[entries[is_needless], axis] = bits, NONE

@@ -1,0 +1,24 @@
+"""The solver `maxsat`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mapinterop_solvers._clauses.cores import CoreSearch
+from mapinterop_solvers._models.budget import CLAUSE_ENTRIES
+from mapinterop_solvers._models.standing import Standing
+from mapinterop_solvers._models.tabular import expanded_sizes
+from mapinterop_solvers._presolve.staged_solver import StagedSolver
+
+
+class MaxSAT(StagedSolver):
+    """Search that learns clauses from conflicts, and bounds from cores: for hard constraints and few distinct costs."""
+
+    _name = "maxsat"
+
+    def _method(self, standing: Standing) -> Iterator[float]:
+        if expanded_sizes(standing.model).sum() > CLAUSE_ENTRIES:
+            self._refuse()
+        return CoreSearch(standing, np.random.default_rng(self.settings.seed)).run()

@@ -1,0 +1,155 @@
+"""The binary energy of letting each variable choose between its labels in two labelings."""
+
+from __future__ import annotations
+
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+
+from _mapinterop_runtime.kernels import inline, stored_kernel
+from _mapinterop_runtime.pacing import paced
+from _mapinterop_runtime.scalars import lesser
+from _mapinterop_runtime.signatures import Float64s, Int32s, Int64s
+from _mapinterop_runtime.stopping import checkpoint
+from mapinterop.plugin import Array, FactorArrays, Kind
+from mapinterop_solvers._cuts.quadratic import ROUNDING, Quadratic, Terms
+from mapinterop_solvers._models.energy import Factors, cost_at, factors_of
+from mapinterop_solvers._models.formulas import CUSTOM, TABLE32
+
+MOST_CHOOSERS = 6  # in one factor, unless it is an attractive Potts function; the terms double with each
+_LABELS_AT_ONCE = 2**21
+_CONSTANT, _LOST, _SIZE = range(3)
+
+
+class _Sums(NamedTuple):
+    linear: Float64s
+    first: Int32s
+    second: Int32s
+    weights: Float64s
+    totals: Float64s
+
+
+class Choice:
+    """Variable v's 0 is its label in the first labeling, and its 1 that in the second."""
+
+    def __init__(self, arrays: FactorArrays) -> None:
+        self._arrays, self._factors, orders = arrays, factors_of(arrays), np.diff(arrays.scope_at)
+        self._others = list(arrays.by_order(np.flatnonzero((orders > 2) | (arrays.kinds == CUSTOM))))
+        edges = int(np.count_nonzero(orders == 2))
+        self._edges = np.empty(edges, np.int32), np.empty(edges, np.int32), np.empty(edges)
+        self.left_out = np.empty(0, np.int64)  # the factors with too many choosers, which the last energy lacks
+
+    def energy(self, zeros: Array, ones: Array, cap: float, with_fixed: bool = False) -> Quadratic:
+        """A cost that is over `cap` above its factor's least may come out lower, but still that far above.
+
+        The constant counts factors without a choice only `with_fixed`. The next call overwrites the arrays.
+        """
+        sums = _Sums(np.zeros(len(zeros)), *self._edges, np.zeros(3))
+        edges = _add_small_factors(self._factors, zeros, ones, cap, with_fixed, sums)
+        constant, lost, size = sums.totals.tolist()
+        first, second, weights = (column[:edges] for column in self._edges)
+        energy = Quadratic(constant if constant == inf else constant + lost, sums.linear, first, second, weights, size)
+        if self._others:
+            terms, left_out = Terms(energy), [self.left_out[:0]]
+            for kind, factors, scopes in self._others:
+                left_out.append(self._add_group(terms, kind, factors, scopes, zeros[scopes], ones[scopes], cap))
+            energy, self.left_out = terms.whole(), np.concatenate(left_out)
+        return energy.merged() if energy.weights.min(initial=0) < 0 else energy
+
+    def _add_group(
+        self, terms: Terms, kind: Kind, factors: Array, scopes: Array, zeros: Array, ones: Array, cap: float
+    ) -> Array:
+        """Factors of one kind and order. Returns those that it leaves out."""
+        choosers, values = np.count_nonzero(zeros != ones, axis=1), self._arrays.values
+        if kind == Kind.POTTS:
+            weight, equal = (values[self._arrays.function_at[factors] + k] for k in (0, 1))
+            attracts = (equal <= weight) & (equal < inf)
+            rewards = np.minimum(weight[attracts] - equal[attracts], cap)
+            terms.constant += float(equal[attracts].sum())
+            _add_agreements(terms, rewards, scopes[attracts], zeros[attracts], ones[attracts])
+            choosers[attracts] = -1
+        for count in range(MOST_CHOOSERS + 1):
+            rows, step = np.flatnonzero(choosers == count), 1 + (_LABELS_AT_ONCE >> count) // scopes.shape[1]
+            for some in (rows[first : first + step] for first in range(0, len(rows), step)):
+                checkpoint()
+                self._add_tables(terms, kind, factors[some], scopes[some], zeros[some], ones[some], cap)
+        return np.asarray(factors[choosers > MOST_CHOOSERS])
+
+    def _add_tables(
+        self, terms: Terms, kind: Kind, factors: Array, scopes: Array, zeros: Array, ones: Array, cap: float
+    ) -> None:
+        """Factors with equally many choosers, each as a polynomial in them. Bit k of a cell is chooser k's value."""
+        chooses = zeros != ones
+        choosers, bits = scopes[chooses].reshape(len(factors), -1), (np.cumsum(chooses, axis=1) - 1) * chooses
+        cells = np.arange(2 ** choosers.shape[1])
+        labels = np.where(cells[:, None, None] >> bits & 1, ones, zeros).reshape(-1, scopes.shape[1])
+        costs = self._arrays.costs(kind, np.tile(factors, len(cells)), np.tile(scopes, (len(cells), 1)), labels)
+        costs = costs.reshape(len(cells), -1)
+        least = costs.min(axis=0)
+        terms.constant += float(least.sum())
+        coefficients = np.minimum(costs - np.where(least < inf, least, 0), cap)
+        noise = len(cells) * ROUNDING * np.where(coefficients < cap, np.abs(costs), 0).max(axis=0)
+        for bit in range(choosers.shape[1]):
+            halves = coefficients.reshape(-1, 2, 1 << bit, len(factors))
+            halves[:, 1] -= halves[:, 0]
+        for cell in cells.tolist():
+            members = [bit for bit in range(choosers.shape[1]) if cell >> bit & 1]
+            is_noise = (np.abs(coefficients[cell]) <= noise) & (len(members) > 1)
+            terms.add(np.where(is_noise, 0.0, coefficients[cell]), choosers[:, members])
+
+
+def _add_agreements(terms: Terms, rewards: Array, scopes: Array, zeros: Array, ones: Array) -> None:
+    """Each reward as a cost, which is paid back if all agree: on one or the other label of the first variable."""
+    terms.add(rewards, scopes[:, :0])
+    chooses = zeros != ones
+    counts = np.count_nonzero(chooses, axis=1)
+    for label, is_new in ((zeros[:, :1], True), (ones[:, :1], chooses[:, 0])):
+        can_agree = ((zeros == label) | (ones == label)).all(axis=1) & is_new
+        literals = np.where(ones == label, scopes, ~scopes)
+        for count in np.unique(counts[can_agree]).tolist():
+            rows = np.flatnonzero(can_agree & (counts == count))
+            terms.add(-rewards[rows], literals[rows][chooses[rows]].reshape(len(rows), count))
+
+
+@inline
+def _cost(f: Factors, factor: int, s: int, t: int, stride: int) -> float:
+    return cost_at(f, factor, s * stride + t if f.kinds[factor] <= TABLE32 else abs(s - t) * (stride > 0))
+
+
+@stored_kernel
+def _add_small_factors(f: Factors, zeros: Int64s, ones: Int64s, cap: float, with_fixed: bool, sums: _Sums) -> int:
+    """Those of one or two variables. Returns the number of edges."""
+    edges, constant, lost, size, work = 0, 0.0, 0.0, 0.0, 0
+    for factor in range(len(f.kinds)):
+        slot, end, work = f.scope_at[factor], f.scope_at[factor + 1], paced(work + 16)
+        if not 0 < end - slot <= 2 or f.kinds[factor] == CUSTOM:
+            continue
+        u, v = f.variables[slot], f.variables[end - 1]
+        s0, s1, t0, t1, stride = zeros[u], ones[u], zeros[v], ones[v], f.label_counts[v] if u != v else 0
+        if s0 == s1 and t0 == t1 and not with_fixed:
+            continue
+        neither, both = _cost(f, factor, s0, t0, stride), _cost(f, factor, s1, t1, stride)
+        least = lesser(neither, both)
+        if u == v or s0 == s1 or t0 == t1:
+            neither, both = lesser(neither - least, cap), lesser(both - least, cap)
+            sums.linear[v if s0 == s1 else u] += both - neither
+            size += neither + both
+        else:
+            only_u, only_v = _cost(f, factor, s1, t0, stride), _cost(f, factor, s0, t1, stride)
+            least = lesser(least, lesser(only_u, only_v))
+            # With twice the cap where the two differ, a submodular factor stays so.
+            neither, both = lesser(neither - least, cap), lesser(both - least, cap)
+            only_u, only_v = lesser(only_u - least, 2 * cap), lesser(only_v - least, 2 * cap)
+            weight, terms = 0.5 * (only_u + only_v - neither - both), neither + both + only_u + only_v
+            sums.linear[u] += 0.5 * (only_u - only_v + both - neither)
+            sums.linear[v] += 0.5 * (only_v - only_u + both - neither)
+            sums.first[edges], sums.second[edges], sums.weights[edges] = u, v, weight
+            edges += 1 if abs(weight) > 0.25 * ROUNDING * (terms + abs(least)) else 0
+            size += terms
+        # Kahan's sum, since a plain one of millions of terms would lose more than the bound allows for.
+        term = least + neither + lost
+        total = constant + term
+        constant, lost = total, term - (total - constant) if total < inf else 0.0
+    sums.totals[_CONSTANT], sums.totals[_LOST], sums.totals[_SIZE] = constant, lost, size
+    return edges

@@ -1,0 +1,166 @@
+"""The solvers `graphcut`, `qpbo`, `expansion`, `swap` and `fusion`."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from typing import Any, NoReturn
+
+import numpy as np
+
+from mapinterop import FactorGraph, ModelError, OptionError
+from mapinterop.plugin import Array, Settings
+from mapinterop_solvers._cuts.binary import BinaryModel
+from mapinterop_solvers._cuts.choice import MOST_CHOOSERS
+from mapinterop_solvers._cuts.fusion import Fuser, label_pairs
+from mapinterop_solvers._cuts.quadratic import Quadratic
+from mapinterop_solvers._primal.anytime import AnytimeSolver
+from mapinterop_solvers._primal.first_labeling import cheapest_labels
+
+_RANDOM_PROPOSALS = 8  # in an iteration
+
+
+class QPBO(AnytimeSolver):
+    """The roof dual of a binary model: a bound, and labels that some optimum has, in `Result.persistent`."""
+
+    judges_progress = True
+    _needs_packing = False
+    _name, _others = "qpbo", "auto, or expansion"
+    _binary: BinaryModel | None = None
+
+    def _set_up(self) -> None:
+        self._binary = binary = BinaryModel(self.problem)
+        for variable in binary.wide_variables[:1]:
+            self._refuse(f"variable {variable} has more than two allowed labels")
+        self._energy = binary.energy(self.incumbent)
+        self._check(self._energy, binary)
+
+    def _check(self, energy: Quadratic, binary: BinaryModel) -> None:
+        pass
+
+    def _refuse(self, reason: str) -> NoReturn:
+        raise OptionError(f"solver {self._name} cannot take this model: {reason}; use the solver {self._others}")
+
+    def _step(self) -> None:
+        assert self._binary is not None
+        self.converged = not self._binary.cut(self._energy, self.incumbent)
+        self.oracle_calls += len(self.problem.arrays.kinds)
+        if not (self.converged or self.proved):
+            self._energy = self._binary.energy(self.incumbent)
+
+    def persistent(self) -> Array | None:
+        binary = self._binary
+        if binary is None or binary.persistent is None:
+            return np.zeros(self.problem.num_variables, bool)
+        return np.asarray(binary.persistent & (binary.labeling == self.labeling))
+
+
+class GraphCut(QPBO):
+    """A minimum cut: exact on submodular binary models, and a refusal of others."""
+
+    _name, _others = "graphcut", "auto, qpbo or expansion"
+
+    def _check(self, energy: Quadratic, binary: BinaryModel) -> None:
+        if energy.constant == np.inf:
+            return
+        arrays = self.problem.arrays
+        for factor in binary.left_out[:1]:
+            order, variable = np.diff(arrays.scope_at)[factor], arrays.variables[arrays.scope_at[factor]]
+            self._refuse(
+                f"variable {variable} is in a factor of {order} variables, and only an attractive Potts function "
+                f"may have more than {MOST_CHOOSERS}"
+            )
+        for edge in np.flatnonzero(energy.weights < 0)[:1]:
+            self._refuse(
+                f"the costs of variables {energy.first[edge]} and {energy.second[edge]} are not submodular, which "
+                "asks for cost(0, 0) + cost(1, 1) <= cost(0, 1) + cost(1, 0)"
+            )
+
+
+class _MoveSolver(AnytimeSolver):
+    """An iteration tries each move once. It ends when as many in a row as an iteration has have gained nothing."""
+
+    _gives_bounds = _needs_packing = False
+
+    @abstractmethod
+    def _moves(self) -> Iterator[tuple[Array, float]]:
+        """Each takes the labeling and the energy as they are by then."""
+
+    @abstractmethod
+    def _move_count(self) -> int: ...
+
+    def _set_up(self) -> None:
+        self._fuser, self._failures = Fuser(self.problem), 0
+        self._labels = int(self.problem.arrays.label_counts.max(initial=1))
+        if self.settings.start is None:
+            self.incumbent.offer(cheapest_labels(self.problem.arrays, by_cost=False))
+
+    def _step(self) -> None:
+        incumbent = self.incumbent
+        for labeling, energy in self._moves():
+            self._failures = 0 if energy < incumbent.energy else self._failures + 1
+            incumbent.offer(labeling, energy)
+            if self._failures >= self._move_count():
+                break
+        self.converged = self._failures >= self._move_count()
+
+
+class Expansion(_MoveSolver):
+    """Alpha-expansion from `start`, or else from all zeros: good labelings of Potts-like models, and no bound."""
+
+    def _moves(self) -> Iterator[tuple[Array, float]]:
+        for label in range(self._labels):
+            yield self._fuser.expand(self.incumbent.labeling, self.incumbent.energy, label)
+
+    def _move_count(self) -> int:
+        return self._labels
+
+
+class Swap(_MoveSolver):
+    """Alpha-beta swaps from `start`, or else from all zeros: for distances that are no metric, and no bound."""
+
+    def _moves(self) -> Iterator[tuple[Array, float]]:
+        for pair in label_pairs(self._labels):
+            yield self._fuser.swap(self.incumbent.labeling, self.incumbent.energy, *pair)
+
+    def _move_count(self) -> int:
+        return self._labels * (self._labels - 1) // 2
+
+
+class Fusion(_MoveSolver):
+    """Fuses `start` with each of `proposals`, or else with random labelings: no worse than any, and no bound."""
+
+    def __init__(self, model: FactorGraph, settings: Settings, *, proposals: Any = None) -> None:
+        self._proposals = None if proposals is None else _checked_proposals(proposals, model)
+        self._rng = np.random.default_rng(settings.seed)
+        super().__init__(model, settings)
+
+    def _set_up(self) -> None:
+        super()._set_up()
+        for proposal in self._proposals or ():
+            self.incumbent.offer(proposal)
+        if self._proposals is not None and self.settings.start is not None:
+            self._proposals.append(self.settings.start)
+
+    def _moves(self) -> Iterator[tuple[Array, float]]:
+        counts = self.problem.arrays.label_counts
+        for proposal in self._proposals or (self._rng.integers(counts) for _ in range(self._move_count())):
+            yield self._fuser.fuse(self.incumbent.labeling, self.incumbent.energy, proposal)
+
+    def _move_count(self) -> int:
+        return len(self._proposals) if self._proposals else _RANDOM_PROPOSALS * self._labels
+
+
+def _checked_proposals(given: Any, model: FactorGraph) -> list[Array]:
+    """One labeling or result, or several."""
+    given = getattr(given, "labeling", given)
+    if isinstance(given, str) or not np.iterable(given):
+        raise OptionError(f"proposals must be a labeling or a result, or a list of those, not {given!r}")
+    each = [getattr(one, "labeling", one) for one in given]
+    labelings = each if any(map(np.iterable, each)) else [each]
+    for number, labeling in enumerate(labelings):
+        try:
+            model.energy(labeling)
+        except ModelError as error:
+            raise OptionError(f"proposal {number}: {error}") from None
+    return [np.array(labeling, np.int64) for labeling in labelings]

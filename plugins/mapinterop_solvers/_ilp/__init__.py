@@ -1,0 +1,1 @@
+"""Integer programs, by branch and cut on linear programs that HiGHS solves."""

@@ -1,0 +1,150 @@
+"""A linear program over columns from 0 to 1. HiGHS solves it, and no bound rests on HiGHS being right.
+
+Any multipliers of the rows give a true bound (Neumaier and Shcherbina, 2004). So the bound is computed here, from
+those that HiGHS returns, and its tolerances can only make that weaker.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Generator
+from math import inf
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from _mapinterop_runtime.stopping import checkpoint, seconds_left
+from mapinterop.plugin import Array, offsets_of
+
+_LARGEST_COST = 2.0**14  # as HiGHS gets it, whose tolerances are absolute
+_ROUNDING = 2.0**-49
+_SLICE = 4e7  # nanoseconds
+_LEAST_PIVOTS = 50  # in a slice, since each begins by factorising the basis
+_CALL_TIME, _CALL_TIME_PER_LINE = 4e5, 450.0
+_PIVOT_TIME, _PIVOT_TIME_PER_ROW = 12_000.0, 9.0
+_OPTIONS = {"output_flag": False, "presolve": "off", "solver": "simplex", "parallel": "off"}
+
+
+class Rows(NamedTuple):
+    """`lower <= the sum of values * columns <= upper`. `owners` has each entry's row, in ascending order."""
+
+    owners: Array
+    columns: Array
+    values: Array
+    lower: Array
+    upper: Array
+
+    def joined(self, *others: Rows) -> Rows:
+        parts = (self, *others)
+        firsts = offsets_of(np.array([len(part.lower) for part in parts]))
+        shifted = [part._replace(owners=part.owners + first) for part, first in zip(parts, firsts, strict=False)]
+        return Rows(*map(np.concatenate, zip(*shifted, strict=True)))
+
+    def select(self, kept: Array) -> Rows:
+        entries = kept[self.owners]
+        owners = (np.cumsum(kept) - 1)[self.owners[entries]]
+        return Rows(owners, self.columns[entries], self.values[entries], self.lower[kept], self.upper[kept])
+
+
+def rows_of(owners: Array, columns: Array, values: Array | float, lower: Array, upper: Array | float) -> Rows:
+    """From entries in any order. Those in one place are added up."""
+    width = int(columns.max(initial=0)) + 1
+    places, which = np.unique(owners.astype(np.int64) * width + columns, return_inverse=True)
+    sums = np.bincount(which, np.broadcast_to(values, which.shape), len(places)).astype(np.float64)
+    places, limits = places[sums != 0], (lower.astype(np.float64), np.full(len(lower), upper, np.float64))
+    return Rows(places // width, (places % width).astype(np.int32), sums[sums != 0], *limits)
+
+
+NO_ROWS = rows_of(np.empty(0, np.int64), np.empty(0, np.int64), 1.0, np.empty(0), inf)
+
+
+class Solution(NamedTuple):
+    bound: float  # true within the columns' limits, and +inf only if nothing is feasible there
+    values: Array | None  # None if it was cut off, or not solved to the end
+    reduced_costs: Array  # moving a column to its other limit adds the magnitude to the bound
+
+
+class LinearProgram:
+    def __init__(self, constant: float, costs: Array, rows: Rows) -> None:
+        import highspy
+
+        self._status, self._highs = highspy.HighsModelStatus, highspy.Highs()  # type: ignore[no-untyped-call]
+        for option in _OPTIONS.items():
+            self._set(*option)
+        self._constant, self._costs = constant, costs
+        self._unit = math.ldexp(1 / _LARGEST_COST, math.frexp(np.abs(costs).max(initial=0))[1])
+        self.lower, self.upper = np.zeros(len(costs)), np.ones(len(costs))
+        nothing = np.empty(0, np.int32)
+        self._highs.addCols(len(costs), costs / self._unit, self.lower, self.upper, 0, nothing, nothing, np.empty(0))
+        self.rows, self._idle = NO_ROWS, np.empty(0, np.int64)  # for how many solves each row has had no multiplier
+        self.add(rows)
+        self._own_rows = len(rows.lower)
+
+    def add(self, rows: Rows) -> None:
+        starts = offsets_of(np.bincount(rows.owners, minlength=len(rows.lower)))[:-1].astype(np.int32)
+        self._highs.addRows(len(starts), rows.lower, rows.upper, len(rows.values), starts, rows.columns, rows.values)
+        self.rows, self._idle = self.rows.joined(rows), np.append(self._idle, np.zeros(len(starts), np.int64))
+
+    def drop_idle_cuts(self, values: Array, patience: int) -> None:
+        """Those that have been of no use for so many solves, and are slack at the last solution."""
+        rows = self.rows
+        sums = np.bincount(rows.owners, rows.values * values[rows.columns], len(rows.lower))
+        is_idle = (self._idle >= patience) & (sums > rows.lower + 1e-4) & (sums < rows.upper - 1e-4)
+        is_idle[: self._own_rows] = False
+        if 20 * np.count_nonzero(is_idle) > len(is_idle):
+            self._highs.deleteRows(int(is_idle.sum()), np.flatnonzero(is_idle).astype(np.int32))
+            self.rows, self._idle = rows.select(~is_idle), self._idle[~is_idle]
+
+    def limit(self, lower: Array, upper: Array) -> None:
+        changed = np.flatnonzero((lower != self.lower) | (upper != self.upper)).astype(np.int32)
+        self._highs.changeColsBounds(len(changed), changed, lower[changed], upper[changed])
+        self.lower, self.upper = lower.copy(), upper.copy()
+
+    def solve(self, cutoff: float, most_pivots: float = inf) -> Generator[float, None, Solution]:
+        """From the last basis, until the bound passes `cutoff`. Yields its time in nanoseconds, by estimate."""
+        if len(self._costs) == 0:
+            return self._certified(np.zeros(len(self.rows.lower)))._replace(values=self._costs)
+        pivot_time = _PIVOT_TIME + _PIVOT_TIME_PER_ROW * len(self.rows.lower)
+        call_time = _CALL_TIME + _CALL_TIME_PER_LINE * (len(self.rows.lower) + len(self._costs))
+        pivots, status = max(_LEAST_PIVOTS, int(_SLICE / pivot_time)), self._status.kIterationLimit
+        self._set("objective_bound", (cutoff - self._constant) / self._unit)
+        # HiGHS can circle on degenerate programs, and no honest solve takes this many pivots.
+        left = int(min(most_pivots, 10_000 + 100 * (len(self.rows.lower) + len(self._costs))))
+        while left > 0 and status in (self._status.kIterationLimit, self._status.kTimeLimit):
+            checkpoint()
+            self._set("simplex_iteration_limit", min(pivots, left))
+            self._set("time_limit", self._highs.getRunTime() + max(seconds_left(), 0.02))
+            self._highs.run()
+            status, done = self._highs.getModelStatus(), max(0, self._highs.getInfo().simplex_iteration_count)
+            left -= max(1, done)
+            yield call_time + pivot_time * done
+        if status == self._status.kInfeasible and self._is_proved_infeasible():
+            return Solution(inf, None, np.zeros(len(self._costs)))
+        answer = self._highs.getSolution()
+        multipliers = self._unit * np.array(answer.row_dual) if answer.dual_valid else np.zeros(len(self._idle))
+        self._idle = np.where(multipliers == 0, self._idle + 1, 0)
+        is_solved = status == self._status.kOptimal
+        return self._certified(multipliers)._replace(values=np.array(answer.col_value) if is_solved else None)
+
+    def _is_proved_infeasible(self) -> bool:
+        """With all costs 0, a positive bound leaves no room for any solution."""
+        _, has_ray, ray = self._highs.getDualRay()
+        nothing = np.zeros(len(self._costs))
+        return bool(has_ray) and any(self._bound(nothing, sign * np.asarray(ray))[0] > 0 for sign in (1, -1))
+
+    def _certified(self, multipliers: Array) -> Solution:
+        bound, reduced_costs = self._bound(self._costs, multipliers)
+        return Solution(self._constant + bound, None, reduced_costs)
+
+    def _bound(self, costs: Array, multipliers: Array) -> tuple[float, Array]:
+        rows = self.rows
+        limits = np.where(multipliers > 0, rows.lower, rows.upper)
+        is_usable = np.isfinite(limits) & np.isfinite(multipliers)
+        multipliers, limits = np.where(is_usable, multipliers, 0.0), np.where(is_usable, limits, 0.0)
+        terms, paid = rows.values * multipliers[rows.owners], multipliers * limits
+        reduced = costs - np.bincount(rows.columns, terms, len(costs))
+        bound = paid.sum() + (reduced * np.where(reduced < 0, self.upper, self.lower)).sum()
+        return float(bound - _ROUNDING * (np.abs(terms).sum() + np.abs(paid).sum() + np.abs(costs).sum())), reduced
+
+    def _set(self, name: str, value: Any) -> None:
+        self._highs.setOptionValue(name, value)

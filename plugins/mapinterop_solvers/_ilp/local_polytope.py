@@ -1,0 +1,218 @@
+"""The integer program of a tabular model: a column for each label and each entry, which must agree.
+
+Three cases take fewer columns for the same relaxation. A binary variable has one, for its label 1. A pair of binary
+variables has one, which says that they differ. An attractive Potts function has one for each label to agree on.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Generator, Iterator
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+
+from _mapinterop_runtime.stopping import checkpoint
+from mapinterop.plugin import Array, Batch, Kind
+from mapinterop_solvers._exact.cycles import odd_cycles
+from mapinterop_solvers._exact.projections import likely_labels, projected_edges
+from mapinterop_solvers._ilp.linear_program import NO_ROWS, LinearProgram, Rows, rows_of
+from mapinterop_solvers._models.formulas import POTTS
+from mapinterop_solvers._models.standing import Standing
+from mapinterop_solvers._models.tabular import TabularModel, arrays_of, expanded_sizes
+
+_DEPTH = 0.02  # by which a cut must be broken
+_REACHES = (100, 1000, 20_000)  # arcs that the search for one cycle may scan
+_MOST_CUTS_PER_EDGE = 0.5
+_NONE = -1
+
+
+class _Pairs(NamedTuple):
+    """The factors on two variables that have tables. A table's columns are in `cell_columns`, from `cells` on."""
+
+    ends: Array
+    differing: Array  # the column of a binary pair, or _NONE
+    cells: Array
+
+
+def _is_compact_potts(model: TabularModel) -> Array:
+    is_compact = (model.kinds == POTTS) & (expanded_sizes(model) > 4)
+    weight, equal = (model.values[model.table_at[is_compact] + k] for k in (0, 1))
+    is_compact[is_compact] = (equal <= weight) & (equal < inf)
+    return np.asarray(is_compact)
+
+
+def entries_of(model: TabularModel) -> float:
+    """About how many numbers its program has to be made from."""
+    widths = np.bincount(model.owners, model.labels[model.variables], len(model.kinds))
+    return float(np.where(_is_compact_potts(model), widths, expanded_sizes(model)).sum())
+
+
+class LocalPolytope:
+    def __init__(self, standing: Standing, rng: np.random.Generator) -> None:
+        self._standing, self._model, self._rng = standing, standing.model, rng
+        model = self._model
+        has_column = np.ones(model.label_at[-1], bool)
+        has_column[model.label_at[:-1][model.labels == 2]] = False
+        self._label_columns = np.where(has_column, np.cumsum(has_column) - 1, _NONE)
+        self.decisions, self.floor, self.widest = int(has_column.sum()), 0.0, 0.0
+        self.first_cycles: list[Array] = []  # of variables, which are looked at before all others
+        for _, least, excess in self._factors():
+            self.floor += float(least.sum())
+            self.widest += 2 * float(np.where(excess < inf, excess, 0).max(axis=1).sum())
+        self.widest = max(self.widest, 2.0**-30 * abs(self.floor)) or 1.0
+
+    def _factors(self) -> Iterator[tuple[Batch, Array, Array]]:
+        """Batches, their least costs, and a row of excesses for each factor; for a compact Potts function, one."""
+        model, is_compact = self._model, _is_compact_potts(self._model)
+        arrays = arrays_of(model)
+        for batch in arrays.batches(np.flatnonzero(~is_compact)):
+            checkpoint()
+            tables = arrays.tables(batch).reshape(len(batch.factors), -1)
+            least = tables.min(axis=1)
+            yield batch._replace(kind=Kind.TABLE), least, tables - np.where(least < inf, least, 0)[:, None]
+        for batch in arrays.batches(np.flatnonzero(is_compact)):
+            weight, equal = (model.values[model.table_at[batch.factors] + k] for k in (0, 1))
+            yield batch, equal, (weight - equal)[:, None]
+
+    def program(self, cap: float) -> LinearProgram:
+        """An entry that reaches the cap gets no column, since no labeling that matters can have it."""
+        model = self._model
+        self._cap, self._constant, self._count = min(cap, 2 * self.widest), self.floor, self.decisions
+        self._costs: list[tuple[Array, Array]] = [(np.empty(0, np.int64), np.empty(0))]
+        self._pair_parts = [_Pairs(np.empty((0, 2), np.int64), *np.empty((2, 0), np.int64))]
+        self._cell_parts = [np.empty(0, np.int64)]
+        columns = self._label_columns[np.repeat(model.labels != 2, model.labels)]
+        wide = model.labels[model.labels != 2]
+        rows = [rows_of(np.repeat(np.arange(len(wide)), wide), columns, 1.0, np.ones(len(wide)), 1.0)]
+        for batch, _, excess in self._factors():
+            if batch.kind == Kind.POTTS:
+                rows += self._add_potts(batch, np.minimum(excess[:, 0], self._cap))
+            elif len(batch.shape) == 1:
+                rows += self._add_unaries(batch.scopes[:, 0], excess)
+            elif batch.shape == (2, 2):
+                is_soft = excess.max(axis=1) < self._cap
+                rows += self._add_binary_pairs(batch.scopes[is_soft], excess[is_soft])
+                rows += self._add_tables(batch.scopes[~is_soft], batch.shape, excess[~is_soft])
+            elif batch.shape:
+                rows += self._add_tables(batch.scopes, batch.shape, excess)
+        self._pairs = _Pairs(*map(np.concatenate, zip(*self._pair_parts, strict=True)))
+        self._cell_columns = np.concatenate(self._cell_parts)
+        columns, costs = map(np.concatenate, zip(*self._costs, strict=True))
+        return LinearProgram(self._constant, np.bincount(columns, costs, self._count) + 0.0, NO_ROWS.joined(*rows))
+
+    def _new_columns(self, costs: Array) -> Array:
+        columns = self._count + np.arange(len(costs))
+        self._count += len(costs)
+        self._costs.append((columns, costs))
+        return columns
+
+    def _column(self, variables: Array, label: Array | int) -> Array:
+        return np.asarray(self._label_columns[self._model.label_at[variables] + label])
+
+    def _add_unaries(self, variables: Array, excess: Array) -> list[Rows]:
+        labels, is_dead = excess.shape[1], excess >= self._cap
+        excess = np.where(is_dead, 0.0, excess)
+        if labels == 2:
+            self._constant += float(excess[:, 0].sum())
+            self._costs.append((self._column(variables, 1), excess[:, 1] - excess[:, 0]))
+        else:
+            self._costs.append((self._column(variables[:, None], np.arange(labels)).ravel(), excess.ravel()))
+        owners, dead = np.nonzero(is_dead)
+        return [self._tied(np.empty(0, np.int64), np.empty(0, np.int64), variables[owners], dead, is_equal=True)]
+
+    def _tied(self, owners: Array, columns: Array, variables: Array, labels: Array, is_equal: bool) -> Rows:
+        """For each variable a row: the sum of its columns is equal to, or else at most, the share of its label."""
+        own = self._column(variables, labels)
+        is_negated = own == _NONE
+        own = np.where(is_negated, self._column(variables, is_negated), own)
+        values = np.append(np.ones(len(owners)), np.where(is_negated, 1.0, -1.0))
+        lower = is_negated if is_equal else np.full(len(own), -inf)
+        return rows_of(np.append(owners, np.arange(len(own))), np.append(columns, own), values, lower, is_negated)
+
+    def _add_potts(self, batch: Batch, rewards: Array) -> list[Rows]:
+        labels, self._constant = min(batch.shape), self._constant + float(rewards.sum())
+        columns = self._new_columns(-np.repeat(rewards, labels))
+        owners = np.arange(len(columns))
+        return [self._tied(owners, columns, np.repeat(v, labels), owners % labels, False) for v in batch.scopes.T]
+
+    def _add_binary_pairs(self, scopes: Array, excess: Array) -> list[Rows]:
+        """Of the four inequalities that tie a pair's column to its ends, two work against its cost."""
+        neither, only_v, only_u, both = excess.T
+        u, v, weights = self._column(scopes[:, 0], 1), self._column(scopes[:, 1], 1), only_u + only_v - neither - both
+        self._constant += float(neither.sum())
+        self._costs += [(u, (only_u - only_v + both - neither) / 2), (v, (only_v - only_u + both - neither) / 2)]
+        differing = self._new_columns(weights / 2)
+        self._pair_parts.append(_Pairs(scopes.astype(np.int64), differing, np.zeros_like(differing)))
+        kinds = np.where(weights > 0, 0, 2)
+        return [_pair_rows(np.column_stack([differing, u, v]), kinds + k) for k in (0, 1)]
+
+    def _add_tables(self, scopes: Array, shape: tuple[int, ...], excess: Array) -> list[Rows]:
+        factors, cells = np.nonzero(excess < self._cap)
+        columns, rows = self._new_columns(excess[factors, cells]), []
+        if len(shape) == 2:
+            by_cell = np.full(excess.shape, _NONE)
+            by_cell[factors, cells] = columns
+            places = sum(map(len, self._cell_parts)) + excess.shape[1] * np.arange(len(scopes))
+            self._pair_parts.append(_Pairs(scopes.astype(np.int64), np.full(len(scopes), _NONE), places))
+            self._cell_parts.append(by_cell.ravel())
+        for axis, labels in enumerate(np.unravel_index(cells, shape)):
+            skipped = int(axis > 0)  # the row of label 0 follows from the others
+            count, kept = shape[axis] - skipped, labels >= skipped
+            owners, all_labels = (factors * count + labels - skipped)[kept], np.arange(skipped, shape[axis])
+            variables = np.repeat(scopes[:, axis], count)
+            rows.append(self._tied(owners, columns[kept], variables, np.tile(all_labels, len(scopes)), True))
+        return rows
+
+    def _shares(self, values: Array) -> Array:
+        """Of each label."""
+        shares, negated = values[self._label_columns], np.flatnonzero(self._label_columns == _NONE)
+        shares[negated] = 1 - shares[negated + 1]
+        return shares
+
+    def round(self, values: Array) -> float:
+        model, standing = self._model, self._standing
+        if len(model.labels):
+            shares = self._shares(values)
+            shares[model.label_at[:-1] + standing.labeling] += 1e-3
+            is_most = shares == np.repeat(np.maximum.reduceat(shares, model.label_at[:-1]), model.labels)
+            most = np.flatnonzero(is_most)
+            standing.offer(most[np.searchsorted(most, model.label_at[:-1])] - model.label_at[:-1])
+        return 1e5 + 20.0 * len(model.variables)
+
+    def cuts(self, values: Array, is_thorough: bool) -> Generator[float, None, Rows]:
+        """Cycle inequalities, on whether each variable has one of its likely labels (Sontag and Jaakkola, 2007)."""
+        model, pairs, shares = self._model, self._pairs, self._shares(values)
+        is_binary = pairs.differing != _NONE
+        triples = np.column_stack([pairs.differing[is_binary], self._column(pairs.ends[is_binary], 1)])
+        broken, kinds = np.nonzero(values[triples] @ _PAIR_ROWS[:, :3].T < _PAIR_ROWS[:, 3] - _DEPTH)
+        variables, labels = likely_labels(model.labels, shares)
+        which, ends = projected_edges(variables, pairs.ends, len(model.labels))
+        cells = pairs.cells[which] + labels[ends[:, 0]] * model.labels[variables[ends[:, 1]]] + labels[ends[:, 1]]
+        # Two events differ by the sum of their shares, less twice the share of both.
+        is_binary, both = is_binary[which], np.append(self._cell_columns, _NONE)[np.where(is_binary[which], -1, cells)]
+        columns = np.column_stack(
+            [self._column(variables, labels)[ends], np.where(is_binary, pairs.differing[which], both)]
+        )
+        weights = np.where(is_binary[:, None], [0.0, 0.0, 1.0], [1.0, 1.0, -2.0]) * (columns != _NONE)
+        differing, sources = (weights * values[columns]).sum(axis=1), self._rng.permutation(len(variables))
+        for reach in _REACHES if is_thorough else _REACHES[:2]:
+            cycles = odd_cycles(len(variables), ends, differing, sources, _DEPTH, reach)
+            yield 3e5 + cycles.time
+            if 10 * len(cycles.queries) > len(variables):
+                break
+        cycles = cycles.select(np.arange(min(len(cycles.queries), 50 + int(_MOST_CUTS_PER_EDGE * len(pairs.ends)))))
+        is_odd, edges = cycles.edges < 0, np.maximum(cycles.edges, ~cycles.edges)
+        lower = 1 - np.bincount(cycles.owners, is_odd, len(cycles.queries))
+        signed = np.where(is_odd[:, None], -weights[edges], weights[edges]).ravel()
+        cuts = rows_of(np.repeat(cycles.owners, 3), columns[edges].clip(min=0).ravel(), signed, lower, inf)
+        return cuts.joined(_pair_rows(triples[broken], kinds))
+
+
+# The weights of a binary pair's column and of its two variables, and the least that they add up to.
+_PAIR_ROWS = np.array([[1.0, -1, 1, 0], [1, 1, -1, 0], [-1, 1, 1, 0], [-1, -1, -1, -2]])
+
+
+def _pair_rows(triples: Array, kinds: Array) -> Rows:
+    owners = np.repeat(np.arange(len(kinds)), 3)
+    return rows_of(owners, triples.ravel(), _PAIR_ROWS[kinds, :3].ravel(), _PAIR_ROWS[kinds, 3], inf)

@@ -1,0 +1,33 @@
+"""The solver `ilp`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mapinterop import FactorGraph, OptionError
+from mapinterop.plugin import Settings
+from mapinterop_solvers._ilp.branch_and_cut import BranchAndCut
+from mapinterop_solvers._ilp.local_polytope import LocalPolytope, entries_of
+from mapinterop_solvers._models.budget import PROGRAM_ENTRIES
+from mapinterop_solvers._models.standing import Standing
+from mapinterop_solvers._presolve.staged_solver import StagedSolver
+
+
+class ILP(StagedSolver):
+    """Branch and cut on the local polytope, with HiGHS for the linear programs; or with `relaxed`, just that one."""
+
+    _name = "ilp"
+
+    def __init__(self, model: FactorGraph, settings: Settings, *, relaxed: bool = False) -> None:
+        if not isinstance(relaxed, bool | np.bool_):
+            raise OptionError(f"relaxed must be True or False, not {relaxed!r}")
+        self._is_relaxed = relaxed
+        super().__init__(model, settings)
+
+    def _method(self, standing: Standing) -> Iterator[float]:
+        if entries_of(standing.model) > PROGRAM_ENTRIES:
+            self._refuse()
+        search = BranchAndCut(LocalPolytope(standing, np.random.default_rng(self.settings.seed)), standing)
+        return search.relax() if self._is_relaxed else search.run()

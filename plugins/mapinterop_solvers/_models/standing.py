@@ -1,0 +1,31 @@
+"""The best labeling and bound of one tabular model, for a method that works on a reduced one."""
+
+from __future__ import annotations
+
+from math import inf
+
+import numpy as np
+
+from mapinterop.plugin import Array
+from mapinterop_solvers._models.tabular import TabularModel, factor_costs
+
+
+class Standing:
+    """A bound within `margin` of the energy needs no more work. `hint` is the last labeling offered, good or not."""
+
+    def __init__(self, model: TabularModel, labeling: Array) -> None:
+        self.model, self.labeling, self.energy, self.bound, self.margin = model, labeling, inf, -inf, 0.0
+        self.hint: Array | None = None
+        self.offer(labeling)
+
+    def offer(self, labeling: Array) -> None:
+        self.hint, energy = labeling.astype(np.int64), float(factor_costs(self.model, labeling).sum())
+        if energy < self.energy or self.energy == inf:
+            self.labeling, self.energy = self.hint, energy
+
+    def raise_bound(self, bound: float) -> None:
+        self.bound = max(self.bound, min(bound, self.energy))
+
+    @property
+    def is_settled(self) -> bool:
+        return self.bound >= self.energy - self.margin

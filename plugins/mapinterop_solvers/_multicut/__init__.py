@@ -1,0 +1,1 @@
+"""Multicuts: Potts models without unaries, in which only the partition of the variables matters."""

@@ -1,0 +1,51 @@
+"""The solver `multicut`."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from mapinterop import OptionError
+from mapinterop.plugin import Array
+from mapinterop_solvers._models.incumbent import Incumbent
+from mapinterop_solvers._multicut.cutting_planes import MulticutSearch
+from mapinterop_solvers._multicut.graph import CutGraph, NotAMulticut, cut_graph, labeling_of
+from mapinterop_solvers._primal.anytime import AnytimeSolver
+from mapinterop_solvers._primal.slices import STEP, advance
+
+
+def solve_multicut(
+    graph: CutGraph, label_counts: Array, incumbent: Incumbent, margin: Callable[[], float], rng: np.random.Generator
+) -> Iterator[float]:
+    """It ends with a proof, unless the labels are too few for the best partition. Yields nanoseconds, by estimate."""
+    incumbent.offer(incumbent.labeling)
+    incumbent.raise_bound(graph.floor)
+    search = MulticutSearch(graph, incumbent.labeling, rng)
+    offered = search.parts
+    for time in itertools.chain(search.run(), [0.0]):
+        if search.parts is not offered:
+            offered = search.parts
+            incumbent.offer(labeling_of(offered, graph, label_counts))
+        incumbent.prove(search.bound)
+        search.margin = margin()
+        yield time
+
+
+class Multicut(AnytimeSolver):
+    """Correlation clustering, given as Potts functions alone: contraction, Kernighan-Lin moves, and cutting planes."""
+
+    judges_progress = True
+    _needs_packing = False
+
+    def _set_up(self) -> None:
+        arrays, rng = self.problem.arrays, np.random.default_rng(self.settings.seed)
+        try:
+            graph = cut_graph(arrays)
+        except NotAMulticut as reason:
+            raise OptionError(f"solver multicut cannot take this model: {reason}; use the solver auto") from None
+        self._work = solve_multicut(graph, arrays.label_counts, self.incumbent, self.margin, rng)
+
+    def _step(self) -> None:
+        self.converged = advance(self._work, STEP) < STEP

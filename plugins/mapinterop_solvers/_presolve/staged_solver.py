@@ -1,0 +1,61 @@
+"""The base of solvers that run one method on the tabular model, less the labels that no finite entry supports."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from math import inf
+from typing import ClassVar, NoReturn
+
+from _mapinterop_runtime.stopping import checkpoint
+from mapinterop import OptionError
+from mapinterop_solvers._models.budget import TableBudget
+from mapinterop_solvers._models.lowering import lower
+from mapinterop_solvers._models.restriction import can_restrict
+from mapinterop_solvers._models.standing import Standing
+from mapinterop_solvers._models.tabular import fits_tabular, tabular_of
+from mapinterop_solvers._presolve.reduced import Reduced
+from mapinterop_solvers._primal.anytime import AnytimeSolver
+from mapinterop_solvers._primal.first_labeling import first_labeling
+from mapinterop_solvers._primal.slices import STEP
+
+
+class StagedSolver(AnytimeSolver):
+    judges_progress = True
+    _name: ClassVar[str]
+
+    @abstractmethod
+    def _method(self, standing: Standing) -> Iterator[float]:
+        """It yields its time in nanoseconds, by estimate, and ends when it can do no more."""
+
+    def _set_up(self) -> None:
+        self.incumbent.raise_bound(-inf)
+        first_labeling(self.problem, self.incumbent)
+        lowered = lower(self.problem.arrays, TableBudget.for_model(self.problem.arrays), warns=False)
+        if not fits_tabular(lowered):
+            self._refuse()
+        self._stage = stage = Reduced(tabular_of(lowered), self.incumbent.labeling)
+        if can_restrict(stage.model):
+            stage.remove_dead_ends(dominance=False)
+        if stage.is_infeasible:
+            self.incumbent.raise_bound(inf)
+            return
+        self._standing = Standing(stage.model, stage.labeling)
+        self._work = self._method(self._standing)
+
+    def _refuse(self) -> NoReturn:
+        checkpoint()
+        raise OptionError(f"this model's tables are too large for solver {self._name}; use the solver auto")
+
+    def _step(self) -> None:
+        standing, spent = self._standing, 0.0
+        try:
+            while spent < STEP and not self.converged:
+                standing.margin = self.margin()
+                time = next(self._work, None)
+                spent, self.converged = spent + (time or 0), time is None
+                if standing.energy < self.incumbent.energy:
+                    self.incumbent.offer(self._stage.lift(standing.labeling))
+        finally:
+            self.incumbent.offer(self._stage.lift(standing.labeling))
+            self.incumbent.prove(standing.bound)

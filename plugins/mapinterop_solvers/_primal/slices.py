@@ -1,0 +1,19 @@
+"""Work that comes in slices: a generator yields the nanoseconds that each took, by estimate and not by a clock."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TypeAlias
+
+Phase: TypeAlias = Iterator[float]
+
+STEP = 2e7  # of work between two looks at the limits
+
+
+def advance(phase: Phase, length: float) -> float:
+    """Run it for about this long, and return for how long it ran. That is less only if it has ended."""
+    spent = 0.0
+    for time in phase:
+        if (spent := spent + time) >= length:
+            break
+    return spent

@@ -1,0 +1,129 @@
+"""Raising the bound of a growing set of regions, with soft minima whose temperature falls as progress slows."""
+
+from __future__ import annotations
+
+from collections.abc import Generator, Iterator
+from math import inf
+
+import numpy as np
+
+from _mapinterop_runtime.kernels import stored_kernel
+from _mapinterop_runtime.pacing import paced
+from _mapinterop_runtime.signatures import Float64s, Int64s
+from mapinterop_solvers._models.budget import CLUSTER_ENTRIES, TableBudget
+from mapinterop_solvers._models.restriction import Restriction
+from mapinterop_solvers._models.standing import Standing
+from mapinterop_solvers._models.tabular import TabularModel, tabulated
+from mapinterop_solvers._tightening.clusters import Clusters
+from mapinterop_solvers._tightening.regions import Regions
+
+_SWEEPS = 12  # between two looks at the bound
+_SLOW = 0.03  # of the gap, gained in so many sweeps
+_COOLING = 0.6
+_FIRST_HEAT = 0.5  # of the gap for each region
+_COLDEST = 1e-3  # of the same; by then the relaxation is as good as solved
+_SOFT_TIME, _PLAIN_TIME = 14.0, 5.0  # nanoseconds for each entry and link
+
+
+def _with_own_tables(model: TabularModel) -> TabularModel:
+    """A unary for each variable, and then one table for each scope, which ascends."""
+    tables = tabulated(model, TableBudget(inf))
+    assert tables is not None
+    return Restriction(tables, np.ones(tables.label_at[-1], bool), keeps_single_labels=True).model
+
+
+class Tightening:
+    """For a model whose factors, all as tables, have at most CLUSTER_ENTRIES."""
+
+    def __init__(self, standing: Standing, rng: np.random.Generator) -> None:
+        self._standing, self._rng, self.regions = standing, rng, Regions(_with_own_tables(standing.model))
+        self._clusters = Clusters(self.regions, CLUSTER_ENTRIES, rng)
+
+    def run(self) -> Iterator[float]:
+        """Until it is cold and finds no more clusters. Yields its time in nanoseconds, by estimate."""
+        standing, regions, clusters = self._standing, self.regions, self._clusters
+        clusters.link_cliques()
+        yield clusters.time
+        bound = yield from self._climb(0.0)
+        temperature = _FIRST_HEAT * self._gap(bound) / len(regions.table_at)
+        while not standing.is_settled and temperature > 1e-290:
+            start = bound
+            while (before := bound) < inf:
+                bound = yield from self._climb(temperature)
+                if bound - before <= _SLOW * self._gap(bound) or standing.is_settled:
+                    break
+            if standing.is_settled:
+                return
+            added = clusters.add_frustrated(temperature)
+            yield clusters.time + self._round()
+            level = self._gap(bound) / len(regions.table_at)
+            if not added or bound - start <= _SLOW * self._gap(bound) or temperature > level:
+                temperature *= _COOLING
+            if temperature < _COLDEST * level:
+                break
+        yield from self._climb(0.0)
+        yield self._round()
+
+    def _gap(self, bound: float) -> float:
+        """Without a finite labeling, the spread of the costs stands in."""
+        if self._standing.energy < inf:
+            return max(0.0, self._standing.energy - bound)
+        finite = self._standing.model.values[self._standing.model.values < inf]
+        return float(np.abs(finite - np.median(finite)).mean()) * len(self.regions.labels) if len(finite) else 0.0
+
+    def _climb(self, temperature: float) -> Generator[float, None, float]:
+        for _ in range(_SWEEPS):
+            self.regions.sweep(temperature)
+            yield 1e4 + (_SOFT_TIME if temperature else _PLAIN_TIME) * self.regions.work
+        bound = self.regions.bound()
+        self._standing.raise_bound(bound)
+        yield 1e5 + 2 * _PLAIN_TIME * self.regions.work
+        return bound
+
+    def _round(self) -> float:
+        model, count = self.regions.as_model(), len(self.regions.labels)
+        labeling, order = np.full(count, -1), np.append(self._rng.permutation(count), np.empty(count, np.int64))
+        _round_outwards(model, order, np.empty(2 * model.labels.max(initial=0)), labeling)
+        self._standing.offer(labeling)
+        return 3e5 + 4 * _PLAIN_TIME * self.regions.work
+
+
+@stored_kernel
+def _round_outwards(model: TabularModel, order: Int64s, costs: Float64s, labeling: Int64s) -> None:
+    """Breadth first, each variable takes its best label given those before it. The queue follows the roots in `order`."""
+    count, half, work = len(labeling), len(costs) // 2, 0
+    done = queued = count
+    for root in range(count):
+        if labeling[order[root]] == -1:
+            order[queued], queued = order[root], queued + 1
+        while done < queued:
+            variable, done, best = order[done], done + 1, 0
+            labels, labeling[variable] = model.labels[variable], -2
+            for label in range(labels):
+                costs[label] = 0.0
+            for k in range(model.slots_at[variable], model.slots_at[variable + 1]):
+                own, factor = model.slots[k], model.owners[model.slots[k]]
+                first, end = model.scope_at[factor], model.scope_at[factor + 1]
+                for label in range(labels):
+                    costs[half + label] = inf
+                start, cells = model.table_at[factor], 1
+                for slot in range(first, end):
+                    other = model.variables[slot]
+                    if labeling[other] == -1:
+                        order[queued], queued, labeling[other] = other, queued + 1, -2
+                    start += model.strides[slot] * labeling[other] if labeling[other] >= 0 else 0
+                    cells *= model.labels[other] if labeling[other] < 0 else 1
+                for rest in range(cells):
+                    cell, label = start, 0
+                    for slot in range(first, end):
+                        if labeling[model.variables[slot]] < 0:
+                            rest, digit = divmod(rest, model.labels[model.variables[slot]])
+                            cell, label = cell + digit * model.strides[slot], digit if slot == own else label
+                    if model.values[cell] < costs[half + label]:
+                        costs[half + label] = model.values[cell]
+                for label in range(labels):
+                    costs[label] += costs[half + label]
+                work = paced(work + 32 * cells)
+            for label in range(labels):
+                best = label if costs[label] < costs[best] else best
+            labeling[variable] = best
