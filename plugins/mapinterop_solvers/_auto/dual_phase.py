@@ -9,17 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from mapinterop.plugin import Array
+from mapinterop.plugin import Array, offsets_of
 from mapinterop_solvers._auto import tuning
 from mapinterop_solvers._auto.shared import Shared
 from mapinterop_solvers._dual.ascent import DualAscent
 from mapinterop_solvers._dual.rules.soft import SoftHandshake
 from mapinterop_solvers._dual.rules.trws import TRWS
 from mapinterop_solvers._dual.warm_start import Messages
+from mapinterop_solvers._models.indices import cheapest_of_each
 from mapinterop_solvers._models.packed import DOUBLE
 from mapinterop_solvers._models.problem import Problem
 from mapinterop_solvers._models.tabular import arrays_of
 from mapinterop_solvers._models.units import Units
+from mapinterop_solvers._presolve.reduced import Reduced
 
 
 class DualPhase:
@@ -88,6 +90,13 @@ class DualPhase:
         if self.is_current and shared.incumbent.energy < self._units.energy(own.energy):
             own.offer(shared.incumbent.labeling if self.stage is None else self.stage.labeling)
         self._last_offered = own.labeling
+
+    def preferred_labeling(self, stage: Reduced) -> Array:
+        """Each variable's best label by its reparametrised costs, for a stage that leads to this one."""
+        unaries, counts = self.solver.unaries(), self._problem.arrays.label_counts
+        assert unaries is not None
+        labeling = cheapest_of_each(unaries, offsets_of(counts))
+        return stage.project(labeling) if self.stage is None else self._shared.moved(labeling, self.stage, stage)
 
     def messages(self) -> Messages:
         """In the units of the stage's model."""

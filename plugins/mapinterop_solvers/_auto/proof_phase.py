@@ -14,6 +14,7 @@ from mapinterop_solvers._auto.shared import Shared
 from mapinterop_solvers._exact.proof import ProofAttempt
 from mapinterop_solvers._models.budget import may_unshare
 from mapinterop_solvers._models.tabular import (
+    TabularModel,
     expanded_sizes,
     fits_tabular,
     least_degree,
@@ -54,6 +55,27 @@ class ProofPhase:
         if least_degree(core.model) < tuning.HIGH_DEGREE:
             budget = max(tuning.QUICK_ELIMINATION, tuning.QUICK_TIME_PER_ENTRY * shared.entries)
             yield from self._attempt(core, budget, may_search=False)
+        if not shared.is_exhausted and core.model.labels.max(initial=0) == 2 == np.diff(core.model.scope_at).max():
+            trial = copy.copy(core)
+            shared.incumbent.raise_bound(trial.fix_persistent())
+            yield tuning.CUT_TIME_PER_SLOT * len(core.model.variables)
+            if trial.depth > core.depth:
+                yield from trial.presolve(shared.rng)
+            if not trial.is_infeasible and _has_shrunk(trial, core):
+                shared.adopt(trial)
+                yield from self._attempt(trial, tuning.QUICK_ELIMINATION, may_search=False)
+
+    def prune_by(self, stage: Reduced, tightened: TabularModel, length: float) -> Iterator[float]:
+        """`tightened` has the core's energies, with clusters. They stay in what is left, for the methods to come."""
+        shared, trial = self._shared, copy.copy(stage)
+        trial.apply(NewCosts(tightened))
+        trial.prune(np.zeros(tightened.labels[tightened.variables].sum()))
+        yield 40.0 * len(tightened.values)
+        yield from trial.presolve(shared.rng)
+        if not trial.is_infeasible:
+            yield from self._attempt(trial, length, may_search=True)
+            if trial.model.label_at[-1] <= tuning.WORTH_LOSING_A_LEAD * stage.model.label_at[-1]:
+                shared.adopt(trial)
 
     def run(self, dual: DualPhase, length: float) -> Iterator[float]:
         """Prune the core by the gap and try to finish what is left. If that is much smaller, it becomes the core."""

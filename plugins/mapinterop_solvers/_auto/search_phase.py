@@ -9,8 +9,7 @@ from contextlib import contextmanager
 from functools import partial
 from math import inf
 
-import numpy as np
-
+from mapinterop.plugin import Array
 from mapinterop_solvers._auto import tuning
 from mapinterop_solvers._auto.searcher import Searcher
 from mapinterop_solvers._auto.shared import Shared
@@ -26,6 +25,7 @@ class SearchPhase:
         self._searchers = [self._new_searcher() for _ in range(threads)]
         self._pool = ThreadPoolExecutor(threads, thread_name_prefix="mapinterop")
         self._helper: Searcher | None = None
+        self._hint: Array | None = None
         self._suggested_energy = shared.incumbent.energy
 
     @contextmanager
@@ -60,14 +60,19 @@ class SearchPhase:
             self._shared.offer(self.stage, searcher.best)
 
     def suggest_best(self) -> None:
+        if self._hint is not None:
+            self._searchers[0].hint, self._hint = self._hint, None
         if (energy := self._shared.incumbent.energy) < self._suggested_energy or energy == inf:
             self._suggested_energy = energy
             for searcher in self._searchers:
                 searcher.suggest(self.stage.labeling)
 
+    def hint(self, stage: Reduced, labeling: Array) -> None:
+        """A labeling from a relaxation. One searcher gets it at the end of this step."""
+        self._hint = self._shared.moved(labeling, stage, self.stage)
+
     def close(self) -> None:
         self._pool.shutdown()
 
     def _new_searcher(self) -> Searcher:
-        rng = np.random.default_rng(self._shared.seeds.spawn(1)[0])
-        return Searcher(SearchSpace(self.stage.model, self.stage.labeling, self._shared.tables, rng))
+        return Searcher(SearchSpace(self.stage.model, self.stage.labeling, self._shared.tables, self._shared.new_rng()))

@@ -9,6 +9,7 @@ import numpy as np
 
 from mapinterop.plugin import Array, FactorArrays, Kind, Settings
 from mapinterop_solvers._auto import tuning
+from mapinterop_solvers._models.budget import CLAUSE_ENTRIES
 from mapinterop_solvers._models.incumbent import Incumbent
 from mapinterop_solvers._models.lowered import LoweredModel
 from mapinterop_solvers._models.problem import Problem
@@ -36,11 +37,12 @@ class Shared:
         self.allowed_gap, self.oracle_calls = allowed_gap, 0
         self.problem, self.incumbent, self.settings = problem, incumbent, settings
         self.lowered: LoweredModel | None = problem.lowered()  # until no phase needs it any more
-        self.tables = self.lowered.budget
+        self.tables, self.has_left_out = self.lowered.budget, self.lowered.left_out > 0
         self.seeds = np.random.SeedSequence(settings.seed)
-        self.rng = np.random.default_rng(self.seeds.spawn(1)[0])
+        self.rng = self.new_rng()
         self.core: Reduced | None = None
         self.searched: Reduced | None = None
+        self.first_core: Reduced | None = None  # that is small enough to keep
         self.core_energy = inf  # of the core's labeling
         self.is_exhausted = False  # an exact method has run to its end, so no more work can gain anything
         self.entries = _entries(problem.arrays, sum(map(len, self.lowered.pools)))  # the core's, once there is one
@@ -49,9 +51,23 @@ class Shared:
     def is_large(self) -> bool:
         return self.core is None or self.entries >= tuning.LARGE
 
+    def new_rng(self) -> np.random.Generator:
+        return np.random.default_rng(self.seeds.spawn(1)[0])
+
+    def margin(self) -> float:
+        """The gap at which an exact method may stop. It leaves half of what is allowed for rounding."""
+        return 0.5 * self.allowed_gap(self.settings.target_gap)
+
+    def labeling_for(self, stage: Reduced) -> Array:
+        """The core's best, for a stage that leads to the core."""
+        assert self.core is not None
+        return self.moved(self.core.labeling, self.core, stage)
+
     def adopt(self, core: Reduced) -> None:
         """Go on with a reduction of the current core, or with the first one."""
         core.merge(core.project(self.incumbent.labeling) if self.core is None else self._in_stage(core, self.core))
+        if self.first_core is None and len(core.model.values) <= CLAUSE_ENTRIES:
+            self.first_core = core
         if self.searched is None or not has_formulas(self.searched.model):
             self.searched = core
         self.core, self.core_energy, self.entries = (
@@ -82,9 +98,12 @@ class Shared:
         if stage is not None and stage.depth < core.depth:
             self.incumbent.offer(stage.lift(stage.labeling))  # it may use labels that the core has lost
 
+    def _in_stage(self, target: Reduced, source: Reduced) -> Array:
+        return self.moved(source.labeling, source, target)
+
     @staticmethod
-    def _in_stage(target: Reduced, source: Reduced) -> Array:
-        """The source's labeling for the target's model. One of the two stages leads to the other."""
+    def moved(labeling: Array, source: Reduced, target: Reduced) -> Array:
+        """One of the two stages must lead to the other."""
         if source.depth >= target.depth:
-            return source.lift(source.labeling, target.depth)
-        return target.project(source.labeling, source.depth)
+            return source.lift(labeling, target.depth)
+        return target.project(labeling, source.depth)

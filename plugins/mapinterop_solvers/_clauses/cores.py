@@ -44,9 +44,10 @@ class Counter:
 class CoreSearch:
     """Its generators yield their time in nanoseconds, by estimate."""
 
-    def __init__(self, standing: Standing, rng: np.random.Generator, guide: Array | None = None) -> None:
+    def __init__(self, standing: Standing, guide: Array | None = None) -> None:
         """Until there is a finite labeling, decisions follow the `guide`."""
-        self._standing, self._rng, self._guide, self._sat = standing, rng, guide, SatSolver()
+        guide = guide if standing.energy == inf else None
+        self._standing, self._guide, self._sat = standing, guide, SatSolver()
         self._counted: dict[int, tuple[Counter, int]] = {}  # what each counter's literal says
         self._postponed: list[tuple[Counter, int, float]] = []
 

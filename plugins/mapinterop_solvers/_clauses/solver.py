@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from mapinterop_solvers._clauses.cores import CoreSearch
 from mapinterop_solvers._models.budget import CLAUSE_ENTRIES
 from mapinterop_solvers._models.standing import Standing
@@ -21,4 +19,4 @@ class MaxSAT(StagedSolver):
     def _method(self, standing: Standing) -> Iterator[float]:
         if expanded_sizes(standing.model).sum() > CLAUSE_ENTRIES:
             self._refuse()
-        return CoreSearch(standing, np.random.default_rng(self.settings.seed)).run()
+        return CoreSearch(standing).run()

@@ -15,7 +15,7 @@ from mapinterop_solvers._cuts.roof_dual import minimise
 from mapinterop_solvers._models.problem import Problem
 from mapinterop_solvers._models.units import LARGEST_COST
 
-_CALL_TIME, _SLOT_TIME, _CLIQUE_SLOT_TIME, _FLOW_TIME = 150_000.0, 15.0, 700.0, 12.0  # nanoseconds
+_CALL_TIME, _SLOT_TIME, _CLIQUE_SLOT_TIME = 150_000.0, 15.0, 700.0  # nanoseconds
 
 
 def cap_for(problem: Problem, energy: float) -> float:
@@ -39,7 +39,7 @@ class Fuser:
         """The best labeling found between two, and its energy; or the one given, which must be between them too."""
         binary = self._choice.energy(zeros, ones, cap_for(self._problem, energy))
         values, persistent = (column[: len(labeling)] for column in minimise(binary, self._flow))
-        self.time = self._base_time + _FLOW_TIME * self._flow.work
+        self.time = self._base_time + self._flow.time
         found = np.where(values, ones, zeros if zeros is labeling else np.where(persistent, zeros, labeling))
         if np.array_equal(found, labeling):
             return labeling, energy
@@ -47,8 +47,9 @@ class Fuser:
         new_energy = self._problem.energy(found)
         return (found, new_energy) if new_energy < energy or energy == inf else (labeling, energy)
 
-    def fuse(self, labeling: Array, energy: float, other: Array) -> tuple[Array, float]:
+    def fuse(self, labeling: Array, other: Array) -> tuple[Array, float]:
         """No worse than either."""
+        energy = self._problem.energy(labeling)
         if (other_energy := self._problem.energy(other)) < energy:
             labeling, energy, other = other, other_energy, labeling
         return self.choose(labeling, energy, labeling, other)

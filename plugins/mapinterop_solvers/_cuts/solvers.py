@@ -16,6 +16,8 @@ from mapinterop_solvers._cuts.fusion import Fuser, label_pairs
 from mapinterop_solvers._cuts.quadratic import Quadratic
 from mapinterop_solvers._primal.anytime import AnytimeSolver
 from mapinterop_solvers._primal.first_labeling import cheapest_labels
+from mapinterop_solvers._primal.formula_search import FormulaSearch
+from mapinterop_solvers._primal.slices import advance
 
 _RANDOM_PROPOSALS = 8  # in an iteration
 
@@ -90,7 +92,7 @@ class _MoveSolver(AnytimeSolver):
     def _move_count(self) -> int: ...
 
     def _set_up(self) -> None:
-        self._fuser, self._failures = Fuser(self.problem), 0
+        self._fuser, self._failures, self._rng = Fuser(self.problem), 0, np.random.default_rng(self.settings.seed)
         self._labels = int(self.problem.arrays.label_counts.max(initial=1))
         if self.settings.start is None:
             self.incumbent.offer(cheapest_labels(self.problem.arrays, by_cost=False))
@@ -102,6 +104,11 @@ class _MoveSolver(AnytimeSolver):
             incumbent.offer(labeling, energy)
             if self._failures >= self._move_count():
                 break
+        if self.problem.arrays.custom:
+            # A cut does not see that the last use of a label may cost more than all others.
+            before = incumbent.energy
+            advance(FormulaSearch(self.problem, incumbent, self._rng).change_labels_in_use(), np.inf)
+            self._failures = 0 if incumbent.energy < before else self._failures
         self.converged = self._failures >= self._move_count()
 
 
@@ -132,7 +139,6 @@ class Fusion(_MoveSolver):
 
     def __init__(self, model: FactorGraph, settings: Settings, *, proposals: Any = None) -> None:
         self._proposals = None if proposals is None else _checked_proposals(proposals, model)
-        self._rng = np.random.default_rng(settings.seed)
         super().__init__(model, settings)
 
     def _set_up(self) -> None:
@@ -145,7 +151,7 @@ class Fusion(_MoveSolver):
     def _moves(self) -> Iterator[tuple[Array, float]]:
         counts = self.problem.arrays.label_counts
         for proposal in self._proposals or (self._rng.integers(counts) for _ in range(self._move_count())):
-            yield self._fuser.fuse(self.incumbent.labeling, self.incumbent.energy, proposal)
+            yield self._fuser.fuse(self.incumbent.labeling, proposal)
 
     def _move_count(self) -> int:
         return len(self._proposals) if self._proposals else _RANDOM_PROPOSALS * self._labels

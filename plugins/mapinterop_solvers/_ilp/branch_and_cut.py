@@ -62,13 +62,13 @@ class BranchAndCut:
 
     def relax(self) -> Iterator[float]:
         """The linear program alone, without cuts."""
-        solution = yield from self._formulation.program(inf).solve(inf)
+        solution = yield from self._formulation.program(inf).solve(inf, report=self._best.raise_bound)
         if solution.values is not None:
             yield self._formulation.round(solution.values)
         self._best.raise_bound(solution.bound)
 
     def run(self) -> Iterator[float]:
-        """To a proof. It begins anew once the energy is so much lower that large costs would take the others' digits."""
+        """To a proof. It begins anew once the energy is so low that the cap would take the other costs' digits."""
         while not (yield from self._search()):
             pass
 
@@ -155,7 +155,7 @@ class BranchAndCut:
         formulation, lp, bounds = self._formulation, self._lp, [node.bound]
         while True:
             # HiGHS must go a little past the cutoff, or the bound made from its answer could fall short.
-            solution = yield from lp.solve(self._cutoff + 0.5 * self._best.margin)
+            solution = yield from lp.solve(self._cutoff + 0.5 * self._best.margin, report=self._report)
             if solution.values is None and solution.bound < self._cutoff:
                 solution = yield from lp.solve(inf)
             if len(bounds) == 1 and node.fixed:

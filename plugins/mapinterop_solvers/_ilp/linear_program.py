@@ -7,7 +7,7 @@ those that HiGHS returns, and its tolerances can only make that weaker.
 from __future__ import annotations
 
 import math
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from math import inf
 from typing import Any, NamedTuple
 
@@ -21,7 +21,6 @@ _ROUNDING = 2.0**-49
 _SLICE = 4e7  # nanoseconds
 _LEAST_PIVOTS = 50  # in a slice, since each begins by factorising the basis
 _CALL_TIME, _CALL_TIME_PER_LINE = 4e5, 450.0
-_PIVOT_TIME, _PIVOT_TIME_PER_ROW = 12_000.0, 9.0
 _OPTIONS = {"output_flag": False, "presolve": "off", "solver": "simplex", "parallel": "off"}
 
 
@@ -64,6 +63,11 @@ class Solution(NamedTuple):
     reduced_costs: Array  # moving a column to its other limit adds the magnitude to the bound
 
 
+def pivot_time(rows: float, columns: float) -> float:
+    """In nanoseconds, by estimate."""
+    return 20_000.0 + 14.0 * rows + 1.0 * columns
+
+
 class LinearProgram:
     def __init__(self, constant: float, costs: Array, rows: Rows) -> None:
         import highspy
@@ -100,13 +104,18 @@ class LinearProgram:
         self._highs.changeColsBounds(len(changed), changed, lower[changed], upper[changed])
         self.lower, self.upper = lower.copy(), upper.copy()
 
-    def solve(self, cutoff: float, most_pivots: float = inf) -> Generator[float, None, Solution]:
-        """From the last basis, until the bound passes `cutoff`. Yields its time in nanoseconds, by estimate."""
+    def solve(
+        self, cutoff: float, most_pivots: float = inf, report: Callable[[float], None] | None = None
+    ) -> Generator[float, None, Solution]:
+        """From the last basis, until the bound passes `cutoff`. Yields its time in nanoseconds, by estimate.
+
+        `report` gets the bounds along the way.
+        """
         if len(self._costs) == 0:
             return self._certified(np.zeros(len(self.rows.lower)))._replace(values=self._costs)
-        pivot_time = _PIVOT_TIME + _PIVOT_TIME_PER_ROW * len(self.rows.lower)
+        each = pivot_time(len(self.rows.lower), len(self._costs))
         call_time = _CALL_TIME + _CALL_TIME_PER_LINE * (len(self.rows.lower) + len(self._costs))
-        pivots, status = max(_LEAST_PIVOTS, int(_SLICE / pivot_time)), self._status.kIterationLimit
+        pivots, status = max(_LEAST_PIVOTS, int(_SLICE / each)), self._status.kIterationLimit
         self._set("objective_bound", (cutoff - self._constant) / self._unit)
         # HiGHS can circle on degenerate programs, and no honest solve takes this many pivots.
         left = int(min(most_pivots, 10_000 + 100 * (len(self.rows.lower) + len(self._costs))))
@@ -117,14 +126,19 @@ class LinearProgram:
             self._highs.run()
             status, done = self._highs.getModelStatus(), max(0, self._highs.getInfo().simplex_iteration_count)
             left -= max(1, done)
-            yield call_time + pivot_time * done
+            if report is not None and status != self._status.kOptimal:
+                report(self._certified(self._multipliers()).bound)
+            yield call_time + each * done
         if status == self._status.kInfeasible and self._is_proved_infeasible():
             return Solution(inf, None, np.zeros(len(self._costs)))
-        answer = self._highs.getSolution()
-        multipliers = self._unit * np.array(answer.row_dual) if answer.dual_valid else np.zeros(len(self._idle))
+        multipliers = self._multipliers()
         self._idle = np.where(multipliers == 0, self._idle + 1, 0)
-        is_solved = status == self._status.kOptimal
-        return self._certified(multipliers)._replace(values=np.array(answer.col_value) if is_solved else None)
+        values = np.array(self._highs.getSolution().col_value) if status == self._status.kOptimal else None
+        return self._certified(multipliers)._replace(values=values)
+
+    def _multipliers(self) -> Array:
+        answer = self._highs.getSolution()
+        return self._unit * np.array(answer.row_dual) if answer.dual_valid else np.zeros(len(self._idle))
 
     def _is_proved_infeasible(self) -> bool:
         """With all costs 0, a positive bound leaves no room for any solution."""

@@ -16,8 +16,9 @@ from _mapinterop_runtime.stopping import checkpoint
 from mapinterop.plugin import Array, Batch, Kind
 from mapinterop_solvers._exact.cycles import odd_cycles
 from mapinterop_solvers._exact.projections import likely_labels, projected_edges
-from mapinterop_solvers._ilp.linear_program import NO_ROWS, LinearProgram, Rows, rows_of
+from mapinterop_solvers._ilp.linear_program import NO_ROWS, LinearProgram, Rows, pivot_time, rows_of
 from mapinterop_solvers._models.formulas import POTTS
+from mapinterop_solvers._models.indices import cheapest_of_each
 from mapinterop_solvers._models.standing import Standing
 from mapinterop_solvers._models.tabular import TabularModel, arrays_of, expanded_sizes
 
@@ -48,6 +49,12 @@ def entries_of(model: TabularModel) -> float:
     return float(np.where(_is_compact_potts(model), widths, expanded_sizes(model)).sum())
 
 
+def solving_time(model: TabularModel) -> float:
+    """Of its first linear program, in nanoseconds and roughly: a pivot for every second row."""
+    rows = float((model.labels[model.variables] - 1)[np.diff(model.scope_at)[model.owners] > 1].sum())
+    return 0.5 * rows * pivot_time(rows, entries_of(model))
+
+
 class LocalPolytope:
     def __init__(self, standing: Standing, rng: np.random.Generator) -> None:
         self._standing, self._model, self._rng = standing, standing.model, rng
@@ -56,7 +63,6 @@ class LocalPolytope:
         has_column[model.label_at[:-1][model.labels == 2]] = False
         self._label_columns = np.where(has_column, np.cumsum(has_column) - 1, _NONE)
         self.decisions, self.floor, self.widest = int(has_column.sum()), 0.0, 0.0
-        self.first_cycles: list[Array] = []  # of variables, which are looked at before all others
         for _, least, excess in self._factors():
             self.floor += float(least.sum())
             self.widest += 2 * float(np.where(excess < inf, excess, 0).max(axis=1).sum())
@@ -91,9 +97,7 @@ class LocalPolytope:
             elif len(batch.shape) == 1:
                 rows += self._add_unaries(batch.scopes[:, 0], excess)
             elif batch.shape == (2, 2):
-                is_soft = excess.max(axis=1) < self._cap
-                rows += self._add_binary_pairs(batch.scopes[is_soft], excess[is_soft])
-                rows += self._add_tables(batch.scopes[~is_soft], batch.shape, excess[~is_soft])
+                rows += self._add_binary_pairs(batch.scopes, excess)
             elif batch.shape:
                 rows += self._add_tables(batch.scopes, batch.shape, excess)
         self._pairs = _Pairs(*map(np.concatenate, zip(*self._pair_parts, strict=True)))
@@ -137,15 +141,18 @@ class LocalPolytope:
         return [self._tied(owners, columns, np.repeat(v, labels), owners % labels, False) for v in batch.scopes.T]
 
     def _add_binary_pairs(self, scopes: Array, excess: Array) -> list[Rows]:
-        """Of the four inequalities that tie a pair's column to its ends, two work against its cost."""
-        neither, only_v, only_u, both = excess.T
+        """Of the four inequalities that tie a pair's column to its ends, two work against its cost and come first."""
+        is_dead = excess >= self._cap
+        neither, only_v, only_u, both = np.where(is_dead, 0.0, excess).T
         u, v, weights = self._column(scopes[:, 0], 1), self._column(scopes[:, 1], 1), only_u + only_v - neither - both
         self._constant += float(neither.sum())
         self._costs += [(u, (only_u - only_v + both - neither) / 2), (v, (only_v - only_u + both - neither) / 2)]
         differing = self._new_columns(weights / 2)
         self._pair_parts.append(_Pairs(scopes.astype(np.int64), differing, np.zeros_like(differing)))
-        kinds = np.where(weights > 0, 0, 2)
-        return [_pair_rows(np.column_stack([differing, u, v]), kinds + k) for k in (0, 1)]
+        is_needed = is_dead.any(axis=1, keepdims=True) | ((weights > 0)[:, None] == [False, True, True, False])
+        pairs, cells = np.nonzero(is_needed)
+        rows = _pair_rows(np.column_stack([differing, u, v])[pairs], cells)
+        return [rows._replace(upper=np.where(is_dead[pairs, cells], rows.lower, inf))]
 
     def _add_tables(self, scopes: Array, shape: tuple[int, ...], excess: Array) -> list[Rows]:
         factors, cells = np.nonzero(excess < self._cap)
@@ -172,12 +179,9 @@ class LocalPolytope:
 
     def round(self, values: Array) -> float:
         model, standing = self._model, self._standing
-        if len(model.labels):
-            shares = self._shares(values)
-            shares[model.label_at[:-1] + standing.labeling] += 1e-3
-            is_most = shares == np.repeat(np.maximum.reduceat(shares, model.label_at[:-1]), model.labels)
-            most = np.flatnonzero(is_most)
-            standing.offer(most[np.searchsorted(most, model.label_at[:-1])] - model.label_at[:-1])
+        shares = self._shares(values)
+        shares[model.label_at[:-1] + standing.labeling] += 1e-3
+        standing.offer(cheapest_of_each(-shares, model.label_at))
         return 1e5 + 20.0 * len(model.variables)
 
     def cuts(self, values: Array, is_thorough: bool) -> Generator[float, None, Rows]:
@@ -209,8 +213,8 @@ class LocalPolytope:
         return cuts.joined(_pair_rows(triples[broken], kinds))
 
 
-# The weights of a binary pair's column and of its two variables, and the least that they add up to.
-_PAIR_ROWS = np.array([[1.0, -1, 1, 0], [1, 1, -1, 0], [-1, 1, 1, 0], [-1, -1, -1, -2]])
+# That an entry's share is not negative: the weights of a binary pair's column and its two ends, and their least sum.
+_PAIR_ROWS = np.array([[-1.0, -1, -1, -2], [1, -1, 1, 0], [1, 1, -1, 0], [-1, 1, 1, 0]])
 
 
 def _pair_rows(triples: Array, kinds: Array) -> Rows:

@@ -29,6 +29,13 @@ def sizes_of(labels: Array, scope_at: Array, variables: Array) -> Array:
     return np.where(np.diff(scope_at) > 0, sizes, 1.0)
 
 
+def cheapest_of_each(costs: Array, label_at: Array) -> Array:
+    """Each variable's first label of least cost."""
+    is_least = costs == np.repeat(np.minimum.reduceat(costs, label_at[:-1]), np.diff(label_at))
+    least = np.flatnonzero(is_least)
+    return np.asarray(least[np.searchsorted(least, label_at[:-1])] - label_at[:-1])
+
+
 def first_of_equals(*keys: Array) -> Array:
     """For each position, the first position where all keys are the same as there."""
     count = len(keys[0])

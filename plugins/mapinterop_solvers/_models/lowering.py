@@ -32,8 +32,8 @@ def lower(
         lowered = _Lowering(arrays, budget).run(keep_single_labels)
     if lowered.left_out and warns:
         message = (
-            f"{lowered.left_out} factors are too large for tables, so they count in the energy but do not guide the "
-            "search, and the bound takes their least cost; split them to get better answers"
+            f"{lowered.left_out} factors are too large for tables, so only local search takes them into account, and "
+            "the bound takes their least cost; split them to get better answers"
         )
         warnings.warn(message, MapinteropWarning, stacklevel=2)
     return lowered

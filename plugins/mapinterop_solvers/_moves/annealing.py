@@ -10,7 +10,7 @@ from mapinterop_solvers._moves.move import Move, SearchSpace
 
 # The first temperature, in the space's scale of costs, and the sweeps. Brief hot runs find narrow valleys, long ones
 # deep ones, and cool ones what lies near the best so far.
-_RUNS = ((0.5, 60), (1.5, 12), (2, 30), (3, 8), (4, 25), (3, 120), (2, 600))
+_RUNS = ((0.5, 60), (1.5, 12), (2, 30), (3, 8), (4, 25), (3, 120), (2, 600), (0.5, 500), (0.1, 60))
 _RUNS_BEFORE_RESOLVING = ((0.3, 50), (0.7, 100), (1.5, 200))
 _SLICE, _START = 5e6, 2e5  # nanoseconds
 

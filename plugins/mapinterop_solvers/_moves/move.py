@@ -5,15 +5,19 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Generator
 from functools import cached_property
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from mapinterop.plugin import Array
 from mapinterop_solvers._models.budget import TableBudget
-from mapinterop_solvers._models.tabular import TabularModel
+from mapinterop_solvers._models.problem import Problem
+from mapinterop_solvers._models.tabular import TabularModel, arrays_of
 from mapinterop_solvers._moves.annealer import Annealer
 from mapinterop_solvers._moves.neighbourhoods import Neighbourhoods, neighbourhoods_for
+
+if TYPE_CHECKING:
+    from mapinterop_solvers._cuts.fusion import Fuser
 
 
 class SearchSpace:
@@ -29,6 +33,13 @@ class SearchSpace:
     @cached_property
     def annealer(self) -> Annealer:
         return Annealer(self.model, self.best)
+
+    @cached_property
+    def fuser(self) -> Fuser | None:
+        """None unless the model is pairwise."""
+        from mapinterop_solvers._cuts.fusion import Fuser
+
+        return Fuser(Problem(arrays_of(self.model))) if np.diff(self.model.scope_at).max(initial=0) == 2 else None
 
     @property
     def cost_scale(self) -> float:

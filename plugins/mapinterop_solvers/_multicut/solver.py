@@ -17,9 +17,17 @@ from mapinterop_solvers._primal.slices import STEP, advance
 
 
 def solve_multicut(
-    graph: CutGraph, label_counts: Array, incumbent: Incumbent, margin: Callable[[], float], rng: np.random.Generator
+    graph: CutGraph,
+    label_counts: Array,
+    incumbent: Incumbent,
+    margin: Callable[[], float],
+    rng: np.random.Generator,
+    gives_up: bool = False,
 ) -> Iterator[float]:
-    """It ends with a proof, unless the labels are too few for the best partition. Yields nanoseconds, by estimate."""
+    """It ends with a proof, unless the labels are too few for the best partition. Yields nanoseconds, by estimate.
+
+    If it `gives_up`, it ends as soon as they are too few for a partition that it finds.
+    """
     incumbent.offer(incumbent.labeling)
     incumbent.raise_bound(graph.floor)
     search = MulticutSearch(graph, incumbent.labeling, rng)
@@ -30,6 +38,8 @@ def solve_multicut(
             incumbent.offer(labeling_of(offered, graph, label_counts))
         incumbent.prove(search.bound)
         search.margin = margin()
+        if gives_up and incumbent.energy > search.energy + search.margin:
+            return
         yield time
 
 

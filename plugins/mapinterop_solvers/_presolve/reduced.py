@@ -11,8 +11,10 @@ from mapinterop.plugin import Array
 from mapinterop_solvers._exact.dead_ends import living_labels
 from mapinterop_solvers._models.budget import is_worth_a_copy
 from mapinterop_solvers._models.components import Components
+from mapinterop_solvers._models.incumbent import Incumbent
+from mapinterop_solvers._models.problem import Problem
 from mapinterop_solvers._models.restriction import Restriction, can_restrict
-from mapinterop_solvers._models.tabular import TabularModel
+from mapinterop_solvers._models.tabular import TabularModel, arrays_of
 from mapinterop_solvers._presolve.low_degrees import Elimination, low_degree_order
 from mapinterop_solvers._presolve.pruning import NewCosts, pruned, reparametrised
 
@@ -93,6 +95,21 @@ class Reduced:
         shrinks = not alive.all() or self.model.labels.min(initial=2) == 1
         if shrinks and is_worth_a_copy(len(self.model.values), 1 - alive.mean()):
             self.apply(Restriction(self.model, alive))
+
+    def fix_persistent(self) -> float:
+        """For a binary model: fix the labels that its roof dual proves. Returns that bound."""
+        from mapinterop_solvers._cuts.binary import BinaryModel
+
+        problem = Problem(arrays_of(self.model))
+        binary, incumbent = BinaryModel(problem), Incumbent(problem)
+        incumbent.offer(self.labeling)
+        binary.cut(binary.energy(incumbent), incumbent)
+        if binary.persistent is not None and binary.persistent.any() and can_restrict(self.model):
+            alive = ~np.repeat(binary.persistent, self.model.labels)
+            alive[self.model.label_at[:-1] + binary.labeling] = True
+            self.labeling = binary.labeling
+            self.apply(Restriction(self.model, alive))
+        return problem.units.bound(incumbent.bound)
 
     def eliminate_low_degrees(self, rng: np.random.Generator) -> None:
         order = low_degree_order(self.model, rng)

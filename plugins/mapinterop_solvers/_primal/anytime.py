@@ -28,7 +28,7 @@ class AnytimeSolver(Solver):
 
     _stops_in_set_up = True
     _gives_bounds: ClassVar[bool] = True
-    _needs_packing: ClassVar[bool] = True  # or another set-up that takes as long
+    _needs_packing = True  # or another set-up that takes as long
 
     def __init__(self, model: FactorGraph | Problem, settings: Settings) -> None:
         self.problem = problem = model if isinstance(model, Problem) else Problem(model.arrays)
@@ -42,6 +42,7 @@ class AnytimeSolver(Solver):
             self.incumbent.offer(settings.start)
         try:
             if not problem.is_infeasible:
+                self._prepare()
                 # If the set-up may not fit, a labeling comes first. Otherwise `finish` can make up for it.
                 if self._reports_on_model and self._needs_packing and settings.seconds_left < set_up_seconds(problem):
                     first_labeling(problem, self.incumbent)
@@ -54,6 +55,9 @@ class AnytimeSolver(Solver):
                 raise
             self._note_stop()
         self._report()
+
+    def _prepare(self) -> None:
+        """A look at the problem, before anything is done that takes memory for each label."""
 
     @abstractmethod
     def _set_up(self) -> None: ...

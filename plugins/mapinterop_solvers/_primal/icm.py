@@ -7,6 +7,7 @@ import numpy as np
 from mapinterop_solvers._models.packed import DOUBLE
 from mapinterop_solvers._models.packing import Arrangement, Packing
 from mapinterop_solvers._primal.anytime import AnytimeSolver
+from mapinterop_solvers._primal.formula_search import FormulaSearch
 from mapinterop_solvers._primal.polish import Polisher
 
 
@@ -25,6 +26,8 @@ class ICM(AnytimeSolver):
         self._current = np.zeros(count, np.int64) if self.settings.start is None else self.settings.start
         self._energy = self.problem.energy(self._current)
         self.incumbent.offer(self._current, self._energy)
+        rng = np.random.default_rng(self.settings.seed)
+        self._formulas = FormulaSearch(self.problem, self.incumbent, rng) if lowered.left_out else None
 
     def _step(self) -> None:
         before = self._energy
@@ -34,4 +37,8 @@ class ICM(AnytimeSolver):
             self._current = self._polisher.labeling.copy()
             self._energy = self.problem.energy(self._current)
             self.incumbent.offer(self._current, self._energy)
+        if self._formulas is not None:
+            for _ in self._formulas.change_singles():
+                pass
+            self._current, self._energy = self.incumbent.labeling, self.incumbent.energy
         self.converged = self._energy >= before

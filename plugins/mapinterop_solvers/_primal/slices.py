@@ -17,3 +17,17 @@ def advance(phase: Phase, length: float) -> float:
         if (spent := spent + time) >= length:
             break
     return spent
+
+
+class Resumable:
+    """Work that is done in turns. A slice that overruns one turn shortens the next."""
+
+    def __init__(self, work: Phase) -> None:
+        self._work, self._credit, self.has_ended = work, 0.0, False
+
+    def run(self, length: float) -> Iterator[float]:
+        self._credit += length
+        while self._credit > 0 and not self.has_ended:
+            time = next(self._work, None)
+            self._credit, self.has_ended = self._credit - (time or 0), time is None
+            yield time or 0.0
