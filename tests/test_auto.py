@@ -10,12 +10,12 @@ import mapinterop as mi
 from mapinterop_solvers._auto import tuning
 from mapinterop_solvers._exact.branch_and_bound import BranchAndBound
 from mapinterop_solvers._exact.buckets import Buckets
+from mapinterop_solvers._exact.neighbourhoods import Neighbourhoods
 from mapinterop_solvers._exact.ordering import STOP, Planner
 from mapinterop_solvers._models.budget import TableBudget
 from mapinterop_solvers._models.components import Components
 from mapinterop_solvers._models.tabular import factor_costs, make_tabular
 from mapinterop_solvers._moves.annealer import Annealer
-from mapinterop_solvers._moves.neighbourhoods import Neighbourhoods
 from mapinterop_solvers._presolve.reduced import Reduced
 from truth import PUBLIC, assert_sound, load_reference, needs_public_data, random_model, references
 

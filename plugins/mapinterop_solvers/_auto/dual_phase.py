@@ -15,11 +15,11 @@ from mapinterop_solvers._auto.shared import Shared
 from mapinterop_solvers._dual.ascent import DualAscent
 from mapinterop_solvers._dual.rules.soft import SoftHandshake
 from mapinterop_solvers._dual.rules.trws import TRWS
-from mapinterop_solvers._dual.warm_start import Messages
+from mapinterop_solvers._dual.warm_start import messages_to
 from mapinterop_solvers._models.indices import cheapest_of_each
 from mapinterop_solvers._models.packed import DOUBLE
 from mapinterop_solvers._models.problem import Problem
-from mapinterop_solvers._models.tabular import arrays_of
+from mapinterop_solvers._models.tabular import arrays_of, numbers_in_problem
 from mapinterop_solvers._models.units import Units
 from mapinterop_solvers._presolve.reduced import Reduced
 
@@ -55,6 +55,10 @@ class DualPhase:
         return self.stage is core or (self.stage is None and core is not None and core.depth == 0)
 
     @property
+    def bound(self) -> float:
+        return self._units.bound(self.solver.incumbent.bound)
+
+    @property
     def wants_every_core(self) -> bool:
         """On a large dense model, the first annealing is worth more than any search."""
         return self._shared.is_large and isinstance(self.solver, SoftHandshake) and not self.has_annealed
@@ -84,7 +88,7 @@ class DualPhase:
     def exchange(self) -> None:
         """Pass the bound and any new labeling on, and take a better labeling over: annealing goes by the gap."""
         own, shared = self.solver.incumbent, self._shared
-        shared.incumbent.raise_bound(self._units.bound(own.bound))
+        shared.incumbent.raise_bound(self.bound)
         if own.labeling is not self._last_offered:
             shared.offer(self.stage, own.labeling)
         if self.is_current and shared.incumbent.energy < self._units.energy(own.energy):
@@ -98,11 +102,16 @@ class DualPhase:
         labeling = cheapest_of_each(unaries, offsets_of(counts))
         return stage.project(labeling) if self.stage is None else self._shared.moved(labeling, self.stage, stage)
 
-    def messages(self) -> Messages:
-        """In the units of the stage's model."""
-        state = self.solver.state()
+    def messages(self) -> Array:
+        """One for each slot of the core, which must be this phase's."""
+        shared, state = self._shared, self.solver.state()
         assert state is not None
-        return state._replace(unit=self._units.unit)
+        assert shared.core is not None
+        model, scale = shared.core.model, shared.problem.scale
+        factors = numbers_in_problem(model) if shared.core.depth else shared.origins
+        size = max(scale.typical, scale.size, abs(shared.incumbent.bound))
+        most = tuning.LARGEST_MESSAGE * size / max(1, len(model.variables))
+        return messages_to(state._replace(unit=self._units.unit), model, factors).clip(-most, most)
 
     @property
     def _is_decided(self) -> bool:

@@ -33,7 +33,6 @@ if TYPE_CHECKING:
 class ProofPhase:
     def __init__(self, shared: Shared) -> None:
         self._shared = shared
-        self._origins = np.empty(0, np.int64)  # of the first core's factors, in the problem
         self._hopeless: Reduced | None = None  # a core that is too wide to try again
 
     def presolve(self, must_pay: bool) -> Iterator[float]:
@@ -44,7 +43,10 @@ class ProofPhase:
         shared = self._shared
         if shared.lowered is None or not fits_tabular(shared.lowered):
             return
-        core, self._origins = Reduced(tabular_of(shared.lowered), shared.incumbent.labeling), origins_of(shared.lowered)
+        core, shared.origins = (
+            Reduced(tabular_of(shared.lowered), shared.incumbent.labeling),
+            origins_of(shared.lowered),
+        )
         whole = copy.copy(core) if must_pay else None
         yield from core.presolve(shared.rng)
         if core.is_infeasible:
@@ -97,22 +99,15 @@ class ProofPhase:
 
         Only this copy has its formulas as tables, since each factor's messages change its costs in another way.
         """
-        from mapinterop_solvers._dual.warm_start import messages_to
-
         shared, incumbent, model = self._shared, self._shared.incumbent, core.model
         entries = expanded_sizes(model).sum()
         if not may_unshare(entries, len(model.values)) or (entries >= tuning.LARGE and not _is_promising(dual)):
             return None
         if (tables := tabulated(model, shared.tables)) is None:
             return None
-        # The dual numbers the factors as its problem does, which has no constants.
-        factors = np.cumsum(np.diff(model.scope_at) > 0) - 1 if core.depth else self._origins
-        messages = messages_to(dual.messages(), model, factors)
-        size = max(shared.problem.scale.typical, shared.problem.scale.size, abs(incumbent.bound))
-        most = tuning.LARGEST_MESSAGE * size / max(1, len(model.variables))
         trial = copy.copy(core)
         trial.apply(NewCosts(tables))
-        trial.prune(messages.clip(-most, most))
+        trial.prune(dual.messages())
         yield 40.0 * entries
         yield from trial.presolve(shared.rng)
         if trial.is_infeasible and incumbent.energy == inf:

@@ -43,6 +43,7 @@ class Shared:
         self.core: Reduced | None = None
         self.searched: Reduced | None = None
         self.first_core: Reduced | None = None  # that is small enough to keep
+        self.origins = np.empty(0, np.int64)  # of the first tabular model's factors, in the problem
         self.core_energy = inf  # of the core's labeling
         self.is_exhausted = False  # an exact method has run to its end, so no more work can gain anything
         self.entries = _entries(problem.arrays, sum(map(len, self.lowered.pools)))  # the core's, once there is one

@@ -18,7 +18,7 @@ from mapinterop_solvers._clauses.sat import SatSolver
 from mapinterop_solvers._models.standing import Standing
 
 _STRATUM = 0.5  # of the heaviest weight that is not assumed yet, down to which the next round assumes them
-_SHRINKING_TIME, _EXHAUSTING_TIME = 1e6, 5e6  # nanoseconds for one try
+_SHRINKING_TIME, _EXHAUSTING_TIME = 2e6, 1e7  # nanoseconds for one try
 _LARGEST_SHRUNK = 300  # literals of a core
 _ROUNDING = 2.0**-44
 
@@ -56,7 +56,7 @@ class CoreSearch:
         self._encoding = encoding = Encoding(standing.model, self._sat, standing.energy)
         self._weights, self._paid, least = encoding.weights, 0.0, inf
         standing.raise_bound(encoding.floor)
-        yield 2e6 + 150.0 * encoding.size + 20.0 * len(standing.model.values)
+        yield 5e6 + 300.0 * encoding.size + 50.0 * len(standing.model.values)
         while not standing.is_settled:
             self._harden()
             self._sat.prefer(encoding.literals_of(standing.labeling if self._guide is None else self._guide))

@@ -11,8 +11,8 @@ from mapinterop.plugin import Array, offsets_of
 from mapinterop_solvers._clauses.learning import FULL, NONE, REFUTED, TALLY, UNDECIDED, VARIABLE, WATCH, Clauses, search
 from mapinterop_solvers._models.indices import ragged_range
 
-_CALL_TIME, _WORK_TIME = 15_000.0, 7.0  # nanoseconds
-_SLICE = 2_000_000  # of work
+_CALL_TIME, _WORK_TIME = 50_000.0, 15.0  # nanoseconds
+_SLICE = 500_000  # of work
 _FIRST_ROOM, _ROOM_GROWTH = 4000, 300  # for learnt clauses
 _LITERALS_PER_CLAUSE = 64
 _KEPT_GLUE = 2

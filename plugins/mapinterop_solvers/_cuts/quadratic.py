@@ -81,7 +81,7 @@ class Terms:
         self._edges.append((np.maximum(a, ~a), np.maximum(b, ~b), np.where(is_crossed, halves, -halves)))
 
     def _add_switch(self, rewards: Array, literals: Array, threshold: float) -> None:
-        """A negative reward for each true literal beyond the threshold, by a new variable that says if there are any."""
+        """A negative reward for each true literal beyond the threshold, by a new variable that says if any is."""
         switches = self._count + np.arange(len(rewards))
         self._count += len(rewards)
         switches, degree = np.where(literals[:, 0] < 0, ~switches, switches), literals.shape[1]

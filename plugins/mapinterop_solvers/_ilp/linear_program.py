@@ -113,7 +113,9 @@ class LinearProgram:
         """
         if len(self._costs) == 0:
             return self._certified(np.zeros(len(self.rows.lower)))._replace(values=self._costs)
-        each = pivot_time(len(self.rows.lower), len(self._costs))
+        # Cuts that are many beside the columns make the basis dense.
+        density = 1 + 2 * (len(self.rows.lower) - self._own_rows) / len(self._costs)
+        each = density * pivot_time(len(self.rows.lower), len(self._costs))
         call_time = _CALL_TIME + _CALL_TIME_PER_LINE * (len(self.rows.lower) + len(self._costs))
         pivots, status = max(_LEAST_PIVOTS, int(_SLICE / each)), self._status.kIterationLimit
         self._set("objective_bound", (cutoff - self._constant) / self._unit)

@@ -7,6 +7,7 @@ from math import inf
 import numpy as np
 
 from mapinterop.plugin import Array
+from mapinterop_solvers._models.components import Components
 from mapinterop_solvers._models.tabular import TabularModel, factor_costs
 
 
@@ -19,9 +20,11 @@ class Standing:
         self.offer(labeling)
 
     def offer(self, labeling: Array) -> None:
-        self.hint, energy = labeling.astype(np.int64), float(factor_costs(self.model, labeling).sum())
-        if energy < self.energy or self.energy == inf:
-            self.labeling, self.energy = self.hint, energy
+        """Where it differs from the best in separate patches, the better of each is kept."""
+        self.hint = labeling.astype(np.int64)
+        mixed = Components(self.model, among=labeling != self.labeling).better(self.model, self.labeling, self.hint)
+        if (energy := float(factor_costs(self.model, mixed).sum())) < self.energy or self.energy == inf:
+            self.labeling, self.energy = mixed, energy
 
     def raise_bound(self, bound: float) -> None:
         self.bound = max(self.bound, min(bound, self.energy))

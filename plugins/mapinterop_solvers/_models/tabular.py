@@ -104,6 +104,11 @@ def arrays_of(model: TabularModel) -> FactorArrays:
     )
 
 
+def numbers_in_problem(model: TabularModel) -> Array:
+    """Each factor's number in a `Problem` made from `arrays_of(model)`, which has no constants."""
+    return np.asarray(np.cumsum(np.diff(model.scope_at) > 0) - 1)
+
+
 def least_degree(model: TabularModel) -> int:
     """The fewest factors that any variable has."""
     return int(np.diff(model.slots_at).min()) if len(model.labels) else 0

@@ -1,4 +1,4 @@
-"""Iterated local search: force one label on a variable, let the others adapt, and keep the outcome by Metropolis's test.
+"""Iterated local search: force a label on a variable, let the others adapt, and judge the outcome as Metropolis does.
 
 Single changes cannot pass a hard constraint or a large penalty. A kick and its repair can.
 """

@@ -6,8 +6,8 @@ from collections.abc import Generator
 from typing import Self
 
 from mapinterop.plugin import Array
+from mapinterop_solvers._exact.neighbourhoods import Neighbourhoods
 from mapinterop_solvers._moves.move import Move, SearchSpace
-from mapinterop_solvers._moves.neighbourhoods import Neighbourhoods
 
 _NOISES = (0.5, 1.5)  # in the space's scale of costs
 

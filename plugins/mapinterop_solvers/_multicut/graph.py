@@ -65,7 +65,7 @@ def _named(arrays: FactorArrays, factor: int) -> str:
 
 
 def labeling_of(parts: Array, graph: CutGraph, label_counts: Array) -> Array:
-    """A label of its own for each part. If there are too few, parts that do not touch share labels, as far as that goes."""
+    """A label of its own for each part. If there are too few, parts that do not touch share them, where they can."""
     parts = np.unique(parts, return_inverse=True)[1]
     allowed = np.full(parts.max(initial=-1) + 1, label_counts.max(initial=0))
     np.minimum.at(allowed, parts, label_counts)

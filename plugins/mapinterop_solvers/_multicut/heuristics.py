@@ -1,4 +1,4 @@
-"""Good partitions: greedy additive edge contraction, and moves in the manner of Kernighan and Lin (Keuper et al., 2015)."""
+"""Good partitions: greedy additive edge contraction (Keuper et al., 2015), and moves after Kernighan and Lin."""
 
 from __future__ import annotations
 

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import functools
 from abc import abstractmethod
 from collections.abc import Iterator
 from math import inf
 from typing import ClassVar, NoReturn
 
+import numpy as np
+
 from _mapinterop_runtime.stopping import checkpoint
 from mapinterop import OptionError
+from mapinterop_solvers._exact.neighbourhoods import neighbourhoods_for
 from mapinterop_solvers._models.budget import TableBudget
 from mapinterop_solvers._models.lowering import lower
 from mapinterop_solvers._models.restriction import can_restrict
@@ -18,6 +22,8 @@ from mapinterop_solvers._presolve.reduced import Reduced
 from mapinterop_solvers._primal.anytime import AnytimeSolver
 from mapinterop_solvers._primal.first_labeling import first_labeling
 from mapinterop_solvers._primal.slices import STEP
+
+_POLISHING_SHARE, _POLISHING_ENTRIES = 0.15, 2**10
 
 
 class StagedSolver(AnytimeSolver):
@@ -41,7 +47,23 @@ class StagedSolver(AnytimeSolver):
             self.incumbent.raise_bound(inf)
             return
         self._standing = Standing(stage.model, stage.labeling)
-        self._work = self._method(self._standing)
+        self._work = self._polishing(self._method(self._standing), lowered.budget)
+
+    def _polishing(self, work: Iterator[float], tables: TableBudget) -> Iterator[float]:
+        """The method's labelings are rough, so a share of the time goes to re-solving their neighbourhoods."""
+        standing, credit = self._standing, 0.0
+        search = functools.cache(
+            lambda: neighbourhoods_for(standing.model, tables, np.random.default_rng(self.settings.seed))
+        )
+        for time in work:
+            yield time
+            credit += _POLISHING_SHARE * time
+            if credit > STEP / 4 and standing.hint is not None and not standing.is_settled and (near := search()):
+                for time in near.improve(labeling := standing.hint.copy(), _POLISHING_ENTRIES):
+                    credit -= time
+                    yield time
+                standing.offer(labeling)
+                standing.hint = None
 
     def _refuse(self) -> NoReturn:
         checkpoint()

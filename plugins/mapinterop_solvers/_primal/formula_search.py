@@ -122,7 +122,7 @@ class FormulaSearch:
         return np.asarray(changes)
 
     def _try(self, candidates: Array, changes: Array) -> Generator[float, None, bool]:
-        """Each row is one move. It makes all that gain alone; or if together they do not, the better half, and so on."""
+        """Each row is a move. It makes all that gain alone; or if together they do not, the better half, and so on."""
         checkpoint()
         incumbent, before, ceiling = self._incumbent, self._incumbent.energy, self._problem.ceiling()
         sums, time = np.zeros(1 + len(candidates)), _CALL_TIME

@@ -10,58 +10,76 @@ import numpy as np
 from _mapinterop_runtime.kernels import stored_kernel
 from _mapinterop_runtime.pacing import paced
 from _mapinterop_runtime.signatures import Float64s, Int64s
+from mapinterop.plugin import Array
 from mapinterop_solvers._models.budget import CLUSTER_ENTRIES, TableBudget
 from mapinterop_solvers._models.restriction import Restriction
 from mapinterop_solvers._models.standing import Standing
 from mapinterop_solvers._models.tabular import TabularModel, tabulated
+from mapinterop_solvers._presolve.pruning import reparametrised
 from mapinterop_solvers._tightening.clusters import Clusters
 from mapinterop_solvers._tightening.regions import Regions
 
-_SWEEPS = 12  # between two looks at the bound
+_SWEEPS = 12  # between two looks at the bound, in the first run
 _SLOW = 0.03  # of the gap, gained in so many sweeps
 _COOLING = 0.6
-_FIRST_HEAT = 0.5  # of the gap for each region
-_COLDEST = 1e-3  # of the same; by then the relaxation is as good as solved
-_SOFT_TIME, _PLAIN_TIME = 14.0, 5.0  # nanoseconds for each entry and link
+_FIRST_HEAT, _HOTTEST, _COLDEST = 0.25, 0.4, 0.01  # of the gap for each region
+_WORTH_ANOTHER_RUN = 0.003  # of the gap
+_SOFT_TIME, _PLAIN_TIME = 20.0, 8.0  # nanoseconds for each entry and link
 
 
-def _with_own_tables(model: TabularModel) -> TabularModel:
-    """A unary for each variable, and then one table for each scope, which ascends."""
+def _with_own_tables(model: TabularModel, messages: Array) -> TabularModel:
+    """A unary for each variable, and then one table for each scope, which ascends; with the messages moved."""
     tables = tabulated(model, TableBudget(inf))
     assert tables is not None
-    return Restriction(tables, np.ones(tables.label_at[-1], bool), keeps_single_labels=True).model
+    alive = np.ones(tables.label_at[-1], bool)
+    return Restriction(reparametrised(tables, messages), alive, keeps_single_labels=True).model
 
 
 class Tightening:
     """For a model whose factors, all as tables, have at most CLUSTER_ENTRIES."""
 
-    def __init__(self, standing: Standing, rng: np.random.Generator) -> None:
-        self._standing, self._rng, self.regions = standing, rng, Regions(_with_own_tables(standing.model))
+    def __init__(self, standing: Standing, messages: Array, rng: np.random.Generator) -> None:
+        """It starts from these messages, one for each slot."""
+        # Moving them rounds the costs, by a share of their size.
+        self._error = 2.0**-49 * float(np.abs(messages).max(initial=0)) * len(standing.model.variables)
+        self._standing, self._rng, self.regions = standing, rng, Regions(_with_own_tables(standing.model, messages))
         self._clusters = Clusters(self.regions, CLUSTER_ENTRIES, rng)
 
     def run(self) -> Iterator[float]:
-        """Until it is cold and finds no more clusters. Yields its time in nanoseconds, by estimate."""
-        standing, regions, clusters = self._standing, self.regions, self._clusters
-        clusters.link_cliques()
-        yield clusters.time
-        bound = yield from self._climb(0.0)
+        """Ever slower runs, until one gains next to nothing. Yields its time in nanoseconds, by estimate."""
+        standing, sweeps, before = self._standing, _SWEEPS, -inf
+        self._clusters.link_cliques()
+        yield self._clusters.time
+        yield from self._climb(0.0, sweeps // 3)
+        while not standing.is_settled and standing.bound - before > _WORTH_ANOTHER_RUN * self._gap(standing.bound):
+            before = standing.bound if sweeps > _SWEEPS else -inf
+            yield from self._anneal(sweeps)
+            sweeps *= 3
+
+    def _anneal(self, sweeps: int) -> Iterator[float]:
+        """Whenever the bound slows, clusters are added. When those bring little too, it cools."""
+        standing, clusters, regions = self._standing, self._clusters, self.regions
+        bound = with_fewer = standing.bound
         temperature = _FIRST_HEAT * self._gap(bound) / len(regions.table_at)
-        while not standing.is_settled and temperature > 1e-290:
-            start = bound
-            while (before := bound) < inf:
-                bound = yield from self._climb(temperature)
-                if bound - before <= _SLOW * self._gap(bound) or standing.is_settled:
-                    break
+        while temperature > 1e-290:
+            before, bound = bound, (yield from self._climb(temperature, sweeps))
             if standing.is_settled:
                 return
-            added = clusters.add_frustrated(temperature)
+            gap, count = self._gap(bound), len(regions.table_at)
+            if bound - before > _SLOW * gap:
+                continue
+            clusters.add_frustrated(temperature)
             yield clusters.time + self._round()
-            level = self._gap(bound) / len(regions.table_at)
-            if not added or bound - start <= _SLOW * self._gap(bound) or temperature > level:
+            if (
+                bound - with_fewer <= _SLOW * gap
+                or count == len(regions.table_at)
+                or temperature > _HOTTEST * gap / count
+            ):
                 temperature *= _COOLING
-            if temperature < _COLDEST * level:
+            if temperature < _COLDEST * gap / count:
                 break
-        yield from self._climb(0.0)
+            with_fewer = bound
+        yield from self._climb(0.0, sweeps)
         yield self._round()
 
     def _gap(self, bound: float) -> float:
@@ -71,11 +89,10 @@ class Tightening:
         finite = self._standing.model.values[self._standing.model.values < inf]
         return float(np.abs(finite - np.median(finite)).mean()) * len(self.regions.labels) if len(finite) else 0.0
 
-    def _climb(self, temperature: float) -> Generator[float, None, float]:
-        for _ in range(_SWEEPS):
-            self.regions.sweep(temperature)
-            yield 1e4 + (_SOFT_TIME if temperature else _PLAIN_TIME) * self.regions.work
-        bound = self.regions.bound()
+    def _climb(self, temperature: float, sweeps: int) -> Generator[float, None, float]:
+        for _ in range(sweeps):
+            yield 1e4 + (_SOFT_TIME if temperature else _PLAIN_TIME) * self.regions.sweep(temperature)
+        bound = self.regions.bound() - self._error
         self._standing.raise_bound(bound)
         yield 1e5 + 2 * _PLAIN_TIME * self.regions.work
         return bound
@@ -90,7 +107,7 @@ class Tightening:
 
 @stored_kernel
 def _round_outwards(model: TabularModel, order: Int64s, costs: Float64s, labeling: Int64s) -> None:
-    """Breadth first, each variable takes its best label given those before it. The queue follows the roots in `order`."""
+    """Breadth first, each variable takes its best label given those before it. `order` has roots, then the queue."""
     count, half, work = len(labeling), len(costs) // 2, 0
     done = queued = count
     for root in range(count):

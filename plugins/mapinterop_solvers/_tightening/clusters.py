@@ -11,8 +11,8 @@ from mapinterop_solvers._exact.cycles import Paths, odd_cycles
 from mapinterop_solvers._exact.projections import likely_labels, projected_edges
 from mapinterop_solvers._tightening.regions import Regions
 
-_DEPTH = 0.1  # by which a cycle's inequality must be broken
-_REACHES = (60, 400, 3000)  # arcs that the search for one cycle may scan
+# By how much a cycle's inequality must be broken, and how many arcs the search for one may scan.
+_SEARCHES = ((0.3, 60), (0.3, 400), (0.1, 2000))
 _GROWTH = 0.5  # the most that one round adds, as a share of the model's own entries
 _LEAST_GROWTH = 2**14  # entries
 _WIDEST = 8  # variables of a factor that is linked to its pairs
@@ -41,16 +41,16 @@ class Clusters:
                 self._triplets.update(map(tuple, scopes.tolist()) if order == 3 else ())
         self.time = 2000.0 * len(self._pairs)
 
-    def add_frustrated(self, temperature: float) -> int:
-        """The soft minima stand for a relaxed solution, whose broken cycles get triplets. Returns how many."""
+    def add_frustrated(self, temperature: float) -> None:
+        """The soft minima stand for a relaxed solution, whose broken cycles get triplets."""
         regions, shares = self._regions, self._regions.shares(temperature)
         pairs = np.flatnonzero(regions.orders == 2)
         variables, labels = likely_labels(regions.labels, shares[: regions.labels.sum()])
         which, ends = projected_edges(variables, regions.scopes(pairs, 2), len(regions.labels))
         differing = _differing(regions, shares, pairs[which], labels[ends])
         self.time, triplets = 3e5 + 40.0 * len(shares) + 200.0 * len(which), list[tuple[int, ...]]()
-        for reach in _REACHES:
-            cycles = odd_cycles(len(variables), ends, differing, self._rng.permutation(len(variables)), _DEPTH, reach)
+        for depth, reach in _SEARCHES:
+            cycles = odd_cycles(len(variables), ends, differing, self._rng.permutation(len(variables)), depth, reach)
             triplets = self._new_triplets(cycles._replace(nodes=variables[cycles.nodes]))
             self.time += cycles.time + 1000.0 * len(cycles.nodes)
             if 20 * len(triplets) > len(variables):
@@ -59,10 +59,9 @@ class Clusters:
             self._triplets.update(triplets)
             self._link_to_pairs(regions.add(np.array(triplets)), np.array(triplets))
             self.time += 5000.0 * len(triplets) + 20.0 * len(shares)
-        return len(triplets)
 
     def _new_triplets(self, cycles: Paths) -> list[tuple[int, ...]]:
-        """A fan from each cycle's lowest variable, so that cycles which overlap share chords. Short cycles come first."""
+        """A fan from each cycle's lowest variable, so that overlapping cycles share chords. Short ones come first."""
         labels, chosen = self._regions.labels.tolist(), dict[tuple[int, ...], None]()
         room = min(self._growth, self._most_entries - len(self._regions.values))
         for cycle in np.argsort(np.diff(cycles.at), kind="stable").tolist():

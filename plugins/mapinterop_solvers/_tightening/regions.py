@@ -21,6 +21,8 @@ from mapinterop_solvers._models.indices import order_by, ragged_range, sizes_of
 from mapinterop_solvers._models.tabular import TabularModel, make_tabular
 
 _ROUNDING = 2.0**-49
+_LINK_WORK = 8  # entries
+_DECIDED, _LONGEST_REST = 4.0, 7  # temperatures of a lead; sweeps
 _NEGLIGIBLE = 12.0  # temperatures above the least, from which an entry does not count in a soft minimum
 
 
@@ -35,6 +37,7 @@ class _Graph(NamedTuple):
     maps: Int32s  # for each cell of a parent, the child's cell
     messages: Float64s
     buffer: Float64s
+    rests: Int64s  # by child: the sweeps between its updates, which grow while its parents clearly agree
 
 
 class Regions:
@@ -49,6 +52,7 @@ class Regions:
         self._parents, self._children, self._map_at = np.empty((3, 0), np.int64)
         self._maps, self._known_maps = np.empty(0, np.int32), dict[tuple[int, ...], int]()
         self._graph: _Graph | None = None
+        self._turn = 0
         slots = np.arange(len(model.labels), len(model.variables))
         self.link(model.owners[slots], model.variables[slots])
 
@@ -102,14 +106,16 @@ class Regions:
                 message_at=offsets_of(sizes[self._children]),
                 maps=self._maps,
                 messages=self._messages,
+                rests=np.zeros(len(sizes), np.int64),
                 buffer=np.empty(int((sizes * (counts + 1) * (counts > 0)).max(initial=0))),
             )
-            self.work = int(sizes[self._parents].sum()) + 8 * len(self._parents)  # of a sweep
+            self.work = int(sizes[self._parents].sum()) + _LINK_WORK * len(self._parents)  # of a whole sweep
         return self._graph
 
-    def sweep(self, temperature: float, keeps: float = 1.0) -> None:
-        """Each child in turn levels its table with its parents' marginals. It keeps so many shares to their one each."""
-        _sweep(self.graph, temperature, keeps)
+    def sweep(self, temperature: float) -> int:
+        """Each child in turn levels its table with its parents' marginals, unless it rests. Returns the work."""
+        self._turn += 1
+        return _sweep(self.graph, temperature, self._turn)
 
     def bound(self) -> float:
         """First makes the tables anew from the messages, so that no rounding errors pile up."""
@@ -135,29 +141,38 @@ class Regions:
 
 
 @stored_kernel
-def _sweep(g: _Graph, temperature: float, keeps: float) -> None:
-    """An entry that a parent cannot support becomes +inf in the child and in all its parents, and stays so."""
-    work = 0
-    for child in range(len(g.table_at) - 1):
+def _sweep(g: _Graph, temperature: float, turn: int) -> int:
+    """An entry that a parent cannot support becomes +inf in the child and in all its parents. Returns the work."""
+    work, pace = len(g.rests) // 4, 0
+    for step in range(len(g.rests)):
+        child = step if turn & 1 else len(g.rests) - 1 - step
         first, count = g.links_at[child], g.links_at[child + 1] - g.links_at[child]
-        at, size = g.table_at[child], g.table_at[child + 1] - g.table_at[child]
+        if count == 0 or (turn + child) & g.rests[child]:
+            continue
+        at, size, read, best = g.table_at[child], g.table_at[child + 1] - g.table_at[child], 0, 0
         for k in range(count):
-            work = paced(work + 8 * _marginalise(g, g.links[first + k], size, (k + 1) * size, temperature))
-        for cell in range(size if count else 0):
+            read += _LINK_WORK + _marginalise(g, g.links[first + k], size, (k + 1) * size, temperature)
+        work, pace = work + read, paced(pace + 8 * read)
+        for cell in range(size):
             total = g.values[at + cell]
             for k in range(count):
                 total += g.buffer[(k + 1) * size + cell]
-            share = total / (count + keeps)
-            g.values[at + cell] = keeps * share if total < inf else inf
-            for k in range(count):
-                sent = g.buffer[(k + 1) * size + cell] - share if total < inf else -inf
-                g.buffer[(k + 1) * size + cell] = sent
-                g.messages[g.message_at[g.links[first + k]] + cell] += sent if total < inf else 0.0
+            g.values[at + cell] = total / (count + 1)
+            best = cell if g.values[at + cell] < g.values[at + best] else best
+        lead = inf  # of the best cell, in the parent where that is least
         for k in range(count):
-            link = g.links[first + k]
+            link, own = g.links[first + k], (k + 1) * size
+            top = g.buffer[own + best]
+            for cell in range(size):
+                lead = lesser(lead, g.buffer[own + cell] - top) if cell != best else lead
+                sent = g.buffer[own + cell] - g.values[at + cell] if g.values[at + cell] < inf else -inf
+                g.buffer[own + cell] = sent
+                g.messages[g.message_at[link] + cell] += sent if sent > -inf else 0.0
             start, shift = g.table_at[g.parents[link]], g.map_at[link] - g.table_at[g.parents[link]]
             for cell in range(start, g.table_at[g.parents[link] + 1]):
-                g.values[cell] -= g.buffer[(k + 1) * size + g.maps[shift + cell]]
+                g.values[cell] -= g.buffer[own + g.maps[shift + cell]]
+        g.rests[child] = lesser(2 * g.rests[child] + 1, _LONGEST_REST) if lead > _DECIDED * temperature else 0
+    return work
 
 
 @inline
