@@ -105,7 +105,7 @@ def run(
             solver.finish()
         ended = perf_counter()
         labeling = observed(solver.labeling, solver.model, evidence)
-        energy, unaries, state = solver.model.energy(labeling), solver.unaries(), solver.state()
+        energy, unaries, state = solver._energy_of(labeling), solver.unaries(), solver.state()
         persistent = solver.persistent()
 
     _check_bound(name, solver, energy)

@@ -106,6 +106,9 @@ class Solver(ABC):
         """Whether the bound shows that the labeling is within the target gap, or that the model is infeasible."""
         return self.bound == math.inf or self._is_within(self.settings.target_gap)
 
+    def _energy_of(self, labeling: Array) -> float:
+        return self.model.energy(labeling)
+
     def _is_within(self, gap: float) -> bool:
         """Whether the relative gap is at most this, also by a measure that units and constants do not change."""
         if not is_optimal(self.energy, self.bound, gap):

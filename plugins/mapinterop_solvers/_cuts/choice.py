@@ -14,8 +14,8 @@ from _mapinterop_runtime.signatures import Float64s, Int32s, Int64s
 from _mapinterop_runtime.stopping import checkpoint
 from mapinterop.plugin import Array, FactorArrays, Kind
 from mapinterop_solvers._cuts.quadratic import ROUNDING, Quadratic, Terms
-from mapinterop_solvers._models.energy import Factors, cost_at, factors_of
-from mapinterop_solvers._models.formulas import CUSTOM, TABLE32
+from mapinterop_solvers._models.energy import Factors, factors_of
+from mapinterop_solvers._models.formulas import CUSTOM, TABLE, TABLE32, formula_cost
 
 MOST_CHOOSERS = 6  # in one factor, unless it is an attractive Potts function; the terms double with each
 _LABELS_AT_ONCE = 2**21
@@ -113,8 +113,27 @@ def _add_agreements(terms: Terms, rewards: Array, scopes: Array, zeros: Array, o
 
 
 @inline
-def _cost(f: Factors, factor: int, s: int, t: int, stride: int) -> float:
-    return cost_at(f, factor, s * stride + t if f.kinds[factor] <= TABLE32 else abs(s - t) * (stride > 0))
+def _costs(f: Factors, factor: int, u: int, v: int, zeros: Array, ones: Array) -> tuple[float, float, float, float]:
+    """If neither changes, only u does, only v does, and both do. A unary has v for u."""
+    kind, at, s0, s1, t0, t1 = f.kinds[factor], f.function_at[factor], zeros[u], ones[u], zeros[v], ones[v]
+    if kind > TABLE32:
+        weight, other = f.values[at], f.values[at + 1]
+        return (
+            formula_cost(kind, weight, other, abs(s0 - t0)),
+            formula_cost(kind, weight, other, abs(s1 - t0)),
+            formula_cost(kind, weight, other, abs(s0 - t1)),
+            formula_cost(kind, weight, other, abs(s1 - t1)),
+        )
+    stride = f.label_counts[v] if u != v else 0
+    low, high = at + s0 * stride, at + s1 * stride
+    if kind == TABLE:
+        return f.values[low + t0], f.values[high + t0], f.values[low + t1], f.values[high + t1]
+    return (
+        1.0 * f.values32[low + t0],
+        1.0 * f.values32[high + t0],
+        1.0 * f.values32[low + t1],
+        1.0 * f.values32[high + t1],
+    )
 
 
 @stored_kernel
@@ -126,17 +145,16 @@ def _add_small_factors(f: Factors, zeros: Int64s, ones: Int64s, cap: float, with
         if not 0 < end - slot <= 2 or f.kinds[factor] == CUSTOM:
             continue
         u, v = f.variables[slot], f.variables[end - 1]
-        s0, s1, t0, t1, stride = zeros[u], ones[u], zeros[v], ones[v], f.label_counts[v] if u != v else 0
-        if s0 == s1 and t0 == t1 and not with_fixed:
+        u_is_fixed, v_is_fixed = zeros[u] == ones[u], zeros[v] == ones[v]
+        if u_is_fixed and v_is_fixed and not with_fixed:
             continue
-        neither, both = _cost(f, factor, s0, t0, stride), _cost(f, factor, s1, t1, stride)
+        neither, only_u, only_v, both = _costs(f, factor, u, v, zeros, ones)
         least = lesser(neither, both)
-        if u == v or s0 == s1 or t0 == t1:
+        if u == v or u_is_fixed or v_is_fixed:
             neither, both = lesser(neither - least, cap), lesser(both - least, cap)
-            sums.linear[v if s0 == s1 else u] += both - neither
+            sums.linear[v if u_is_fixed else u] += both - neither
             size += neither + both
         else:
-            only_u, only_v = _cost(f, factor, s1, t0, stride), _cost(f, factor, s0, t1, stride)
             least = lesser(least, lesser(only_u, only_v))
             # With twice the cap where the two differ, a submodular factor stays so.
             neither, both = lesser(neither - least, cap), lesser(both - least, cap)
@@ -147,9 +165,9 @@ def _add_small_factors(f: Factors, zeros: Int64s, ones: Int64s, cap: float, with
             sums.first[edges], sums.second[edges], sums.weights[edges] = u, v, weight
             edges += 1 if abs(weight) > 0.25 * ROUNDING * (terms + abs(least)) else 0
             size += terms
-        # Kahan's sum, since a plain one of millions of terms would lose more than the bound allows for.
-        term = least + neither + lost
-        total = constant + term
-        constant, lost = total, term - (total - constant) if total < inf else 0.0
+        # A plain sum of millions of terms would lose more than the bound allows for.
+        total = constant + (least + neither)
+        taken = total - constant
+        constant, lost = total, lost + ((constant - (total - taken)) + (least + neither - taken))
     sums.totals[_CONSTANT], sums.totals[_LOST], sums.totals[_SIZE] = constant, lost, size
     return edges

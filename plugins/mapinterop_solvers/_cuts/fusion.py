@@ -33,13 +33,13 @@ class Fuser:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._choice, self._flow = problem, Choice(problem.arrays), MaxFlow()
         orders, self.time = np.diff(problem.arrays.scope_at), 0.0
-        self._base_time = _CALL_TIME + _SLOT_TIME * orders.sum() + _CLIQUE_SLOT_TIME * orders[orders > 2].sum()
+        self.least_time = _CALL_TIME + _SLOT_TIME * orders.sum() + _CLIQUE_SLOT_TIME * orders[orders > 2].sum()
 
     def choose(self, labeling: Array, energy: float, zeros: Array, ones: Array) -> tuple[Array, float]:
         """The best labeling found between two, and its energy; or the one given, which must be between them too."""
         binary = self._choice.energy(zeros, ones, cap_for(self._problem, energy))
         values, persistent = (column[: len(labeling)] for column in minimise(binary, self._flow))
-        self.time = self._base_time + self._flow.time
+        self.time = self.least_time + self._flow.time
         found = np.where(values, ones, zeros if zeros is labeling else np.where(persistent, zeros, labeling))
         if np.array_equal(found, labeling):
             return labeling, energy

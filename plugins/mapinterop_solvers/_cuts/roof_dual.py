@@ -48,6 +48,9 @@ def minimise(energy: Quadratic, flow: MaxFlow) -> Partial:
 
 def roof_bound(energy: Quadratic, partial: Partial) -> float:
     """The energy with 1/2 for each variable that is not persistent, which is the least of the relaxation."""
+    if partial.persistent.all():
+        differs = partial.values.take(energy.first) != partial.values.take(energy.second)
+        return energy.constant + float(energy.linear[partial.values].sum() + energy.weights[differs].sum())
     values = np.where(partial.persistent, partial.values, 0.5)
     u, v = values[energy.first], values[energy.second]
     differing = np.where(energy.weights < 0, 1 - np.abs(u + v - 1), np.abs(u - v))

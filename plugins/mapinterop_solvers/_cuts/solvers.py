@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import contextvars
+import functools
 from abc import abstractmethod
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NoReturn
 
 import numpy as np
 
+from _mapinterop_runtime.stopping import Stopped
 from mapinterop import FactorGraph, ModelError, OptionError
 from mapinterop.plugin import Array, Settings
 from mapinterop_solvers._cuts.binary import BinaryModel
@@ -19,7 +23,8 @@ from mapinterop_solvers._primal.first_labeling import cheapest_labels
 from mapinterop_solvers._primal.formula_search import FormulaSearch
 from mapinterop_solvers._primal.slices import advance
 
-_RANDOM_PROPOSALS = 8  # in an iteration
+_RANDOM_PROPOSALS = 8  # in an iteration, for each label
+_THREADED_MOVE, _LABELS_PER_THREAD = 2e6, 4  # nanoseconds; fusing must cost little beside a thread's moves
 
 
 class QPBO(AnytimeSolver):
@@ -115,12 +120,41 @@ class _MoveSolver(AnytimeSolver):
 class Expansion(_MoveSolver):
     """Alpha-expansion from `start`, or else from all zeros: good labelings of Potts-like models, and no bound."""
 
+    def _set_up(self) -> None:
+        super()._set_up()
+        is_worth_threads = self._fuser.least_time >= _THREADED_MOVE and not self.problem.arrays.custom
+        threads = min(self.settings.threads, self._labels // _LABELS_PER_THREAD) if is_worth_threads else 1
+        self._fusers = [self._fuser, *(Fuser(self.problem.for_another_thread()) for _ in range(threads - 1))]
+
     def _moves(self) -> Iterator[tuple[Array, float]]:
+        if len(self._fusers) > 1:
+            yield self._expand_side_by_side()
+            return
         for label in range(self._labels):
             yield self._fuser.expand(self.incumbent.labeling, self.incumbent.energy, label)
 
     def _move_count(self) -> int:
-        return self._labels
+        return 1 if len(self._fusers) > 1 else self._labels
+
+    def _expand_side_by_side(self) -> tuple[Array, float]:
+        """Each thread expands its share of the labels in a copy of the labeling, and the copies are fused."""
+        threads = len(self._fusers)
+        found = [(self.incumbent.labeling, self.incumbent.energy)] * threads
+
+        def expand_share(thread: int) -> None:
+            for label in range(thread * self._labels // threads, (thread + 1) * self._labels // threads):
+                found[thread] = self._fusers[thread].expand(*found[thread], label)
+
+        try:
+            with ThreadPoolExecutor(threads - 1, thread_name_prefix="mapinterop") as pool:
+                jobs = [pool.submit(contextvars.copy_context().run, expand_share, k) for k in range(1, threads)]
+                expand_share(0)
+            for job in jobs:
+                job.result()
+            return functools.reduce(lambda best, other: self._fuser.fuse(best[0], other[0]), found)
+        except Stopped:
+            self.incumbent.offer(*min(found, key=lambda pair: pair[1]))
+            raise
 
 
 class Swap(_MoveSolver):

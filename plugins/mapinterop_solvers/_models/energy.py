@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from _mapinterop_runtime.kernels import inline, stored_kernel
-from _mapinterop_runtime.scalars import lesser
 from _mapinterop_runtime.signatures import Bytes, Float32s, Float64s, Int32s, Int64s
 from mapinterop.plugin import Array, FactorArrays
 from mapinterop_solvers._models.formulas import CUSTOM, TABLE, TABLE32, formula_cost, spread_of
@@ -42,9 +41,9 @@ class Energy:
         with np.errstate(over="ignore"):
             return float(self.by_factor(labeling).sum())
 
-    def by_factor(self, labeling: Array) -> Array:
-        """The next call overwrites them."""
-        _look_up(self._factors, labeling, self._costs)
+    def by_factor(self, labeling: Array, step: int = 1) -> Array:
+        """The next call overwrites them. With a step, only every so many are set, and those of custom functions."""
+        _look_up(self._factors, labeling, step, self._costs)
         for kind, factors, scopes in self._custom:
             self._costs[factors] = self._arrays.costs(kind, factors, scopes, labeling[scopes])
         return self._costs
@@ -71,12 +70,12 @@ def cost_at(f: Factors, factor: int, cell: int) -> float:
 
 
 @stored_kernel
-def _look_up(f: Factors, labeling: Int64s, costs: Float64s) -> None:
+def _look_up(f: Factors, labeling: Int64s, step: int, costs: Float64s) -> None:
     # All cells come before any cost, so that many cache misses can be waited for at once.
-    for factor in range(len(costs)):
+    for factor in range(0, len(costs), step):
         costs[factor] = cell_of(f, factor, labeling)
-    for factor in range(len(costs)):
-        upcoming = lesser(factor + _FACTORS_AHEAD, len(costs) - 1)
+    for factor in range(0, len(costs), step):
+        upcoming = factor + _FACTORS_AHEAD * step if factor + _FACTORS_AHEAD * step < len(costs) else factor
         cell = f.function_at[upcoming] + int(costs[upcoming])
         prefetch_item(f.values, cell if f.kinds[upcoming] == TABLE else 0)
         prefetch_item(f.values32, cell if f.kinds[upcoming] == TABLE32 else 0)

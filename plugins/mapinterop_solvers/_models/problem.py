@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from weakref import WeakValueDictionary
 
@@ -31,11 +32,18 @@ class Problem:
             self.arrays, offset = rescaled(self.arrays, least, unit)
             self.energy = Energy(self.arrays)
             self.scale, self.units = measure(self.arrays, self.energy)[0], Units(constant, unit, offset)
+        self.is_as_given = self.arrays is given
         self._lowered: WeakValueDictionary[bool, LoweredModel] = WeakValueDictionary()
 
     @property
     def num_variables(self) -> int:
         return len(self.arrays.label_counts)
+
+    def for_another_thread(self) -> Problem:
+        """Its `energy` has memory of its own."""
+        twin = copy.copy(self)
+        twin.energy = Energy(self.arrays)
+        return twin
 
     def lowered(self, keep_single_labels: bool = False) -> LoweredModel:
         """Shared by all who ask while one of them still holds it."""

@@ -42,7 +42,7 @@ def measure(arrays: FactorArrays, energy: Energy) -> tuple[CostScale, Array]:
         noise = np.arange(1, len(arrays.label_counts) + 1) * 0x9E3779B1 % 2**31
         step, excesses = 1 + len(least) // _SAMPLE, []
         for labeling in (noise * arrays.label_counts >> 31, (noise * noise >> 20) % arrays.label_counts):
-            costs = energy.by_factor(labeling)
+            costs = energy.by_factor(labeling, step)
             seen = np.where(costs[custom] < inf, costs[custom], 0.0)
             least[custom] = np.where(least[custom] == -inf, seen, least[custom])
             largest = max(largest, float(np.abs(seen).max(initial=0)))
@@ -72,6 +72,14 @@ def _find_extremes(
     largest = 0.0
     for factor in range(len(least)):
         kind, at, size, most_labels = f.kinds[factor], f.function_at[factor], 1, 1
+        if (
+            kind == POTTS
+            and f.scope_at[factor + 1] > f.scope_at[factor] + 1
+            and f.label_counts[f.variables[f.scope_at[factor]]] > 1
+        ):
+            least[factor] = lesser(f.values[at], f.values[at + 1])
+            largest = greater(largest, greater(_finite_size(f.values[at]), _finite_size(f.values[at + 1])))
+            continue
         for slot in range(f.scope_at[factor], f.scope_at[factor + 1]):
             size *= f.label_counts[f.variables[slot]] if kind <= TABLE32 else 1
             most_labels = greater(most_labels, f.label_counts[f.variables[slot]])

@@ -115,6 +115,11 @@ class AnytimeSolver(Solver):
         """The gap at which an exact method may stop. It leaves half of what is allowed for rounding."""
         return 0.5 * self.allowed_gap(self.settings.target_gap)
 
+    def _energy_of(self, labeling: Array) -> float:
+        """Where the problem is the model itself, its kernel gives the same number sooner."""
+        is_same = self.problem.is_as_given and not self.problem.is_infeasible
+        return self.problem.energy(labeling) if is_same else self.model.energy(labeling)
+
     def _is_within(self, gap: float) -> bool:
         return self.incumbent.gap <= self.allowed_gap(gap)
 
