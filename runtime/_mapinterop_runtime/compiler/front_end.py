@@ -24,6 +24,8 @@ from _mapinterop_runtime.signatures import Group
 # Without numba's runtime a function cannot allocate, and pays nothing for counting references to its arrays.
 OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 NEWEST_TESTED_NUMBA = (0, 68)
+# Our kernels have no closures and no array expressions, and nothing to free when a variable's life ends.
+_NEEDLESS_PASSES = ("inline_closure_likes", "inline_overloads", "nopython_rewrites", "ir_legalization")
 
 
 class _Part(JITCodeLibrary):  # type: ignore[misc]
@@ -65,6 +67,13 @@ def _pipeline(library: Any, is_tested: bool) -> Any:
         def compile_extra(self, function: Any) -> Any:
             self.state.library = library(self.state.targetctx.codegen(), function.__name__)
             return super().compile_extra(function)
+
+        def define_pipelines(self) -> Any:
+            (manager,) = super().define_pipelines()
+            if library is _UnlinkedPart:
+                manager.passes = [entry for entry in manager.passes if entry[0].name() not in _NEEDLESS_PASSES]
+                manager.finalize()
+            return [manager]
 
     return Pipeline if is_tested else Compiler
 
