@@ -15,7 +15,6 @@ import mapinterop as mi
 from common import DATA, MissingData, data_file, medians, references, report, timed
 from installs import install, programs_of, workspace
 
-_SOLVERS = ("auto", "exact", "icm", "mplp", "mplp++", "msd", "soft", "trws")
 _TOULBAR2_PATIENCE = 60  # seconds
 
 _TWICE = """
@@ -94,7 +93,7 @@ def never_numba() -> None:
     costs = [path for path in models if ".costs." in path.name]
     if not models:
         raise MissingData(f"no model is under {DATA}; set MAPINTEROP_DATA")
-    for solver in _SOLVERS:
+    for solver in sorted(set(mi.solvers) - {"toulbar2"}):
         answers, imports = 0, 0
         for arguments in ([path for path in models if path not in costs], [*costs, "--values", "costs"]):
             options = ("--solver", solver, "--time-limit", 1, "--json")

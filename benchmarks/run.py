@@ -7,6 +7,7 @@ import sys
 
 import auto
 import commands
+import families
 import files
 import iterations
 import limits
@@ -19,6 +20,7 @@ from common import COMMAND, MissingData, machine
 SECTIONS = {
     **iterations.SECTIONS,
     **auto.SECTIONS,
+    **families.SECTIONS,
     **networks.SECTIONS,
     **files.SECTIONS,
     **commands.SECTIONS,

@@ -9,6 +9,7 @@ import subprocess
 import numpy as np
 import pytest
 
+import forced
 import mapinterop as mi
 from _mapinterop_runtime.ahead import catalogue
 from _mapinterop_runtime.compiler import compile_variant
@@ -16,7 +17,7 @@ from _mapinterop_runtime.kernels import Kernel
 from _mapinterop_runtime.signatures import Group, signature_of
 from _mapinterop_runtime.targets import Target
 from mapinterop_solvers._auto import tuning
-from truth import BUILT_IN_SOLVERS, ROOT, SOLVERS
+from truth import BUILT_IN_SOLVERS, ROOT, SOLVERS, awkward
 
 # The last variant has the widest vectors and all kinds of factors.
 WIDEST = list({variant.kernel: variant for variant in catalogue()}.values())
@@ -50,6 +51,8 @@ def test_every_solver_and_kind_of_model_calls_just_the_listed_variants(monkeypat
     for labels, tables, extra in itertools.product((3, 18), precisions, (None, "clique", "distance")):
         model, earlier = model_with(labels, tables, extra), []
         for solver, dtype in itertools.product(BUILT_IN_SOLVERS, precisions):
+            if solver in ("tighten", "ilp", "maxsat", "swap", "fusion") and (labels, dtype) != (3, tables):
+                continue  # their kernels have one variant each
             options = {"dtype": dtype, "max_iterations": 8, "target_gap": 0, "tolerance": 0}
             earlier.append(mi.solve(model, solver, **options))
             if solver in SOLVERS:
@@ -63,6 +66,10 @@ def test_every_solver_and_kind_of_model_calls_just_the_listed_variants(monkeypat
     rng, frustrated = np.random.default_rng(0), mi.FactorGraph([3] * 30)
     frustrated.add_factors(np.column_stack(np.triu_indices(30, 1)), rng.normal(size=(435, 3, 3)))
     mi.solve(frustrated, max_iterations=60)
+    for seed in range(5):
+        forced.CHECKS["multicut"](seed)
+    with pytest.warns(mi.MapinteropWarning):
+        mi.solve(awkward.own_function(40).model, "icm")
     mi.write(mi.generate.pose(20), tmp_path / "m.uai")
     mi.read(tmp_path / "m.uai")
     assert called == {variant.symbol for variant in catalogue()}

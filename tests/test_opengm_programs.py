@@ -103,7 +103,10 @@ def test_warnings_errors_and_the_backup(min_sum, tmp_path):
     status, _, errors = min_sum("potts.h5", "-a", "MPLP", "--useDecimation", "--frobnicate", "--threads", 1)
     assert (status, [word in errors for word in ("--useDecimation", "--frobnicate", "tightening")]) == (0, [True] * 3)
     first = (tmp_path / "r.h5").read_bytes()
-    for arguments, words in ((["-a", "QPBO"], "TRWSi; TRWS; MPLP"), (["-a", "TRWS", "--maxIt", "abc"], "whole number")):
+    for arguments, words in (
+        (["-a", "NOSUCH"], "TRWSi; TRWS; MPLP"),
+        (["-a", "TRWS", "--maxIt", "abc"], "whole number"),
+    ):
         status, _, errors = min_sum("potts.h5", *arguments)
         assert (status, words in errors, (tmp_path / "r.h5").read_bytes()) == (1, True, first)
     assert "moving old file" in min_sum("potts.h5", "-a", "ICM", "-p", 1)[1]

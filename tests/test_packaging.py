@@ -1,4 +1,5 @@
 import csv
+import itertools
 import json
 import os
 import subprocess
@@ -7,6 +8,7 @@ import zipfile
 
 import pytest
 
+from _mapinterop_runtime import store
 from _mapinterop_runtime.ahead import catalogue
 from _mapinterop_runtime.targets import host_targets
 from truth import BUILT_IN_SOLVERS, OPENGM, ROOT
@@ -36,7 +38,13 @@ def run_installed(folder, code):
 def test_a_release_wheel_has_everything_and_solves_without_numba(tmp_path):
     best = host_targets()[0]
     levels = {best.level, "x86-64-v3", "x86-64-v4"} if best.is_x86 else {best.level}
-    wheel, names = built(tmp_path, MAPINTEROP_BUILD_LEVELS=",".join(levels))
+    # Compiling everything again would take minutes. So all but a few kernels come from a cache, where this machine's
+    # code stands in for every level.
+    for variant, level in itertools.product(catalogue(), levels):
+        if "max_flow" not in variant.symbol:
+            store.write(tmp_path / "known", best._replace(level=level), variant.symbol, store.find(variant.symbol))
+    settings = {"MAPINTEROP_BUILD_LEVELS": ",".join(levels), "MAPINTEROP_CACHE_DIR": str(tmp_path / "known")}
+    wheel, names = built(tmp_path, **settings)
     packages = {name.partition("/")[0] for name in names if ".dist-info" not in name}
     plugins = {f"mapinterop_{name}" for name in ("opengm", "pgmpy", "solvers", "toulbar2", "uai")}
     assert packages == {"mapinterop", "_mapinterop_runtime", *plugins}

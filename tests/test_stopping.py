@@ -9,10 +9,11 @@ import threading
 import numpy as np
 import pytest
 
+import forced
 import mapinterop as mi
 from _mapinterop_runtime import cores, stopping
 from _mapinterop_runtime.pacing import WORK_BETWEEN_CHECKPOINTS
-from truth import BUILT_IN_SOLVERS, assert_sound, awkward, random_model
+from truth import BUILT_IN_SOLVERS, WITHOUT_BOUNDS, assert_sound, awkward, random_model
 
 
 @pytest.fixture
@@ -38,14 +39,33 @@ def stop_at(monkeypatch):
 def test_a_stop_at_any_checkpoint_leaves_a_true_answer(stop_at, solver):
     for seed in range(4):
         plain = random_model(seed, order=3, forbidden=0.05 * (seed % 2), variables=8)
-        for last in itertools.count(1):
+        for last in itertools.chain(range(1, 40), (40 * 2**k for k in itertools.count())):
             passed = stop_at(last)
             result = mi.solve(plain.graph(), solver, max_iterations=5, threads=2)
             assert_sound(result, plain)
             if len(passed) < last:
                 break
-            assert (result.iterations > 0, result.bound > -np.inf or solver == "icm") == (True, True)
+            assert (result.iterations > 0, result.bound > -np.inf or solver in WITHOUT_BOUNDS) == (True, True)
         assert last > 2
+
+
+@pytest.mark.parametrize(
+    ("solver", "make"),
+    [
+        ("graphcut", forced.submodular),
+        ("qpbo", forced.submodular),
+        ("multicut", forced.multicut),
+        ("auto", forced.multicut),
+        ("auto", forced.submodular),
+    ],
+)
+def test_so_does_one_in_a_method_for_a_structure(stop_at, solver, make):
+    for both, evidence in map(make, range(8)):
+        for last in itertools.count(1):
+            passed = stop_at(last)
+            forced.solved(both, evidence, solver)
+            if len(passed) < last:
+                break
 
 
 def pigeons():

@@ -28,7 +28,11 @@ def tolerances(plain):
 def test_against_brute_force(solver, seed, scale, offset, constant, observes, earlier_scale, narrow):
     model, plain = varied_model(seed, scale, offset, constant)
     evidence = {1: seed % plain.counts[1]} if observes else None
-    options = {"evidence": evidence, "dtype": "float32" if narrow else None, "max_iterations": 200}
+    options = {
+        "evidence": evidence,
+        "dtype": "float32" if narrow else None,
+        "max_iterations": 200 if solver in (*SOLVERS, "soft", "auto") else 2,
+    }
     cold = result = mi.solve(model, solver, **options)
     if earlier_scale:
         earlier = mi.solve(varied_model(seed, earlier_scale, costs_seed=1)[0], SOLVERS[seed % 4], max_iterations=20)

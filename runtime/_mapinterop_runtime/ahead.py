@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import gc
 import importlib
+import itertools
 import multiprocessing
 import os
 import pkgutil
@@ -135,8 +136,16 @@ def _compile(batch: list[_Job], folder: Path) -> int:
     return len(batch)
 
 
+def _build(folder: Path, targets: Sequence[Target]) -> None:
+    """A wheel takes code from a cache folder only if that is named, and never from the builder's own by chance."""
+    for variant, target in itertools.product(catalogue(), targets if os.environ.get(store.CACHE_VARIABLE) else ()):
+        if code := store.read(store.cache_folder(), target, variant.symbol):
+            store.write(folder, target, variant.symbol, code)
+    fill(folder, targets, available_cores())
+
+
 if __name__ == "__main__":
     try:
-        fill(Path(sys.argv[1]), targets_named(sys.argv[2:]), available_cores())
+        _build(Path(sys.argv[1]), targets_named(sys.argv[2:]))
     except SettingError as error:
         sys.exit(str(error))

@@ -59,7 +59,7 @@ class Encoding:
     def _one_of(self, count: int, labels: int) -> Array:
         """A row of literals for each of so many variables, of which exactly one is true."""
         if labels == 2:
-            return self._new(count, 1) + np.array([1, 0])
+            return np.asarray(self._new(count, 1) + np.array([1, 0]))
         literals = self._new(count, labels)
         self._sat.add_rows(literals)
         if labels <= _PAIRWISE_LABELS:

@@ -23,7 +23,7 @@ from mapinterop_solvers._primal.first_labeling import cheapest_labels
 from mapinterop_solvers._primal.formula_search import FormulaSearch
 from mapinterop_solvers._primal.slices import advance
 
-_RANDOM_PROPOSALS = 8  # in an iteration, for each label
+_RANDOM_PROPOSALS = 4  # in an iteration, for each label
 _THREADED_MOVE, _LABELS_PER_THREAD = 2e6, 4  # nanoseconds; fusing must cost little beside a thread's moves
 
 

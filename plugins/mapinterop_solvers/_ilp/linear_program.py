@@ -72,7 +72,7 @@ class LinearProgram:
     def __init__(self, constant: float, costs: Array, rows: Rows) -> None:
         import highspy
 
-        self._status, self._highs = highspy.HighsModelStatus, highspy.Highs()  # type: ignore[no-untyped-call]
+        self._status, self._highs = highspy.HighsModelStatus, highspy.Highs()
         for option in _OPTIONS.items():
             self._set(*option)
         self._constant, self._costs = constant, costs

@@ -30,12 +30,12 @@ class MulticutSearch:
         self.decisions, self.floor, self.widest = len(sizes), graph.floor, 2 * float(sizes[sizes < inf].sum()) or 1.0
         self.widest = max(self.widest, 2.0**-30 * abs(self.floor))
         self.parts, self.energy, self.bound, self.margin = start, graph.energy(start), graph.floor, 0.0
-        self._local = PartitionSearch(graph.count, graph.ends, graph.weights.clip(-self.widest, self.widest))
+        self._local = PartitionSearch(graph.nodes, graph.ends, graph.weights.clip(-self.widest, self.widest))
         self._last_rounded = start
 
     def run(self) -> Iterator[float]:
         """Yields its time in nanoseconds, by estimate."""
-        parts = self._offer(self._local.joined(np.arange(self._graph.count)))
+        parts = self._offer(self._local.joined(np.arange(self._graph.nodes)))
         yield self._local.time
         before = inf
         while (energy := self._graph.energy(parts)) < before and self.bound < self.energy - self.margin:
@@ -55,7 +55,7 @@ class MulticutSearch:
 
     def round(self, values: Array) -> float:
         graph = self._graph
-        parts = self._local.joined(roots_of(graph.count, graph.ends[values < 0.5]))
+        parts = self._local.joined(roots_of(graph.nodes, graph.ends[values < 0.5]))
         time, is_cut = self._local.time, self._is_cut(parts)
         # Moves are tried only where this partition differs both from the best and from the one before.
         is_new = (is_cut != self._is_cut(self.parts)) & (is_cut != self._is_cut(self._last_rounded))
@@ -68,11 +68,11 @@ class MulticutSearch:
     def cuts(self, values: Array, is_thorough: bool) -> Generator[float, None, Rows]:
         """An edge may be cut no more than the shortest other way between its ends is."""
         graph, passable = self._graph, np.flatnonzero(values < 1 - _DEPTH)
-        roots = roots_of(graph.count, graph.ends[passable])[graph.ends]
+        roots = roots_of(graph.nodes, graph.ends[passable])[graph.ends]
         cut = self._rng.permutation(np.flatnonzero((values > _DEPTH) & (roots[:, 0] == roots[:, 1])))[:_MOST_CUTS]
         for reach in _REACHES:
             limits = values[cut] - _DEPTH
-            paths = shortest_paths(graph.count, graph.ends[passable], values[passable], graph.ends[cut], limits, reach)
+            paths = shortest_paths(graph.nodes, graph.ends[passable], values[passable], graph.ends[cut], limits, reach)
             yield 3e5 + 50.0 * len(values) + paths.time
             if 2 * len(paths.queries) > len(cut) or (len(paths.queries) and reach > _REACHES[0]):
                 break

@@ -14,9 +14,9 @@ from mapinterop_solvers._models.indices import first_of_equals
 
 
 class CutGraph(NamedTuple):
-    """Each edge costs `floor`'s share, and its weight's magnitude more if it is cut (positive) or joined (negative)."""
+    """Beyond the floor, a positive edge costs its weight if it is cut, and a negative one as much if it is not."""
 
-    count: int
+    nodes: int
     ends: Array
     weights: Array  # may be infinite
     floor: float
@@ -51,9 +51,9 @@ def cut_graph(arrays: FactorArrays) -> CutGraph:
     pairs = np.flatnonzero(orders == 2)
     ends = np.sort(arrays.scopes(pairs, 2), axis=1).astype(np.int64)
     firsts, which = np.unique(first_of_equals(ends @ [count, 1]) if len(pairs) else pairs, return_inverse=True)
-    constant, apart, together = together[orders < 2].sum(), *(np.bincount(which, c[pairs]) for c in (apart, together))
-    least = np.minimum(apart, together)
-    weights = np.where(least < inf, apart, 0.0) - np.where(least < inf, together, 0.0)
+    constant, cut, joined = together[orders < 2].sum(), *(np.bincount(which, c[pairs]) for c in (apart, together))
+    least = np.minimum(cut, joined)
+    weights = np.where(least < inf, cut, 0.0) - np.where(least < inf, joined, 0.0)
     return CutGraph(count, ends[firsts][weights != 0], weights[weights != 0], float(constant + least.sum()))
 
 

@@ -26,6 +26,7 @@ from mapinterop_solvers._models.problem import Problem
 _LABELS_AT_ONCE = 2**19  # in the rows that custom functions get in one go
 _WIDEST_POTTS = 16  # wider ones count only when a change is checked
 _PAIRED = 48  # the cheapest single changes, of which every two are tried
+_EXCHANGES = 4  # for each label
 _SETTLING_SWEEPS = 6
 _LABEL_TIME, _CALL_TIME = 15.0, 1e5  # nanoseconds
 
@@ -77,12 +78,17 @@ class FormulaSearch:
                 return
 
     def change_labels_in_use(self) -> Iterator[float]:
-        """Drop or add each label, and then drop one after the other, through losses too."""
+        """Drop or add each label; exchange some; and then drop one after the other, through losses too."""
         incumbent, count = self._incumbent, int(self._labels.max(initial=-1)) + 1
         for label in self._rng.permutation(count).tolist():
             allowed = np.bincount(incumbent.labeling, minlength=count) > 0
             allowed[label] ^= True
             incumbent.offer((yield from self._settled(incumbent.labeling, allowed)))
+        for _ in range(_EXCHANGES * count):
+            allowed = np.bincount(incumbent.labeling, minlength=count) > 0
+            if not allowed.all():
+                allowed[[self._rng.choice(np.flatnonzero(side)) for side in (allowed, ~allowed)]] ^= True
+                incumbent.offer((yield from self._settled(incumbent.labeling, allowed)))
         labeling = incumbent.labeling
         while (allowed := np.bincount(labeling, minlength=count) > 0).sum() > 1:
             changes = np.where(allowed[self._labels], self._changes(labeling), inf)
