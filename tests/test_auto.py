@@ -10,7 +10,7 @@ import mapinterop as mi
 from mapinterop_solvers._auto import tuning
 from mapinterop_solvers._exact.branch_and_bound import BranchAndBound
 from mapinterop_solvers._exact.buckets import Buckets
-from mapinterop_solvers._exact.neighbourhoods import Neighbourhoods
+from mapinterop_solvers._exact.neighbourhoods import Neighbourhoods, around
 from mapinterop_solvers._exact.ordering import STOP, Planner
 from mapinterop_solvers._models.budget import TableBudget
 from mapinterop_solvers._models.components import Components
@@ -95,7 +95,7 @@ def test_neighbourhoods_never_hurt_and_annealing_finds_small_optima():
         model, rng = as_tabular(plain), np.random.default_rng(seed)
         labeling, search = rng.integers(plain.counts), Neighbourhoods(model, rng)
         before = plain.energy(labeling)
-        search.resolve(labeling, search.around(0, 6), most_entries=8)
+        search.resolve(labeling, around(model, 0, 6, rng), most_entries=8)
         assert plain.energy(labeling) <= before + 1e-9
         annealer = Annealer(model, labeling)
         annealer.begin(labeling, 3 * annealer.scale, 500, rng)

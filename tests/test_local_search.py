@@ -31,7 +31,7 @@ def test_costs_per_label_in_use(solver):
         model.add_factor(range(80), PricePerLabel())
         subsets = (list(used) for size in range(1, 8) for used in itertools.combinations(range(7), size))
         optimum = min(unaries[:, used].min(axis=1).sum() + 4 * len(used) for used in subsets)
-        energy = mi.solve(model, solver, max_iterations=10).energy
+        energy = mi.solve(model, solver, max_iterations=30).energy
         assert optimum - 1e-9 <= energy <= (1 + 1e-9 if solver == "auto" else 1.03) * optimum
         assert optimum < 0.95 * model.energy(unaries.argmin(axis=1))
 

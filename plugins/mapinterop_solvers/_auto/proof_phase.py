@@ -33,6 +33,7 @@ if TYPE_CHECKING:
 class ProofPhase:
     def __init__(self, shared: Shared) -> None:
         self._shared = shared
+        self._pruned_by = inf  # the gap at the last time
         self._hopeless: Reduced | None = None  # a core that is too wide to try again
 
     def presolve(self, must_pay: bool) -> Iterator[float]:
@@ -70,6 +71,9 @@ class ProofPhase:
     def prune_by(self, stage: Reduced, tightened: TabularModel, length: float) -> Iterator[float]:
         """`tightened` has the core's energies, with clusters. They stay in what is left, for the methods to come."""
         shared, trial = self._shared, copy.copy(stage)
+        if not shared.incumbent.gap < tuning.WORTH_PRUNING * self._pruned_by:
+            return
+        self._pruned_by = shared.incumbent.gap
         trial.apply(NewCosts(tightened))
         trial.prune(np.zeros(tightened.labels[tightened.variables].sum()))
         yield 40.0 * len(tightened.values)
@@ -81,7 +85,7 @@ class ProofPhase:
 
     def run(self, dual: DualPhase, length: float) -> Iterator[float]:
         """Prune the core by the gap and try to finish what is left. If that is much smaller, it becomes the core."""
-        shared, core = self._shared, self._shared.core
+        shared, core, self._pruned_by = self._shared, self._shared.core, self._shared.incumbent.gap
         if core is None or (trial := (yield from self._pruned(core, dual))) is None:
             return
         shrank = _has_shrunk(trial, core)

@@ -25,7 +25,7 @@ class SearchPhase:
         self._searchers = [self._new_searcher() for _ in range(threads)]
         self._pool = ThreadPoolExecutor(threads, thread_name_prefix="mapinterop")
         self._helper: Searcher | None = None
-        self._hint: Array | None = None
+        self._hint: tuple[Reduced, Array] | None = None
         self._suggested_energy = shared.incumbent.energy
 
     @contextmanager
@@ -46,14 +46,13 @@ class SearchPhase:
 
     def run(self, length: float) -> Iterator[float]:
         """One more searcher, on the main thread."""
-        searcher = self._new_searcher()
-        self._helper = searcher
+        self._helper = searcher = self._helper or self._new_searcher()
+        searcher.suggest(self.stage.labeling)
         for time in searcher.work:
             yield time
             if (length := length - time) <= 0:
                 break
         self._shared.offer(self.stage, searcher.best)
-        self._helper = None
 
     def collect(self) -> None:
         for searcher in filter(None, [*self._searchers, self._helper]):
@@ -61,7 +60,8 @@ class SearchPhase:
 
     def suggest_best(self) -> None:
         if self._hint is not None:
-            self._searchers[0].hint, self._hint = self._hint, None
+            (stage, labeling), self._hint = self._hint, None
+            self._searchers[0].hint = self._shared.moved(labeling, stage, self.stage)
         if (energy := self._shared.incumbent.energy) < self._suggested_energy or energy == inf:
             self._suggested_energy = energy
             for searcher in self._searchers:
@@ -69,7 +69,7 @@ class SearchPhase:
 
     def hint(self, stage: Reduced, labeling: Array) -> None:
         """A labeling from a relaxation. One searcher gets it at the end of this step."""
-        self._hint = self._shared.moved(labeling, stage, self.stage)
+        self._hint = stage, labeling
 
     def close(self) -> None:
         self._pool.shutdown()

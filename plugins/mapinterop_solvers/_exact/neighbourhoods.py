@@ -29,11 +29,16 @@ def neighbourhoods_for(model: TabularModel, tables: TableBudget, rng: np.random.
     return expanded and Neighbourhoods(expanded, rng)
 
 
+def around(model: TabularModel, centre: int, size: int, rng: np.random.Generator) -> Array:
+    """The variables nearest to one, by a breadth-first search that takes them in a partly random order."""
+    found = np.empty(min(size, len(model.labels)), np.int64)
+    return found[: _grow(model, centre, rng.random(len(found)), np.zeros(len(model.labels), bool), found)]
+
+
 class Neighbourhoods:
     def __init__(self, model: TabularModel, rng: np.random.Generator) -> None:
         self.model, self._rng = model, rng
         self._planner, self._buckets = Planner(model), Buckets(model)
-        self._seen = np.zeros(len(model.labels), bool)
         self._degrees = np.diff(model.slots_at)
         self._least_table = int(np.median(model.labels)) ** 2
 
@@ -42,17 +47,12 @@ class Neighbourhoods:
         pending = np.ones(len(labeling), bool)
         centres = (centre for centre in self._rng.permutation(len(labeling)).tolist() if pending[centre])
         for centre in itertools.islice(centres, 10 + 4 * len(labeling) // NEIGHBOURHOOD):
-            free = self.around(centre, NEIGHBOURHOOD)
+            free = around(self.model, centre, NEIGHBOURHOOD, self._rng)
             is_whole = len(free) < NEIGHBOURHOOD
             pending[free if is_whole else free[: 3 * len(free) // 4]] = False
             # Each try fixes other variables, which matters where no other neighbourhood overlaps this one.
             for _ in range(3 if is_whole else 1):
                 yield self.resolve(labeling, free, most_entries)
-
-    def around(self, centre: int, size: int) -> Array:
-        """The variables nearest to one, by a breadth-first search that takes them in a partly random order."""
-        found = np.empty(min(size, len(self._seen)), np.int64)
-        return found[: _grow(self.model, centre, self._rng.random(len(found)), self._seen, found)]
 
     def resolve(self, labeling: Array, free: Array, most_entries: float) -> float:
         """Set as many of the variables to their best labels as tables of this size allow. Returns the nanoseconds."""
@@ -76,6 +76,4 @@ def _grow(model: TabularModel, centre: int, noise: Float64s, seen: Bools, found:
                 if count < len(found) and not seen[model.variables[slot]]:
                     found[count], seen[model.variables[slot]], count = model.variables[slot], True, count + 1
         done += 1
-    for k in range(count):
-        seen[found[k]] = False
     return count

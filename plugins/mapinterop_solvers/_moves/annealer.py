@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from math import inf
 
 import numpy as np
@@ -15,12 +16,12 @@ from mapinterop_solvers._moves.chain import (
     RANDOM,
     STEPS,
     Chain,
-    log_uniform,
     new_chain,
     next_random,
     note_if_best,
     relabel,
     restart,
+    uniform,
 )
 
 _COOLING = 12.0  # first temperature over last
@@ -45,8 +46,12 @@ class Annealer:
         self.scale = float(np.median(least[least < inf])) if (least < inf).any() else fallback
         self.ceiling = float(costs.max(initial=0)) + 30 * self.scale
 
-    def begin(self, labeling: Array, temperature: float, sweeps: int, rng: np.random.Generator) -> None:
-        self._schedule = np.append(np.geomspace(temperature, temperature / _COOLING, sweeps), np.zeros(_QUENCH))
+    def begin(
+        self, labeling: Array, temperature: float, sweeps: int, rng: np.random.Generator, lingers: bool = False
+    ) -> None:
+        """If it `lingers`, the temperature falls in a line, and so stays longer near the first."""
+        spaced = np.linspace if lingers else np.geomspace
+        self._schedule = np.append(spaced(temperature, temperature / _COOLING, sweeps), np.zeros(_QUENCH))
         restart(self._model, self._chain, labeling, self.ceiling, int(rng.integers(2**62)))
 
     def advance(self, work: float) -> Array | None:
@@ -69,9 +74,10 @@ def _anneal(model: TabularModel, chain: Chain, schedule: Float64s, ceiling: floa
                 cost = chain.local[first + label]
                 if cost <= reach and label != old:
                     random = next_random(random)
-                    cost += temperature * log_uniform(random)
-                    if cost < least:
-                        new, least = label, cost
+                    # The logarithm of u is at least 1 - 1 / u, which settles most tests without it.
+                    if (cost - least) * uniform(random) < temperature * (1 - uniform(random)):
+                        cost += temperature * math.log(uniform(random))
+                        new, least = (label, cost) if cost < least else (new, least)
             time = 20 + 8 * model.labels[variable]
             if new != old:
                 time += relabel(model, chain, variable, new, ceiling)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Generator
 from typing import Self
 
@@ -10,24 +11,28 @@ from mapinterop_solvers._moves.move import Move, SearchSpace
 
 # The first temperature, in the space's scale of costs, and the sweeps. Brief hot runs find narrow valleys, long ones
 # deep ones, and cool ones what lies near the best so far.
-_RUNS = ((0.5, 60), (1.5, 12), (2, 30), (3, 8), (4, 25), (3, 120), (2, 600), (0.5, 500), (0.1, 60))
+_RUNS = ((0.1, 40), (1.5, 12), (2, 30), (3, 8), (4, 25))
+_GROWING_RUNS, _GROWTHS = ((0.7, 50), (2, 50)), (1, 4, 16, 16, 32)  # their lengths are so many times these, in turn
 _RUNS_BEFORE_RESOLVING = ((0.3, 50), (0.7, 100), (1.5, 200))
 _SLICE, _START = 5e6, 2e5  # nanoseconds
 
 
 class Annealing(Move):
-    def __init__(self, space: SearchSpace, heat: float, sweeps: int, resolves: bool = False) -> None:
+    def __init__(
+        self, space: SearchSpace, heat: float, sweeps: int, resolves: bool = False, grows: bool = False
+    ) -> None:
         super().__init__(space)
-        self._heat, self._sweeps, self.resolves_patches = heat, sweeps, resolves
+        self._heat, self.resolves_patches, self._grows = heat, resolves, grows
+        self._lengths = itertools.cycle(sweeps * growth for growth in (_GROWTHS if grows else [1]))
 
     @classmethod
     def for_space(cls, space: SearchSpace) -> list[Self]:
         resolving = [cls(space, *run, resolves=True) for run in _RUNS_BEFORE_RESOLVING if space.neighbourhoods]
-        return [cls(space, *run) for run in _RUNS] + resolving
+        return [cls(space, *run, grows=True) for run in _GROWING_RUNS] + [cls(space, *run) for run in _RUNS] + resolving
 
     def run(self, labeling: Array) -> Generator[float, None, Array]:
         space, annealer = self.space, self.space.annealer
-        annealer.begin(labeling, space.cost_scale * self._heat, self._sweeps, space.rng)
+        annealer.begin(labeling, space.cost_scale * self._heat, next(self._lengths), space.rng, lingers=self._grows)
         while (found := annealer.advance(_SLICE)) is None:
             yield annealer.last_time
         yield annealer.last_time + max(_START, annealer.start_time)

@@ -52,8 +52,8 @@ def next_random(state: int) -> int:
 
 
 @inline
-def log_uniform(state: int) -> float:
-    return math.log(((state >> 32 & 0x7FFFFFFF) + 1) * 2.0**-31)
+def uniform(state: int) -> float:
+    return ((state >> 32 & 0x7FFFFFFF) + 0.5) * 2.0**-31
 
 
 @inline

@@ -5,6 +5,7 @@ Single changes cannot pass a hard constraint or a large penalty. A kick and its 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Generator
 from typing import NamedTuple, Self
 
@@ -20,12 +21,12 @@ from mapinterop_solvers._moves.chain import (
     RANDOM,
     STEPS,
     Chain,
-    log_uniform,
     new_chain,
     next_random,
     note_if_best,
     relabel,
     restart,
+    uniform,
 )
 from mapinterop_solvers._moves.move import Move, SearchSpace
 from mapinterop_solvers._runtime.heap import ENTRY, Heap, pop, push
@@ -71,9 +72,9 @@ def _kick(
     while chain.counters[STEPS] < kicks and work > 0:
         note_if_best(chain)
         random, chain.counters[STEPS], before = next_random(random), chain.counters[STEPS] + 1, chain.energies[ENERGY]
-        kicked = variable = (random >> 32 & 0x7FFFFFFF) * len(model.labels) >> 31
+        kicked = variable = int(uniform(random) * len(model.labels))
         random, labels = next_random(random), model.labels[kicked]
-        label = (chain.labeling[kicked] + 1 + ((random >> 32 & 0x7FFFFFFF) * (labels - 1) >> 31)) % labels
+        label = (chain.labeling[kicked] + 1 + int(uniform(random) * (labels - 1))) % labels
         changes, size, time, is_undoing = 0, 0, 50, False
         while variable >= 0:
             k.history[2 * changes], k.history[2 * changes + 1] = variable, chain.labeling[variable]
@@ -88,7 +89,7 @@ def _kick(
                 loss, random = chain.energies[ENERGY] - before, next_random(random)
                 if variable < 0 and loss > noise:
                     temperature = heat * k.usual_loss[0] * (1 - chain.counters[STEPS] / kicks)
-                    is_undoing = loss > -temperature * log_uniform(random)
+                    is_undoing = loss > -temperature * math.log(uniform(random))
                     k.usual_loss[0] *= 1.02 if loss > k.usual_loss[0] else 0.98
             if is_undoing:
                 changes -= 1
