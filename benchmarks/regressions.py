@@ -87,4 +87,23 @@ def answers() -> None:
         report(title, len(names), detail=" ".join(names))
 
 
-SECTIONS = {"regressions": [iterations], "same-results": [answers]}
+def auto() -> None:
+    """The time to a proof; or without one, the energy and the bound after 5 s."""
+    with solver_at(EARLIER) as earlier, solver_at("HEAD") as now:
+        for path in dict.fromkeys(data_file(entry["file"]) for entry in references()):
+            for solve in (earlier, now):
+                solve(path, "auto", threads=2, max_iterations=40)  # so that nothing is left to load
+            old, new = (solve(path, "auto", threads=2, time_limit=5) for solve in (earlier, now))
+            if old["answer"][2] == "optimal":
+                repeats = range(int(np.clip(1 / old["whole"], 3, 30)))
+                times = [[solve(path, "auto", threads=2)["whole"] for solve in (earlier, now)] for _ in repeats]
+                before, after = np.median(times, axis=0)
+                detail = f"{1e3 * after:.0f} ms against {1e3 * before:.0f}, {new['answer'][2]}"
+                report(f"{path.name[:36]}: time, over {EARLIER}'s", after / before, most=_NOISE, detail=detail)
+            else:
+                (energy, bound, status), (was, was_bound) = new["answer"][:3], old["answer"][:2]
+                detail = f"{energy:.3f}; bound {bound:.3f} against {was_bound:.3f}; {status}"
+                report(f"{path.name[:36]}: energy, less {EARLIER}'s", energy - was, most=1e-6, detail=detail)
+
+
+SECTIONS = {"regressions": [iterations], "auto-regressions": [auto], "same-results": [answers]}

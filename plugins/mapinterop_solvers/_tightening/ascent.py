@@ -21,6 +21,7 @@ from mapinterop_solvers._tightening.regions import Regions
 
 _SWEEPS = 12  # between two looks at the bound, in the first run
 _SLOW = 0.03  # of the gap, gained in so many sweeps
+_ROUNDINGS = 3  # from different roots; each goes wrong in other places
 _COOLING = 0.6
 _FIRST_HEAT, _HOTTEST, _COLDEST = 0.25, 0.4, 0.01  # of the gap for each region
 _WORTH_ANOTHER_RUN = 0.003  # of the gap
@@ -99,10 +100,11 @@ class Tightening:
 
     def _round(self) -> float:
         model, count = self.regions.as_model(), len(self.regions.labels)
-        labeling, order = np.full(count, -1), np.append(self._rng.permutation(count), np.empty(count, np.int64))
-        _round_outwards(model, order, np.empty(2 * model.labels.max(initial=0)), labeling)
-        self._standing.offer(labeling)
-        return 3e5 + 4 * _PLAIN_TIME * self.regions.work
+        for _ in range(_ROUNDINGS):
+            labeling, order = np.full(count, -1), np.append(self._rng.permutation(count), np.empty(count, np.int64))
+            _round_outwards(model, order, np.empty(2 * model.labels.max(initial=0)), labeling)
+            self._standing.offer(labeling)
+        return _ROUNDINGS * (3e5 + 3 * _PLAIN_TIME * self.regions.work)
 
 
 @stored_kernel
