@@ -66,6 +66,9 @@ def test_every_solver_and_kind_of_model_calls_just_the_listed_variants(monkeypat
     rng, frustrated = np.random.default_rng(0), mi.FactorGraph([3] * 30)
     frustrated.add_factors(np.column_stack(np.triu_indices(30, 1)), rng.normal(size=(435, 3, 3)))
     mi.solve(frustrated, max_iterations=60)
+    binary = mi.FactorGraph([2] * 60)
+    binary.add_factors(np.column_stack(np.triu_indices(60, 1)), rng.normal(size=(1770, 2, 2)))
+    mi.solve(binary, max_iterations=30)
     for seed in range(5):
         forced.CHECKS["multicut"](seed)
     with pytest.warns(mi.MapinteropWarning):

@@ -9,9 +9,10 @@ import mapinterop as mi
 from mapinterop_solvers._models.budget import TableBudget
 from mapinterop_solvers._models.problem import Problem
 from mapinterop_solvers._models.tabular import tabular_of
+from mapinterop_solvers._moves.binary_annealer import BinaryAnnealer
 from mapinterop_solvers._moves.kicks import Kicks
 from mapinterop_solvers._moves.move import SearchSpace
-from truth import awkward
+from truth import Plain, awkward
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too large for tables")
 
@@ -44,6 +45,18 @@ def test_a_constraint_on_a_count():
     assert mi.solve(model, max_iterations=10).energy == pytest.approx(optimum)
     local = mi.solve(model, "icm", start=[1] * 60)
     assert all(model.energy(local.labeling ^ flip) >= local.energy for flip in np.eye(60, dtype=int))
+
+
+def test_annealing_a_polynomial_keeps_track_of_the_energy_and_finds_small_optima():
+    for seed in range(40):
+        rng, plain = np.random.default_rng(seed), Plain([2] * 10)
+        for order in rng.integers(1, 5, 25):
+            plain.add(rng.choice(10, order, replace=False), rng.normal(size=(2,) * order))
+        start = rng.integers(2, size=10)
+        annealer = BinaryAnnealer(tabular_of(Problem(plain.graph().arrays).lowered()), start)
+        annealer.begin(start, 4.0, 1000, rng)
+        found = plain.energy(annealer.advance(1e18))
+        assert found == pytest.approx(plain.optimum()) == plain.energy(start) + annealer._chain.energies[1]
 
 
 def test_kicks_find_heaviest_independent_sets():

@@ -52,12 +52,19 @@ class Annealer:
         """If it `lingers`, the temperature falls in a line, and so stays longer near the first."""
         spaced = np.linspace if lingers else np.geomspace
         self._schedule = np.append(spaced(temperature, temperature / _COOLING, sweeps), np.zeros(_QUENCH))
-        restart(self._model, self._chain, labeling, self.ceiling, int(rng.integers(2**62)))
+        self._restart(labeling, int(rng.integers(2**62)))
 
     def advance(self, work: float) -> Array | None:
         """Go on for about so many nanoseconds. At the end of the schedule, return the best labeling after any sweep."""
-        self.last_time = work - _anneal(self._model, self._chain, self._schedule, self.ceiling, float(work))
+        self.last_time = work - self._run(float(work))
         return self._chain.best.copy() if self._chain.counters[STEPS] == len(self._schedule) else None
+
+    def _restart(self, labeling: Array, seed: int) -> None:
+        restart(self._model, self._chain, labeling, self.ceiling, seed)
+
+    def _run(self, work: float) -> float:
+        """Returns the work that is left."""
+        return _anneal(self._model, self._chain, self._schedule, self.ceiling, work)
 
 
 @stored_kernel

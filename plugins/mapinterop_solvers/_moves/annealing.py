@@ -11,7 +11,7 @@ from mapinterop_solvers._moves.move import Move, SearchSpace
 
 # The first temperature, in the space's scale of costs, and the sweeps. Brief hot runs find narrow valleys, long ones
 # deep ones, and cool ones what lies near the best so far.
-_RUNS = ((0.1, 40), (1.5, 12), (2, 30), (3, 8), (4, 25))
+_RUNS = ((1.5, 12), (2, 30), (3, 8), (4, 25))
 _GROWING_RUNS, _GROWTHS = ((0.7, 50), (2, 50)), (1, 4, 16, 16, 32)  # their lengths are so many times these, in turn
 _RUNS_BEFORE_RESOLVING = ((0.3, 50), (0.7, 100), (1.5, 200))
 _SLICE, _START = 5e6, 2e5  # nanoseconds

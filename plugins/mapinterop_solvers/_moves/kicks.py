@@ -31,9 +31,9 @@ from mapinterop_solvers._moves.chain import (
 from mapinterop_solvers._moves.move import Move, SearchSpace
 from mapinterop_solvers._runtime.heap import ENTRY, Heap, pop, push
 
-_RUNS = ((0.0, 1), (0.1, 8), (0.3, 30))  # the first temperature, in usual losses of a kick, and kicks per label
+_RUNS = ((0.0, 2), (0.2, 8))  # the first temperature, in usual losses of a kick, and rounds
 _LONGEST = 200  # changes in one repair
-_SLICE = 5e6  # nanoseconds
+_SLICE, _ROUND_TIME, _KICK_TIME_PER_SLOT = 5e6, 1e7, 500.0  # nanoseconds; the last for each slot of a variable
 _MOST_LABELS = 2**16  # in all; a run on more would take longer than most solves
 
 
@@ -46,7 +46,9 @@ class _Kicking(NamedTuple):
 class Kicks(Move):
     def __init__(self, space: SearchSpace, heat: float, rounds: int) -> None:
         super().__init__(space)
-        self._heat, self._kicks = heat, rounds * int(space.model.label_at[-1] - len(space.model.labels))
+        model, self._heat = space.model, heat
+        affordable = _ROUND_TIME / (_KICK_TIME_PER_SLOT * max(1.0, len(model.variables) / len(model.labels)))
+        self._kicks = rounds * int(min(model.label_at[-1] - len(model.labels), 1 + affordable))
         self._kicking = _Kicking(np.empty(2 * _LONGEST, np.int64), np.empty(16 * _LONGEST, ENTRY), np.zeros(1))
 
     @classmethod

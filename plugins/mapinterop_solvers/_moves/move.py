@@ -15,6 +15,7 @@ from mapinterop_solvers._models.budget import TableBudget
 from mapinterop_solvers._models.problem import Problem
 from mapinterop_solvers._models.tabular import TabularModel, arrays_of
 from mapinterop_solvers._moves.annealer import Annealer
+from mapinterop_solvers._moves.binary_annealer import BinaryAnnealer, is_small_binary
 
 if TYPE_CHECKING:
     from mapinterop_solvers._cuts.fusion import Fuser
@@ -32,7 +33,7 @@ class SearchSpace:
 
     @cached_property
     def annealer(self) -> Annealer:
-        return Annealer(self.model, self.best)
+        return (BinaryAnnealer if is_small_binary(self.model) else Annealer)(self.model, self.best)
 
     @cached_property
     def fuser(self) -> Fuser | None:
