@@ -46,6 +46,14 @@ OTHER_SIZES = [
     "million_variables(1200)",
 ]
 
+SPECIAL_CASES = [
+    *((solver, "spin_glass(200)") for solver in ("auto", "ilp", "tighten", "maxsat", "qpbo")),
+    *((solver, "million_variables(150)") for solver in ("ilp", "tighten", "maxsat")),
+    *((solver, "million_variables()") for solver in ("expansion", "swap", "fusion")),
+    *((solver, f"clustering({side})") for solver in ("auto", "multicut") for side in (100, 500)),
+    *((solver, "label_costs()") for solver in ("auto", "expansion", "icm")),
+]
+
 _SOLVE = """
 import json, os, signal, threading, time, warnings, numpy as np, mapinterop as mi
 from awkward import *
@@ -91,7 +99,22 @@ def ctrl_c(cases: list[str]) -> None:
         report(f"{solver} {case[:36]}: seconds after Ctrl-C", max(0, *delays), most=1)
 
 
+def other_solvers() -> None:
+    for solver, case in SPECIAL_CASES:
+        if os.environ.get("CASE", "") in f"{case} {solver}":
+            megabytes, (seconds, limit, status, energy, bound, _) = _solved(case, solver)
+            late = max(_solved(case, solver, wait)[1][0] - wait for wait in (0.7, 2.5))
+            detail = f"{megabytes:4.0f} MB, {status}, {energy:.7g}, bound {bound:.7g}; {late:.2f} s after Ctrl-C"
+            report(
+                f"{solver} {case[:44]}: seconds",
+                seconds,
+                most=1.2 * limit + 0.5,
+                detail=detail + "; MISSED" * (late > 1),
+            )
+
+
 SECTIONS = {
+    "limits-other-solvers": [other_solvers],
     "limits": [partial(within_limits, CASES)],
     "limits-other-sizes": [partial(within_limits, OTHER_SIZES)],
     "ctrl-c": [partial(ctrl_c, CASES)],

@@ -170,6 +170,14 @@ def test_awkward_models_are_solved_in_little_memory(case, solvers):
         assert (result.status, result.energy, peak < 4e8) == ("optimal", pytest.approx(optimum), True)
 
 
+@pytest.mark.parametrize("kind", [mi.Potts, mi.TruncatedLinear, mi.TruncatedQuadratic])
+def test_a_batch_of_formulas_with_weights_of_their_own_gives_each_ones_table(kind):
+    model, weights, others = mi.FactorGraph([3, 5] * 3), [0.5, -2, 3], [1, 2.5, np.inf]
+    model.add_factors(np.arange(6).reshape(3, 2), kind(weights, **{"equal" if kind is mi.Potts else "cap": others}))
+    (batch,) = model.arrays.batches()
+    np.testing.assert_array_equal(model.arrays.tables(batch), [model.table(factor) for factor in range(3)])
+
+
 def test_a_function_too_large_for_the_budget_gives_its_least_cost():
     model = awkward.own_function(40).model
     floor = sum(model.table(f).min() for f in range(40))

@@ -17,19 +17,11 @@ from truth import Plain, awkward
 pytestmark = pytest.mark.filterwarnings("ignore:.*too large for tables")
 
 
-class PricePerLabel(mi.Function):
-    def costs(self, labels):
-        return 4.0 * (1 + np.count_nonzero(np.diff(np.sort(labels, axis=1), axis=1), axis=1))
-
-    def lower_bound(self, shape):
-        return 4.0
-
-
 @pytest.mark.parametrize("solver", ["auto", "expansion", "swap"])
 def test_costs_per_label_in_use(solver):
     for seed in range(3):
         model, unaries = awkward.with_unaries(80, 7, seed)
-        model.add_factor(range(80), PricePerLabel())
+        model.add_factor(range(80), awkward.PricePerLabel(4.0))
         subsets = (list(used) for size in range(1, 8) for used in itertools.combinations(range(7), size))
         optimum = min(unaries[:, used].min(axis=1).sum() + 4 * len(used) for used in subsets)
         energy = mi.solve(model, solver, max_iterations=30).energy

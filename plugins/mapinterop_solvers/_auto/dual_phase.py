@@ -45,7 +45,7 @@ class DualPhase:
         self._settings = dataclasses.replace(self._settings, state=None)
         self.has_annealed = False
         self.is_slow = False  # plain iterations have nearly stopped gaining
-        self._is_cooling = False
+        self._is_cooling = self._is_stuck = False
         self._last_offered: Array | None = None
         self._iterations = self._run_forever()
 
@@ -78,6 +78,8 @@ class DualPhase:
 
     def run(self, length: float) -> Iterator[float]:
         """It does not end while cooling, since the messages are then no good for pruning."""
+        if self._is_stuck and self._shared.core is not None:
+            return
         length = max(length, max(tuning.LEAST_ITERATIONS, 2 * self._patience) * self.solver.iteration_time)
         while (length > 0 or self._is_cooling) and not self._is_decided:
             time = next(self._iterations)
@@ -144,7 +146,10 @@ class DualPhase:
                 self._is_cooling, spent = solver.is_cooling, spent + time
                 yield time
             self.has_annealed, steps = True, tuning.ANNEALING_GROWTH * steps
-            if (solver.incumbent.bound - before) / spent < trws_rate:
+            gain, gap = solver.incumbent.bound - before, solver.incumbent.gap
+            is_long_run = steps > tuning.ANNEALING_GROWTH * tuning.FIRST_ANNEALING
+            self._is_stuck = is_long_run and gain < tuning.STUCK * gap < inf and not self._shared.is_large
+            if gain / spent < trws_rate:
                 self._switch(TRWS)
                 yield from self._climb(window, least=steps)
 

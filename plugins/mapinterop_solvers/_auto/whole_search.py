@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 class WholeSearch:
     def __init__(self, shared: Shared) -> None:
-        self._shared, self._has_expanded = shared, False
+        self._shared, self._first, self._has_begun = shared, Resumable(self._expand_first()), False
         self._expansions, self._formulas = Resumable(self._expand_again()), Resumable(self._search_formulas())
 
     @cached_property
@@ -31,15 +31,14 @@ class WholeSearch:
         return suits_expansion(self._shared.problem)
 
     def run(self, length: float) -> Iterator[float]:
-        """The first expansion is not cut short, since nothing else gains as fast."""
-        shared, incumbent = self._shared, self._shared.incumbent
-        if self.suits_expansion and self._has_expanded:
+        """The first expansion gets much longer, since nothing else gains as fast."""
+        shared = self._shared
+        if self.suits_expansion and self._first.has_ended:
             yield from self._expansions.run(tuning.EXPANSION_SHARE * length)
         elif self.suits_expansion:
-            # Where message passing has come near the optimum, its labeling is the shorter way.
-            is_near, self._has_expanded = incumbent.gap < tuning.NEAR * incumbent.excess(incumbent.energy), True
-            start = incumbent.labeling if is_near else cheapest_labels(shared.problem.arrays, by_cost=False)
-            yield from self._expand(start, np.arange(shared.problem.arrays.label_counts.max()))
+            length_now = length if self._has_begun else tuning.CUT_SHARE * 1e9 * shared.settings.time_limit
+            self._has_begun = True
+            yield from self._first.run(length_now)
         if shared.has_left_out:
             yield from self._formulas.run(tuning.FORMULA_SHARE * length)
 
@@ -61,6 +60,13 @@ class WholeSearch:
             yield fuser.time
         shared.offer(None, fuser.fuse(labeling, shared.incumbent.labeling)[0])
         yield fuser.time
+
+    def _expand_first(self) -> Iterator[float]:
+        """Where message passing has come near the optimum, its labeling is the shorter way."""
+        incumbent, arrays = self._shared.incumbent, self._shared.problem.arrays
+        is_near = incumbent.gap < tuning.NEAR * incumbent.excess(incumbent.energy)
+        start = incumbent.labeling if is_near else cheapest_labels(arrays, by_cost=False)
+        yield from self._expand(start, np.arange(arrays.label_counts.max()))
 
     def _expand_again(self) -> Iterator[float]:
         """In other orders, from the best labeling and from the first labels in turn."""

@@ -8,6 +8,7 @@ from math import inf
 
 import numpy as np
 
+from _mapinterop_runtime.stopping import checkpoint
 from mapinterop.plugin import Array
 from mapinterop_solvers._cuts.choice import Choice
 from mapinterop_solvers._cuts.max_flow import MaxFlow
@@ -37,6 +38,7 @@ class Fuser:
 
     def choose(self, labeling: Array, energy: float, zeros: Array, ones: Array) -> tuple[Array, float]:
         """The best labeling found between two, and its energy; or the one given, which must be between them too."""
+        checkpoint()
         binary = self._choice.energy(zeros, ones, cap_for(self._problem, energy))
         values, persistent = (column[: len(labeling)] for column in minimise(binary, self._flow))
         self.time = self.least_time + self._flow.time

@@ -57,5 +57,8 @@ class Multicut(AnytimeSolver):
             raise OptionError(f"solver multicut cannot take this model: {reason}; use the solver auto") from None
         self._work = solve_multicut(graph, arrays.label_counts, self.incumbent, self.margin, rng)
 
+    def _fall_back(self) -> None:
+        self.incumbent.offer(self.incumbent.labeling)
+
     def _step(self) -> None:
         self.converged = advance(self._work, STEP) < STEP

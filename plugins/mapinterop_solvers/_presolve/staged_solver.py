@@ -73,6 +73,7 @@ class StagedSolver(AnytimeSolver):
         standing, spent = self._standing, 0.0
         try:
             while spent < STEP and not self.converged:
+                checkpoint()
                 standing.margin = self.margin()
                 time = next(self._work, None)
                 spent, self.converged = spent + (time or 0), time is None

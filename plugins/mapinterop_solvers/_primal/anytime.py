@@ -68,6 +68,10 @@ class AnytimeSolver(Solver):
     def _finish(self) -> None:
         """Called only after a complete set-up."""
 
+    def _fall_back(self) -> None:
+        """After a stop that came before any finite labeling."""
+        first_labeling(self.problem, self.incumbent)
+
     def step(self) -> None:
         try:
             if self._was_stopped:
@@ -86,7 +90,7 @@ class AnytimeSolver(Solver):
                 self._finish()
         with suppress(Stopped):
             if self._was_stopped and self.incumbent.energy == math.inf > self.incumbent.bound:
-                first_labeling(self.problem, self.incumbent)
+                self._fall_back()
         self._report()
         # Where large costs cancel, another order of summing could alone make the gap look large beside the energy.
         size = self._units.unit * (self.incumbent.summed_size + abs(self._units.offset))

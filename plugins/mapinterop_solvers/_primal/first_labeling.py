@@ -17,11 +17,11 @@ from mapinterop_solvers._models.problem import Problem
 
 _SWEEPS = 2
 _WIDEST_FORMULA = 16  # larger ones are left to the solver
-_SECONDS_PER_SLOT, _SECONDS_PER_ENTRY = 4e-7, 5e-9
+_SECONDS_PER_SLOT, _SECONDS_PER_ENTRY = 8e-7, 5e-9
 
 
 def set_up_seconds(problem: Problem) -> float:
-    """A rough guess at the time that lowering and packing take."""
+    """A guess at the time that lowering and packing take on a slow machine."""
     arrays = problem.arrays
     entries = len(arrays.values) + len(arrays.values32) + 4 * int(arrays.label_counts.sum())
     return _SECONDS_PER_SLOT * len(arrays.variables) + _SECONDS_PER_ENTRY * entries

@@ -9,6 +9,7 @@ from mapinterop_solvers._models.packing import Arrangement, Packing
 from mapinterop_solvers._primal.anytime import AnytimeSolver
 from mapinterop_solvers._primal.formula_search import FormulaSearch
 from mapinterop_solvers._primal.polish import Polisher
+from mapinterop_solvers._primal.slices import advance
 
 
 class ICM(AnytimeSolver):
@@ -38,7 +39,6 @@ class ICM(AnytimeSolver):
             self._energy = self.problem.energy(self._current)
             self.incumbent.offer(self._current, self._energy)
         if self._formulas is not None:
-            for _ in self._formulas.change_singles():
-                pass
+            advance(self._formulas.change_singles(), np.inf)
             self._current, self._energy = self.incumbent.labeling, self.incumbent.energy
         self.converged = self._energy >= before

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import TypeAlias
 
+from _mapinterop_runtime.stopping import checkpoint
+
 Phase: TypeAlias = Iterator[float]
 
 STEP = 2e7  # of work between two looks at the limits
@@ -14,6 +16,7 @@ def advance(phase: Phase, length: float) -> float:
     """Run it for about this long, and return for how long it ran. That is less only if it has ended."""
     spent = 0.0
     for time in phase:
+        checkpoint()
         if (spent := spent + time) >= length:
             break
     return spent
