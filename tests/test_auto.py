@@ -154,6 +154,15 @@ def test_exact_solves_long_chains_and_stars_and_refuses_a_dense_model():
         mi.solve(mi.generate.pose(30), "exact")
 
 
+def test_a_complete_bipartite_graph_is_eliminated_one_side_first():
+    rng, model = np.random.default_rng(0), mi.FactorGraph([2] * 28)
+    tables = rng.normal(size=(14, 14, 2, 2))
+    model.add_factors(np.indices((14, 14)).reshape(2, -1).T + np.array([0, 14]), tables.reshape(-1, 2, 2))
+    left = np.indices((2,) * 14).reshape(14, -1)
+    optimum = sum(tables[k][:, left[k]] for k in range(14)).min(axis=2).sum(axis=0).min()
+    assert mi.solve(model, "exact", memory=4e6).energy == pytest.approx(optimum)
+
+
 @pytest.fixture(scope="module")
 def frustrated():
     model, pairs = mi.FactorGraph([8] * 70), np.column_stack(np.triu_indices(70, 1))

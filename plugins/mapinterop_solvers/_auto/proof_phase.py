@@ -33,8 +33,13 @@ if TYPE_CHECKING:
 class ProofPhase:
     def __init__(self, shared: Shared) -> None:
         self._shared = shared
+        self._bound = -inf  # the best of all attempts
         self._pruned_by = inf  # the gap at the last time
         self._hopeless: Reduced | None = None  # a core that is too wide to try again
+
+    @property
+    def leads(self) -> bool:
+        return self._bound >= self._shared.incumbent.bound
 
     def presolve(self, must_pay: bool) -> Iterator[float]:
         """Make the first core, and eliminate it if that is cheap.
@@ -90,7 +95,7 @@ class ProofPhase:
             return
         shrank = _has_shrunk(trial, core)
         if shrank or self._hopeless is not core:
-            budget = tuning.PROOF_SHARE * length if dual.is_slow else tuning.QUICK_ELIMINATION
+            budget = tuning.PROOF_SHARE * (1 + self.leads) * length if dual.is_slow else tuning.QUICK_ELIMINATION
             is_hopeless = yield from self._attempt(trial, budget, may_search=dual.is_slow)
             self._hopeless = core if is_hopeless and dual.is_slow else None
         if shrank:
@@ -129,7 +134,7 @@ class ProofPhase:
             if attempt.bound > -inf:
                 shared.offer(stage, attempt.labeling)
                 (shared.incumbent.prove if attempt.is_complete else shared.incumbent.raise_bound)(attempt.bound)
-                shared.is_exhausted = attempt.is_complete
+                shared.is_exhausted, self._bound = attempt.is_complete, max(self._bound, attempt.bound)
         return attempt.is_hopeless
 
 

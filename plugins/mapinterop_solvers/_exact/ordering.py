@@ -26,6 +26,7 @@ _NODE = np.dtype(
 _ARCS, _HEAP, _FULL = range(3)
 _TOO_WIDE = 1e15  # keys from here on
 _MOST_NEIGHBOURS_COUNTED = 40
+_MUCH_FILL = 30  # arcs
 _WIDEST_FACTOR = 64
 _MOST_ARCS = 2**23  # a graph that fills in beyond this is given up
 
@@ -141,7 +142,7 @@ def _plan(
             continue
         if key >= _TOO_WIDE and then == STOP:
             break
-        changed = _neighbours(g, a, 0)
+        changed, arcs = _neighbours(g, a, 0), g.counters[_ARCS]
         if key >= _TOO_WIDE:
             stuck = a
             for k in range(changed):
@@ -159,6 +160,11 @@ def _plan(
         for k in range(changed):
             g.nodes[g.around[k]].degree -= 1
             g.nodes[g.around[k]].bits -= g.nodes[a].width
+        if then == STOP and g.counters[_ARCS] > arcs + _MUCH_FILL:
+            # Nodes with the neighbours of `a` have lost their fill-in, and each of those neighbours leads to them.
+            for k in range(len(g.nodes), len(g.nodes) + _neighbours(g, g.around[0], len(g.nodes))):
+                if g.pairs[_find(g, a, g.around[k])[0]] == 0:
+                    g.around[changed], changed = g.around[k], changed + 1
     return -1 if g.counters[_FULL] else found
 
 
