@@ -1,4 +1,4 @@
-"""Each exact method and each move, on small hard models, against brute force: python tests/forced.py COUNT [FIRST]"""
+"""Each method on small hard models, against brute force: python tests/forced.py COUNT [FIRST [PART...]]"""
 
 import sys
 import warnings
@@ -164,19 +164,19 @@ CHECKS = {
     "ilp": lambda seed: solved(*frustrated(seed), "ilp", exact=True),
     "lp": lambda seed: solved(*frustrated(seed), "ilp", relaxed=True),
     "maxsat": lambda seed: solved(*frustrated(seed), "maxsat", max_iterations=10),
-    "auto on structures": lambda seed: solved(*(submodular, multicut)[seed % 2](seed), "auto", exact=True),
-    "auto with one finisher": check_auto,
+    "structures": lambda seed: solved(*(submodular, multicut)[seed % 2](seed), "auto", exact=True),
+    "finishers": check_auto,
 }
 
 
-def main(count, first=0):
+def main(count, first=0, *names):
     warnings.simplefilter("error")
     failures = 0
-    for name, check in CHECKS.items():
+    for name in names or CHECKS:
         outcomes = Counter()
-        for seed in range(first, first + count):
+        for seed in range(int(first), int(first) + int(count)):
             try:
-                outcomes[str(check(seed).status)] += 1
+                outcomes[str(CHECKS[name](seed).status)] += 1
             except Exception as error:
                 outcomes["FAILED"] += 1
                 print(f"{name}, seed {seed}: {error!r:.200}", flush=True)
@@ -186,4 +186,4 @@ def main(count, first=0):
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(*sys.argv[1:])
