@@ -133,10 +133,11 @@ class FactorArrays:
             return np.asarray(windows(self.pool(batch.kind), math.prod(batch.shape))[at]).reshape(-1, *batch.shape)
         distinct, which = np.unique(at, return_inverse=True)
         if batch.kind == Kind.CUSTOM or len(distinct) == 1:
-            return np.stack([self.function(batch.kind, start).table(batch.shape) for start in distinct.tolist()])[which]
+            tables = [self.function(batch.kind, start).table(batch.shape) for start in distinct.tolist()]
+            return np.asarray(np.stack(tables)[which])
         weight, other = (self.values[at + k].reshape(-1, *[1] * len(batch.shape)) for k in (0, 1))
         if batch.kind == Kind.POTTS:
-            return np.where(Potts().table(batch.shape), weight, other)
+            return np.asarray(np.where(Potts().table(batch.shape), weight, other))
         plain = TruncatedLinear() if batch.kind == Kind.LINEAR else TruncatedQuadratic()
         return np.asarray(weight * np.minimum(plain.table(batch.shape), other))
 

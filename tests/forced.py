@@ -111,7 +111,11 @@ def solved(both, evidence, solver, exact=False, **options):
     if result.status == "optimal":
         floor = sum(float(table.min()) for _, table in both.plain.factors)
         assert result.energy - optimum <= 1e-6 * (optimum - floor) + 2 * margin, "a false proof"
-    assert not exact or result.status in ("optimal", "infeasible"), "no proof"
+    # Where huge costs cancel, `optimal` asks for a gap below their rounding.
+    is_provable = margin <= 1e-6 * max(1, abs(optimum))
+    assert (
+        not exact or result.status in ("optimal", "infeasible") or (not is_provable and result.gap <= 100 * margin)
+    ), "no proof"
     return result
 
 

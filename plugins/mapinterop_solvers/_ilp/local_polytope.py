@@ -112,7 +112,7 @@ class LocalPolytope:
         return columns
 
     def _column(self, variables: Array, label: Array | int) -> Array:
-        return np.asarray(self._label_columns.take(self._model.label_at[variables] + label))
+        return np.asarray(self._label_columns[np.add(self._model.label_at[variables], label)])
 
     def _add_unaries(self, variables: Array, excess: Array) -> list[Rows]:
         labels, is_dead = excess.shape[1], excess >= self._cap

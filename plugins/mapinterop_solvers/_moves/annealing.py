@@ -19,7 +19,7 @@ _SLICE, _START = 5e6, 2e5  # nanoseconds
 
 class Annealing(Move):
     def __init__(
-        self, space: SearchSpace, heat: float, sweeps: int, resolves: bool = False, grows: bool = False
+        self, space: SearchSpace, heat: float, sweeps: int, *, resolves: bool = False, grows: bool = False
     ) -> None:
         super().__init__(space)
         self._heat, self.resolves_patches, self._grows = heat, resolves, grows

@@ -56,12 +56,13 @@ class BinaryAnnealer(Annealer):
             coefficients, order = np.minimum(arrays.tables(batch), self.ceiling), len(batch.shape)
             for axis in range(1, 1 + order):
                 coefficients = np.diff(coefficients, axis=axis, prepend=0)
-            for cell in itertools.product(range(2), repeat=order):
-                used = np.flatnonzero(coefficients[:, *cell])
+            columns = coefficients.reshape(len(coefficients), -1).T
+            for cell, column in zip(itertools.product(range(2), repeat=order), columns, strict=True):
+                used = np.flatnonzero(column)
                 for own, target in itertools.permutations(members := np.flatnonzero(cell).tolist(), 2):
                     others = [batch.scopes[used, axis] for axis in members if axis not in (own, target)]
                     terms = np.empty(len(used), _TERM)
-                    terms["coefficient"], terms["target"] = coefficients[used, *cell], batch.scopes[used, target]
+                    terms["coefficient"], terms["target"] = column[used], batch.scopes[used, target]
                     terms["second"], terms["third"] = [*others, count, count][:2]
                     owners.append(batch.scopes[used, own])
                     parts.append(terms)
