@@ -170,6 +170,7 @@ CHECKS = {
     "maxsat": lambda seed: solved(*frustrated(seed), "maxsat", max_iterations=10),
     "structures": lambda seed: solved(*(submodular, multicut)[seed % 2](seed), "auto", exact=True),
     "finishers": check_auto,
+    "auto": lambda seed: solved(*frustrated(seed), "auto", exact=True),
 }
 
 

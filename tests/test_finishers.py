@@ -26,6 +26,16 @@ def test_each_part_against_brute_force(part):
     assert statuses & {"optimal", "converged"}
 
 
+@pytest.mark.parametrize("seed", [1600, 3391, 3852, 3950, 5318, 7334])
+def test_no_label_is_called_persistent_where_a_penalty_took_the_digits(seed):
+    assert forced.check_persistent(seed).energy > 1e15 * forced.Costs(np.random.default_rng([seed, 0])).scale
+
+
+@pytest.mark.parametrize("seed", [5072, 5792, 9075, 9808])
+def test_presolve_fixes_no_label_where_a_penalty_took_the_digits(seed):
+    assert forced.check_auto(seed).status == "optimal"
+
+
 def frustrated_grid(seed, side, labels):
     model, pairs = mi.FactorGraph([labels] * side**2), awkward.grid_pairs(side)
     tables = np.random.default_rng(seed).normal(size=(len(pairs), labels, labels))

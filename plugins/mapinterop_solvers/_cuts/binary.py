@@ -18,6 +18,7 @@ from mapinterop_solvers._models.problem import Problem
 from mapinterop_solvers._models.scale import measure
 
 _WORTH_ANOTHER_CUT = 2.0**-10  # of the cap
+_NEGLIGIBLE = 2.0**-26  # of an energy's excess; far less than `optimal` allows
 
 
 class BinaryModel:
@@ -70,7 +71,10 @@ class BinaryModel:
         is_infeasible = incumbent.energy == inf and bound - problem.scale.floor > 0.75 * self._cap
         incumbent.prove(inf if is_infeasible and self._knows_all_costs else bound)
         is_cap_safe = self._knows_all_costs or incumbent.energy - problem.scale.floor < self._cap
-        self.persistent = (persistent & is_cap_safe) | (self._zeros == self._ones)
+        # A wide cap can take the digits of the ordinary costs, and the cut then decides nothing about those.
+        at_stake = max(bound - problem.scale.floor, problem.scale.typical)
+        is_precise = ROUNDING * energy.size <= _NEGLIGIBLE * at_stake
+        self.persistent = (persistent & (is_cap_safe and is_precise)) | (self._zeros == self._ones)
         cap = cap_for(problem, incumbent.energy)
         return cap < _WORTH_ANOTHER_CUT * self._cap or (cap > self._cap and not is_cap_safe)
 
