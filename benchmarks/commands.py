@@ -67,6 +67,12 @@ def small_commands() -> None:
             partial(seconds_of, "python", "-c", "import numpy"), partial(seconds_of, *command), repeats=31
         )
         report(f"{title}, over `import numpy`", ours / importing, most=3, detail=f"{ours:.3f} s, {importing:.3f} s")
+    ring = ("opengm_min_sum", "-m", f"{data_file('inpainting-n4-ring')}:gm", "-a", "TRWSi", "--maxIt", 2000)
+    importing, ours = medians(
+        partial(seconds_of, "python", "-c", "import numpy"), partial(seconds_of, *ring), repeats=15
+    )
+    detail = f"{ours:.3f} s, {importing:.3f} s"
+    report("opengm_min_sum, inpainting-n4-ring, over `import numpy`", ours / importing, most=6, detail=detail)
     seconds = seconds_of("mapinterop", "solve", data_file("linkage_13"), "--time-limit", 5)
     report("mapinterop solve linkage_13.uai.xz --time-limit 5, seconds", seconds, most=6)
 

@@ -1,4 +1,4 @@
-"""Time and memory on large models. The paper's largest needs 19 GB."""
+"""Time and memory on large models. The paper's largest needs 13 GB."""
 
 from __future__ import annotations
 
@@ -17,9 +17,29 @@ def papers_largest() -> None:
     small = np.median([our_iteration(both_forms("pose(600)")[1], "mplp++", 2, 20) for _ in range(5)])
     both_forms.cache_clear()
     megabytes, printed = peak_megabytes(code)
-    report("4,800 fully connected variables built and solved, GB", megabytes / 1e3, most=19)
+    report("4,800 fully connected variables built and solved, GB", megabytes / 1e3, most=13)
     ratio = (float(printed) / (4800 * 4799)) / (small / (600 * 599))
     report("its time per edge and iteration over that of pose(600)", ratio, most=1.5, detail=f"{float(printed):.2f} s")
+
+
+_ADDED = """
+import ctypes, mapinterop as mi
+def status(key): return int(open("/proc/self/status").read().split(key + ":")[1].split()[0]) * 1024
+mi.solve(mi.generate.pose(60), {solver!r}, max_iterations=3)
+model = mi.generate.pose(600)
+tables = model.arrays.values32.nbytes
+ctypes.CDLL(None).malloc_trim(0)
+open("/proc/self/clear_refs", "w").write("5")  # the peak starts anew
+before = status("VmRSS")
+mi.solve(model, {solver!r}, max_iterations=30)
+print((status("VmHWM") - before) / tables)
+"""
+
+
+def added_by_a_solve() -> None:
+    for solver in ("mplp++", "trws"):
+        share = float(peak_megabytes(_ADDED.format(solver=solver))[1])
+        report(f"{solver} generate.pose(600): memory added, over its float32 tables", share, most=0.6)
 
 
 _STEPS = """
@@ -56,4 +76,4 @@ def ten_times_larger() -> None:
         report(f"ten times pdb1b25: {what}, times as much", large / small, detail=f"{large:.4g} against {small:.3g}")
 
 
-SECTIONS = {"largest": [papers_largest], "growth": [ten_times_larger]}
+SECTIONS = {"added-memory": [added_by_a_solve], "largest": [papers_largest], "growth": [ten_times_larger]}

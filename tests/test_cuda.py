@@ -3,12 +3,14 @@
 import ast
 import ctypes
 import functools
+import gc
 import importlib.util
 import inspect
 import itertools
 import re
 import shutil
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -16,8 +18,11 @@ import pytest
 
 import emulator
 import mapinterop as mi
+from _mapinterop_runtime import clock
 from mapinterop.plugin import Settings
+from mapinterop_solvers._auto import tuning
 from mapinterop_solvers._cuda import device, engines, program
+from mapinterop_solvers._dual import ascent
 from truth import Plain, assert_sound, random_model
 
 SOLVERS = [("mplp++", {}), ("mplp", {}), ("mplp", {"uniform": True}), ("msd", {}), ("trws", {}), ("soft", {"steps": 2})]
@@ -29,12 +34,17 @@ def emulated(monkeypatch):
     if not shutil.which("g++") or sys.platform != "linux":
         pytest.skip("the emulator needs Linux and g++")
     monkeypatch.setattr(device, "_cupy", lambda: emulator)
+    monkeypatch.setattr(emulator, "_seeds", itertools.count())  # whatever tests came before
+    monkeypatch.setattr(ascent, "_GPU_ADVANTAGE", 1e-3)  # or a slice of `auto` would have hundreds of iterations
 
 
 @pytest.fixture(params=["emulated", pytest.param("real", marks=pytest.mark.gpu)])
-def gpu(request):
+def gpu(request, monkeypatch):
     if request.param == "emulated":
         request.getfixturevalue("emulated")
+        # Each variant takes g++ seconds, so these tests share those that have every kind of team.
+        source = program.source
+        monkeypatch.setattr(program, "source", lambda variant: source(variant._replace(teams=program.ALL_TEAMS)))
     elif reason := device.why_no_gpu():
         pytest.skip(reason)
 
@@ -51,7 +61,7 @@ def complete_graph(counts, function=None):
 
 def assert_like_the_cpu(model, solver="mplp++", dtype="float64", **options):
     options = {
-        "schedule": "input" if solver == "trws" else "greedy",
+        "schedule": "input" if solver == "trws" else "greedy" if solver == "msd" else "round-robin",
         "max_iterations": 6 if solver == "soft" else 2,
         **options,
     }
@@ -95,14 +105,60 @@ def test_bounds_are_true(gpu, seed):
     assert_sound(mi.solve(plain.graph(), solver, device="cuda", dtype="float32", max_iterations=12, **options), plain)
 
 
-def test_auto_uses_the_device_and_only_the_bound_comes_back(emulated):
+def test_auto_uses_the_device_and_only_the_bound_comes_back(emulated, monkeypatch):
     emulator.downloads.clear()
-    mi.solve(mi.generate.pose(16), device="cuda", callback=lambda _: bool(emulator.downloads))
+    mi.solve(complete_graph([8] * 16), device="cuda", callback=lambda _: bool(emulator.downloads))
     assert len(emulator.downloads) > 0
+    monkeypatch.setattr(ascent, "_GPU_ADVANTAGE", 20)
     emulator.downloads.clear()
     mi.solve(complete_graph([4] * 20), "mplp++", device="cuda", max_iterations=10, dtype="float64")
     assert sum(size == 8 for size in emulator.downloads) == 10
     assert sum(size > 8 for size in emulator.downloads) <= 6
+
+
+def launches_of(model):
+    """In an iteration of mplp++, as they are recorded; and the number of its matchings."""
+    settings = Settings(device="cuda", threads=1, dtype=np.dtype("f4"), seed=0)
+    solver = mi.solvers["mplp++"](model, settings)
+    return len(solver._engine._graph()), len(set(solver._levels.tolist()))
+
+
+@pytest.mark.parametrize(("variables", "rounds"), [(600, 599), (75, 75), (2, 1)])
+def test_a_complete_graph_takes_the_rounds_of_a_tournament(emulated, variables, rounds):
+    assert launches_of(mi.generate.pose(variables, 3)) == (rounds + 3, rounds)
+
+
+def test_a_matching_with_tables_of_all_sizes_takes_one_launch(emulated):
+    launches, levels = launches_of(mi.generate.protein(300))
+    assert (launches, levels <= 18) == (levels + 3, True)
+
+
+def test_only_the_needed_teams_are_compiled_and_that_takes_none_of_the_time_limit(emulated, monkeypatch):
+    emulator.modules.clear()
+    assert_like_the_cpu(complete_graph([5, 7, 40, 6]))
+    assert [re.search(r"TEAMS = (\d+)", code)[1] for code in emulator.modules] == [str(0b10010)]
+    build, spent = emulator.build, clock.compile_seconds()
+    monkeypatch.setattr(emulator, "build", lambda code: time.sleep(0.05) or build(code))
+    assert_like_the_cpu(complete_graph([5, 7, 40, 6]))
+    assert clock.compile_seconds() >= spent + 0.05
+
+
+def test_auto_takes_matchings_where_wavefronts_are_narrow(emulated):
+    emulator.launches.clear()
+    model = mi.generate.grid(14, 14, 13)
+    mi.solve(model, device="cuda", callback=lambda _: bool(emulator.launches))
+    assert set(emulator.launches) == {"update_edges", "settle_nodes", "sum_up"}
+
+
+def test_auto_holds_one_engine_at_a_time(emulated, monkeypatch):
+    for name, value in {"WIDE_WAVEFRONT": 0, "DENSE_DEGREE": 99, "TRWS_PATIENCE": 0, "WINDOW": 1, "SLOW": 9}.items():
+        monkeypatch.setattr(tuning, name, value)
+    held, start = [], engines._DeviceEngine.__init__
+    monkeypatch.setattr(engines._DeviceEngine, "__init__", lambda *a: held.append(emulator.memory.used) or start(*a))
+    gc.collect()
+    before = emulator.memory.used
+    mi.solve(complete_graph([8] * 16), device="cuda", callback=lambda _: len(held) >= 2, time_limit=60)
+    assert held[:2] == [before, before]
 
 
 def test_tables_past_two_to_the_31(gpu):
@@ -119,17 +175,17 @@ def test_tables_past_two_to_the_31(gpu):
 @pytest.mark.parametrize(
     ("old", "new", "fault", "words"),
     [
-        ("team.sync();  // u's offer is whole", "", AssertionError, "Not equal"),
+        ("team.sync();  // u's offer is whole", "", (AssertionError, mi.OptionError), "Not equal|claims the bound"),
         ("at < node.at + node.labels;", "at < node.at + node.labels + 32;", emulator.KernelFault, "out of bounds"),
-        ("int lanes, double slack, const Edge", "int lanes, float slack, const Edge", emulator.KernelFault, "takes"),
+        ("int lanes, double slack,\n", "int lanes, float slack,\n", emulator.KernelFault, "takes"),
+        ("struct End {", "struct End { nonsense;", mi.OptionError, "cannot compile kernels.*reinstall"),
     ],
-    ids=["barrier", "bounds", "types"],
+    ids=["barrier", "bounds", "types", "syntax"],
 )
 def test_the_emulator_catches_faults(emulated, monkeypatch, old, new, fault, words):
-    source = program.source(np.dtype("f8"))
+    source = program.source(program.Variant(np.dtype("f8"), 1 << program.BLOCK_TEAM, program.RULES["HANDSHAKE"]))
     assert source.count(old) == 1
     monkeypatch.setattr(program, "source", lambda _: source.replace(old, new))
-    monkeypatch.setattr(program, "template_names", lambda: ["update_edges<Block, 0>"])
     with pytest.raises(fault, match=words):
         assert_like_the_cpu(complete_graph([64, 65, 70]))
 
@@ -191,12 +247,15 @@ def test_every_call_fits_the_installed_cupy(emulated, monkeypatch):
             real_parameters(target).bind(*[None] * (count - inspect.isclass(target)), **dict.fromkeys(keywords))
     assert issubclass(cupy.cuda.memory.OutOfMemoryError, MemoryError)
     assert issubclass(cupy.cuda.runtime.CUDARuntimeError, RuntimeError)
+    assert issubclass(cupy.cuda.compiler.CompileException, Exception)
     assert "options += ('-ftz=true',)" in inspect.getsource(cupy.cuda.compiler)
 
 
-@pytest.mark.parametrize("architecture", ["sm_75", "sm_80", "sm_90"])
+@pytest.mark.parametrize(
+    ("rule", "architecture"), list(zip([*program.RULES.values(), None], itertools.cycle(["sm_75", "sm_80", "sm_90"])))
+)
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
-def test_nvrtc_compiles_every_variant_without_spills(architecture, dtype):
+def test_nvrtc_compiles_each_rule_for_all_teams_without_spills(architecture, dtype, rule):
     spec = importlib.util.find_spec("nvidia")
     libraries = sorted(
         path for root in (spec.submodule_search_locations if spec else []) for path in Path(root).rglob("libnvrtc.so*")
@@ -206,11 +265,8 @@ def test_nvrtc_compiles_every_variant_without_spills(architecture, dtype):
     for builtins in libraries[0].parent.glob("libnvrtc-builtins.so*"):
         ctypes.CDLL(str(builtins), ctypes.RTLD_GLOBAL)
     nvrtc, handle, size = ctypes.CDLL(str(libraries[0])), ctypes.c_void_p(), ctypes.c_size_t()
-    nvrtc.nvrtcCreateProgram(
-        ctypes.byref(handle), program.source(np.dtype(dtype)).encode(), b"kernels.cu", 0, None, None
-    )
-    for name in program.template_names():
-        nvrtc.nvrtcAddNameExpression(handle, name.encode())
+    source = program.source(program.Variant(np.dtype(dtype), program.ALL_TEAMS, rule))
+    nvrtc.nvrtcCreateProgram(ctypes.byref(handle), source.encode(), b"kernels.cu", 0, None, None)
     # CuPy adds -ftz and the architecture to our options.
     options = [
         option.encode() for option in (*program.OPTIONS, "-ftz=true", f"-arch={architecture}", "--ptxas-options=-v")
@@ -223,5 +279,5 @@ def test_nvrtc_compiles_every_variant_without_spills(architecture, dtype):
     reports = re.findall(
         r"for (\w+)\s+[^\n]*?(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+) bytes spill", log.value.decode()
     )
-    assert len(reports) >= len(program.template_names()) + 2
+    assert len(reports) == 3
     assert [report for report in reports if report[1:] != ("0", "0", "0")] == []

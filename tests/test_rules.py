@@ -1,5 +1,6 @@
 """The message-passing solvers do what the literature says they do."""
 
+import itertools
 import shutil
 import sys
 
@@ -91,6 +92,23 @@ def test_trws_gives_the_baselines_bound_at_each_iteration(monkeypatch, threads):
         np.testing.assert_allclose(result.trace.bound, yardstick.baseline_trws(plain, result.iterations)[1], rtol=1e-9)
 
 
+@pytest.mark.parametrize("counts", [(17, 24, 25, 32, 21), (91, 130, 97), (70_000, 3, 2)], ids=str)
+@pytest.mark.parametrize("rule", ["mplp++", "mplp", "trws"])
+def test_the_paths_for_two_vectors_large_tables_and_very_many_labels(rule, counts):
+    rng, plain = np.random.default_rng(0), Plain(list(counts))
+    for v, count in enumerate(counts):
+        plain.add((v,), np.where(np.arange(count) == 5, np.inf, rng.random(count)))
+    for u, v in itertools.combinations(range(len(counts)), 2):
+        plain.add((u, v), 5 * rng.random((counts[u], counts[v])))
+    allowed = [np.flatnonzero(np.arange(count) != 5) for count in counts]
+    tables = [(scope, table[np.ix_(*(allowed[v] for v in scope))]) for scope, table in plain.factors]
+    state = Reparametrised(Plain(list(map(len, allowed)), tables))
+    bounds = [state.iterate(rule) for _ in range(3)]
+    for dtype, margin in (("float64", 1e-9), ("float32", 1e-4)):
+        found = run(plain.graph(), rule, 3, dtype=dtype).trace.bound
+        np.testing.assert_allclose(found, bounds[: len(found)], atol=margin)
+
+
 FUNCTIONS = [
     mi.Potts(0.7),
     mi.Potts(-0.7, equal=0.2),
@@ -112,11 +130,11 @@ FUNCTIONS = [
 @pytest.mark.parametrize("written_out", [False, True])
 def test_fast_paths_equal_their_tables(function, written_out):
     rng = np.random.default_rng(0)
-    plain, model = Plain([90, 70, 17, 100, 3]), mi.FactorGraph([90, 70, 17, 100, 3])
+    plain, model = Plain([90, 70, 17, 100, 3, 17]), mi.FactorGraph([90, 70, 17, 100, 3, 17])
     for v, count in enumerate(plain.counts):
         plain.add((v,), rng.random(count))
         model.add_factor(*plain.factors[-1])
-    for scope in [(0, 1), (1, 2), (3, 2), (0, 3), (1, 3), (4, 0), (2, 4)]:
+    for scope in [(0, 1), (1, 2), (3, 2), (0, 3), (1, 3), (4, 0), (2, 4), (2, 5)]:
         plain.add(scope, function.table(tuple(plain.counts[v] for v in scope)))
         model.add_factor(scope, plain.factors[-1][1] if written_out else function)
     for rule in RULES:
@@ -140,10 +158,10 @@ def test_potts_cliques_equal_their_tables(seed, weight):
         np.testing.assert_allclose(run(model, rule, 1).bound, Reparametrised(plain).iterate(rule), atol=1e-9)
 
 
-@pytest.mark.parametrize("schedule", ["greedy", "exact"])
+@pytest.mark.parametrize("schedule", ["greedy", "round-robin", "exact"])
 def test_matchings_are_matchings_and_give_the_sequential_result(schedule):
     from mapinterop_solvers._models.problem import Problem
-    from mapinterop_solvers._schedules.factors import factor_levels
+    from mapinterop_solvers._schedules.matchings import factor_levels
 
     model = mi.generate.pose(10, dtype="float64")
     levels = factor_levels(Problem(model.arrays).lowered(), schedule)

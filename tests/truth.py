@@ -124,6 +124,19 @@ def varied_model(seed, scale=1.0, offset=0.0, constant=0.0, costs_seed=0):
     return model, plain
 
 
+def chain_with_a_knot(seed):
+    """A frustrated triangle on a long chain that settles at once. Elimination finds its optimum."""
+    rng, model = np.random.default_rng(seed), mi.FactorGraph([13] * 40)
+    offset = rng.choice([0, 1000])
+    for v in range(40):
+        model.add_factor((v,), rng.normal(size=13) * (0.01 if v < 3 else 3) + offset)
+    for pair in [(0, 1), (1, 2), (0, 2)]:
+        model.add_factor(pair, rng.random((13, 13)) + 4 * np.equal.outer(np.arange(13) % 2, np.arange(13) % 2))
+    for v in range(2, 39):
+        model.add_factor((v, v + 1), np.where(rng.random((13, 13)) < 0.05, np.inf, rng.normal(size=(13, 13))))
+    return model
+
+
 def assert_sound(result, plain, evidence=None):
     """Everything that a result claims is true."""
     optimum = plain.optimum(evidence)

@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
+import threading
 from time import perf_counter
 
 # The seconds of finished compilations, and when the current one began. One value, so that threads read both at once.
 _compiling: tuple[float, float | None] = (0.0, None)
+_under_way = 0  # compilations, which may overlap
+_counting = threading.Lock()
 
 
 def start_compiling() -> None:
-    global _compiling
-    _compiling = compile_seconds(), perf_counter()
+    global _compiling, _under_way
+    with _counting:
+        _compiling, _under_way = (compile_seconds(), perf_counter()), _under_way + 1
 
 
 def stop_compiling() -> None:
-    global _compiling
-    _compiling = compile_seconds(), None
+    global _compiling, _under_way
+    with _counting:
+        _under_way = max(0, _under_way - 1)
+        _compiling = compile_seconds(), perf_counter() if _under_way else None
 
 
 def compile_seconds() -> float:

@@ -31,6 +31,7 @@ ITEMS, SPAN, TILE, VECTOR, WIDTH = "ItemsType", "SpanType", "UniTuple", "VectorT
 
 # Ways to wait that differ from machine to machine. The back end defines the first, and the loader the second.
 PAUSE, YIELD_CORE = "mapinterop_pause", "mapinterop_yield_core"
+VECTOR_BITS = "mapinterop_vector_bits"  # the back end makes this function return a constant
 CHECKPOINT = "mapinterop_checkpoint"  # the loader gives this name to a Python function
 
 

@@ -39,6 +39,10 @@ class Target(NamedTuple):
     def is_x86(self) -> bool:
         return self.level in X86_LEVELS
 
+    @property
+    def vector_bits(self) -> int:
+        return {"x86-64-v4": 512, "x86-64-v3": 256}.get(self.level, 128)
+
     def machine(self) -> Any:
         """LLVM's target machine, with the code model that numba uses for code that is loaded into memory."""
         from llvmlite import binding

@@ -22,6 +22,7 @@ from mapinterop_solvers._models.problem import Problem
 from mapinterop_solvers._models.tabular import arrays_of, numbers_in_problem
 from mapinterop_solvers._models.units import Units
 from mapinterop_solvers._presolve.reduced import Reduced
+from mapinterop_solvers._schedules.nodes import input_levels
 
 
 class DualPhase:
@@ -39,7 +40,7 @@ class DualPhase:
         self._settings = dataclasses.replace(settings, threads=threads, dtype=dtype, start=None, state=state)
         self.solver: DualAscent = (
             TRWS(self._problem, self._settings)
-            if _suits_trws(self._problem)
+            if _suits_trws(self._problem) and (settings.device != "cuda" or _has_wide_wavefronts(self._problem))
             else SoftHandshake(self._problem, self._settings, steps=0)
         )
         self._settings = dataclasses.replace(self._settings, state=None)
@@ -190,3 +191,9 @@ def _suits_trws(problem: Problem) -> bool:
     counts, orders = problem.arrays.label_counts, np.diff(problem.arrays.scope_at)
     is_sparse = orders[orders > 1].sum() < tuning.DENSE_DEGREE * len(counts)
     return bool(is_sparse and counts.max() <= tuning.UNLIKE_LABELS * np.median(counts))
+
+
+def _has_wide_wavefronts(problem: Problem) -> bool:
+    """On a GPU each takes four launches in an iteration, however few its edges; a sparse graph has few matchings."""
+    lowered = problem.lowered(keep_single_labels=True)
+    return len(lowered.edges.first) >= tuning.WIDE_WAVEFRONT * (1 + int(input_levels(lowered).max(initial=0)))

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from _mapinterop_runtime import clock
 from mapinterop import OptionError
 from mapinterop.plugin import Array
 from mapinterop_solvers._cuda import program
@@ -43,17 +44,23 @@ class Launch(NamedTuple):
 
 
 class Device:
-    """A stream of its own, and the kernels for one precision."""
+    """A stream of its own, and the kernels that have been asked for."""
 
-    def __init__(self, dtype: np.dtype[Any], bytes_needed: int) -> None:
+    def __init__(self, bytes_needed: int) -> None:
         self._cupy, self._bytes_needed = _cupy(), bytes_needed
+        # CuPy keeps freed memory for the stream that had it, where an earlier engine's would be of no use to this one.
+        self._cupy.get_default_memory_pool().free_all_blocks()
         self._stream = self._cupy.cuda.Stream(non_blocking=True)
-        names = program.template_names()
-        self._module = self._cupy.RawModule(code=program.source(dtype), options=program.OPTIONS, name_expressions=names)
+        self._modules: dict[program.Variant, Any] = {}
 
     def upload(self, array: Array) -> Any:
+        """`cupy.asarray` would first copy it to pinned host memory, rounded up to a power of two."""
+        plain = array.view(np.uint8) if array.dtype.names else array
         with self._explaining(), self._stream:
-            return self._cupy.asarray(array.view(np.uint8) if array.dtype.names else array, blocking=True)
+            on_device = self._cupy.empty(plain.shape, plain.dtype)
+        on_device.set(plain, stream=self._stream)
+        self._stream.synchronize()
+        return on_device
 
     def download(self, array: Any, out: Array) -> None:
         array.get(stream=self._stream, out=out, blocking=True)
@@ -62,14 +69,9 @@ class Device:
         with self._stream:
             array.fill(value)
 
-    def record(self, launches: list[Launch]) -> Any:
+    def record(self, variant: program.Variant, launches: list[Launch]) -> Any:
         """A CUDA graph: one call then replays thousands of launches, each waiting for the one before."""
-        try:
-            kernels = {name: self._module.get_function(name) for name in {launch.kernel for launch in launches}}
-        except (RuntimeError, OSError) as error:
-            raise OptionError(
-                f"CuPy cannot compile kernels ({error}); reinstall the extra [cuda12] or [cuda13]"
-            ) from error
+        kernels = self._kernels(variant, {launch.kernel for launch in launches})
         with self._explaining(), self._stream:
             self._stream.begin_capture()
             try:
@@ -85,6 +87,20 @@ class Device:
 
     def replay(self, graph: Any) -> None:
         graph.launch(stream=self._stream)
+
+    def _kernels(self, variant: program.Variant, names: set[str]) -> dict[str, Any]:
+        if variant not in self._modules:
+            self._modules[variant] = self._cupy.RawModule(code=program.source(variant), options=program.OPTIONS)
+        clock.start_compiling()
+        try:
+            return {name: self._modules[variant].get_function(name) for name in names}
+        except (self._cupy.cuda.compiler.CompileException, RuntimeError, OSError) as error:
+            reason = str(error).strip().partition("\n")[0]
+            raise OptionError(
+                f"CuPy cannot compile kernels ({reason}); reinstall the extra [cuda12] or [cuda13]"
+            ) from error
+        finally:
+            clock.stop_compiling()
 
     @contextmanager
     def _explaining(self) -> Iterator[None]:

@@ -1,4 +1,5 @@
-// MPLP++, MPLP, the uniform update and the soft handshake on the edges of one matching. See _dual/rules.
+// MPLP++, MPLP, the uniform update and the soft handshake on the edges of one matching. The host sets RULE.
+// See _dual/rules.
 
 struct End {
     real *belief, *message;
@@ -14,12 +15,11 @@ struct End {
     }
 };
 
-template <class Team, int RULE>
-KERNEL update_edges(const int *chosen, int count, int buffer_size, int on_chip, int lanes, double slack, const Edge *edges,
-                    const Node *nodes, const real *tables, real *messages, real *beliefs, double *totals, const double *heat) {
+// A team that is not `busy` has no edge of its own, and only keeps its warp's shuffles together.
+template <class Team>
+DEVICE void update_edge(Edge edge, bool busy, int buffer_size, int on_chip, int lanes, double slack, const Node *nodes,
+                        const real *tables, real *messages, real *beliefs, double *totals, const double *heat) {
     constexpr bool IS_SOFT = RULE == SOFT_HANDSHAKE;
-    bool busy = team_index<Team>() < count;
-    Edge edge = edges[chosen[busy ? team_index<Team>() : 0]];
     Node first = nodes[edge.u], second = nodes[edge.v];
     real *message = messages + (long long)edge.message * lanes;
     End u{beliefs + first.at, message, totals + first.at, busy ? first.labels : 0};
@@ -67,9 +67,23 @@ KERNEL update_edges(const int *chosen, int count, int buffer_size, int on_chip, 
     hand_back(v, c, for_v);
 }
 
+// Each block takes a group of like edges, so that one launch serves a matching with tables of all sizes.
+KERNEL update_edges(const Group *groups, const int *chosen, int buffer_size, int on_chip, int lanes, double slack,
+                    const Edge *edges, const Node *nodes, const real *tables, real *messages, real *beliefs, double *totals,
+                    const double *heat) {
+    Group group = groups[blockIdx.x];
+    with_team(group.team, [&](auto tag) {
+        using Team = typename decltype(tag)::Team;
+        int member = threadIdx.x / Team::SIZE;
+        bool busy = member < group.count;
+        update_edge<Team>(edges[chosen[group.first + (busy ? member : 0)]], busy, buffer_size, on_chip, lanes, slack, nodes,
+                          tables, messages, beliefs, totals, heat);
+    });
+}
+
 // A warp for each node: its part of the bound, a fresh belief, and its total back to its unary.
-extern "C" KERNEL settle_nodes(int count, const Node *nodes, const double *unaries, real *beliefs, double *totals, double *minima) {
-    long long index = team_index<Tile<32>>();
+KERNEL settle_nodes(int count, const Node *nodes, const double *unaries, real *beliefs, double *totals, double *minima) {
+    long long index = (long long)blockIdx.x * (THREADS / 32) + threadIdx.x / 32;
     if (index >= count) return;
     Node node = nodes[index];
     double least = INF;
@@ -80,17 +94,4 @@ extern "C" KERNEL settle_nodes(int count, const Node *nodes, const double *unari
     }
     least = least_across<32>(least);
     if (threadIdx.x % 32 == 0) minima[index] = least;
-}
-
-// Each block sums a fixed share, so the bound does not depend on timing. Run once with many blocks, then with one.
-extern "C" KERNEL sum_up(int count, const double *terms, double *sums) {
-    double *by_warp = (double *)shared_bytes, sum = 0;
-    for (long long k = (long long)blockIdx.x * THREADS + threadIdx.x; k < count; k += (long long)gridDim.x * THREADS) sum += terms[k];
-    sum = sum_across_warp(sum);
-    if (threadIdx.x % 32 == 0) by_warp[threadIdx.x / 32] = sum;
-    __syncthreads();
-    if (threadIdx.x == 0) {
-        for (int warp = 1; warp < THREADS / 32; warp++) sum += by_warp[warp];
-        sums[blockIdx.x] = sum;
-    }
 }

@@ -3,24 +3,28 @@
 from __future__ import annotations
 
 from importlib.resources import files
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mapinterop_solvers._models import packed
-from mapinterop_solvers._schedules import nodes
+from mapinterop_solvers._schedules import sends
 
 THREADS = 128
 RULES = {"HANDSHAKE": 0, "MPLP": 1, "UNIFORM": 2, "SOFT_HANDSHAKE": 3}
 TILE_WIDTHS = (4, 8, 16, 32)
-TEAMS = (*(f"Tile<{width}>" for width in TILE_WIDTHS), "Block")
-OPTIONS = ("--std=c++17",)
+BLOCK_TEAM = len(TILE_WIDTHS)  # the kinds of team before it are the tiles
+ALL_TEAMS = (2 << BLOCK_TEAM) - 1
+# What one block works on: up to a block's worth of edges or sends, which take the same kind of team.
+GROUP = np.dtype([("first", "i4"), ("count", "i4"), ("team", "i4")])
+OPTIONS = ("--std=c++17", "--device-as-default-execution-space")  # NVRTC takes generic lambdas only so
 
-_RECORDS = {"Node": packed.NODE, "Edge": packed.EDGE, "Send": nodes.SEND, "Visit": nodes.VISIT}
+_RECORDS = {"Node": packed.NODE, "Edge": packed.EDGE, "Send": sends.SEND, "Visit": sends.VISIT, "Group": GROUP}
 _C_TYPES = {
     "i8": "long long",
     "i4": "int",
     "u4": "unsigned",
+    "u2": "unsigned short",
     "u1": "unsigned char",
     "b1": "bool",
     "f4": "float",
@@ -29,6 +33,8 @@ _C_TYPES = {
 _CONSTANTS = {
     "THREADS": THREADS,
     **RULES,
+    "TILE_KINDS": len(TILE_WIDTHS),
+    "NARROWEST_TILE": TILE_WIDTHS[0],
     "TABLE": packed.TABLE,
     "DISTANCE_WITH_CHEAP_FAR": packed.DISTANCE_WITH_CHEAP_FAR,
     "LONG_ROW": packed.LONG_ROW,
@@ -36,19 +42,23 @@ _CONSTANTS = {
 }
 
 
-def source(dtype: np.dtype[Any]) -> str:
+class Variant(NamedTuple):
+    """All that is compiled for one solver on one model."""
+
+    dtype: np.dtype[Any]
+    teams: int  # a bit for each kind that the model's tables need
+    rule: int | None  # of the edges; None for the solvers that update nodes
+
+
+def source(variant: Variant) -> str:
+    """Its kernels have plain C names: CuPy 14.0 never finds a module in its cache if they are named by templates."""
+    constants = {**_CONSTANTS, "TEAMS": variant.teams, "RULE": variant.rule or 0}
     lines = [
-        f"typedef {_C_TYPES[dtype.str[1:]]} real;",
-        *(f"constexpr int {name} = {value};" for name, value in _CONSTANTS.items()),
+        f"typedef {_C_TYPES[variant.dtype.str[1:]]} real;",
+        *(f"constexpr int {name} = {value};" for name, value in constants.items()),
     ]
     for name, record in _RECORDS.items():
         members = " ".join(f"{_C_TYPES[record[field].str[1:]]} {field};" for field in record.names or ())
         lines.append(f'struct {name} {{ {members} }}; static_assert(sizeof({name}) == {record.itemsize}, "{name}");')
-    folder = files(__package__)
-    return "\n".join([*lines, *((folder / name).read_text() for name in ("tables.cu", "edges.cu", "nodes.cu"))])
-
-
-def template_names() -> list[str]:
-    """Every variant; the kernels without parameters need no listing."""
-    updates = [f"update_edges<{team}, {rule}>" for team in TEAMS for rule in RULES.values()]
-    return [*updates, *(f"collect<{team}>" for team in TEAMS), "share_out<1>", f"share_out<{THREADS // 32}>"]
+    parts = ("tables.cu", "nodes.cu" if variant.rule is None else "edges.cu")
+    return "\n".join([*lines, *((files(__package__) / name).read_text() for name in parts)])

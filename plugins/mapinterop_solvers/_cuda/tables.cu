@@ -1,9 +1,9 @@
 // Two ways for a team of threads to pass messages through one edge. Rules are written once, for either.
-// The host puts `real`, THREADS, the forms, and the records of _models/packed.py in front of this file.
+// The host puts `real`, THREADS, TEAMS, the forms, and the records of _models/packed.py in front of this file.
 
 #define DEVICE __device__ __forceinline__
 // Asking for only one block per multiprocessor keeps ptxas from spilling registers to fit more.
-#define KERNEL __global__ void __launch_bounds__(THREADS, 1)
+#define KERNEL extern "C" __global__ void __launch_bounds__(THREADS, 1)
 #define ALL 0xffffffffu
 #define INF (real(__int_as_float(0x7f800000)))
 #define ROUNDOFF (sizeof(real) == 4 ? 0x1p-24 : 0x1p-53)
@@ -196,6 +196,28 @@ struct Block {
     }
 };
 
-template <class Team> DEVICE long long team_index() {
-    return (long long)blockIdx.x * (THREADS / Team::SIZE) + threadIdx.x / Team::SIZE;
+template <class Kind> struct Tag { using Team = Kind; };
+
+// Calls `work` with the tag of a block's kind of team. Only the kinds that are bits of TEAMS are compiled.
+template <int KIND = 0, class Work> DEVICE void with_team(int kind, Work work) {
+    if constexpr (KIND < TILE_KINDS) {
+        if constexpr (TEAMS >> KIND & 1)
+            if (kind == KIND) return work(Tag<Tile<(NARROWEST_TILE << KIND)>>());
+        with_team<KIND + 1>(kind, work);
+    } else if constexpr (TEAMS >> KIND & 1) {
+        work(Tag<Block>());
+    }
+}
+
+// Each block sums a fixed share, so the bound does not depend on timing. Run once with many blocks, then with one.
+KERNEL sum_up(int count, const double *terms, double *sums) {
+    double *by_warp = (double *)shared_bytes, sum = 0;
+    for (long long k = (long long)blockIdx.x * THREADS + threadIdx.x; k < count; k += (long long)gridDim.x * THREADS) sum += terms[k];
+    sum = sum_across_warp(sum);
+    if (threadIdx.x % 32 == 0) by_warp[threadIdx.x / 32] = sum;
+    __syncthreads();
+    if (threadIdx.x == 0) {
+        for (int warp = 1; warp < THREADS / 32; warp++) sum += by_warp[warp];
+        sums[blockIdx.x] = sum;
+    }
 }

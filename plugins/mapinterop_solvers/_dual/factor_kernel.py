@@ -7,7 +7,7 @@ from typing import Annotated, Any, NamedTuple
 
 from _mapinterop_runtime.kernels import inline, only_with
 from _mapinterop_runtime.scalars import greater
-from _mapinterop_runtime.signatures import Float64s
+from _mapinterop_runtime.signatures import Bytes, Float64s, Int32s
 from mapinterop.plugin import Array
 from mapinterop_solvers._dual.updates import take_messages_out
 from mapinterop_solvers._factors.edge import edge_of
@@ -15,6 +15,7 @@ from mapinterop_solvers._factors.views import End, clique_view, edge_view, tile_
 from mapinterop_solvers._models.packed import TABLE, Edge, Packed, Workspace, buffer_of, spend
 from mapinterop_solvers._runtime.team import TaskQueue, begin, claim, complete
 from mapinterop_solvers._runtime.vectors import (
+    Span,
     convert,
     local_vector,
     lowest,
@@ -28,6 +29,9 @@ from mapinterop_solvers._runtime.vectors import (
 from mapinterop_solvers._schedules.factors import TASK
 
 _WORK_PER_FACTOR = 32
+EDGES_AHEAD = 6  # far enough to hide memory's latency behind small tables
+_ENTRIES_AHEAD = 1024
+_SLOW_TABLE = 768  # entries; one such table hides it alone
 
 
 class FactorWork(NamedTuple):
@@ -36,8 +40,11 @@ class FactorWork(NamedTuple):
     queue: TaskQueue
     leads: bool
     tasks: Annotated[Array, TASK]
+    agenda: Int32s  # the edges that the tasks' ranges stand for, and EDGES_AHEAD more
     p: Packed
-    totals: Float64s  # they start and end as the unaries
+    is_awake: Bytes  # by node: it has an edge on the agenda
+    bases: Float64s  # the unaries, plus the messages of the edges that are left out
+    totals: Float64s  # they start and end as the bases
     minima: Float64s  # gets each node's part of the bound
     temperature: Float64s  # one number, which may change between iterations
     workspace: Workspace
@@ -46,25 +53,29 @@ class FactorWork(NamedTuple):
 @inline
 def update_factors(work: FactorWork, rule: Any, is_soft: bool) -> None:
     """Apply `rule(factor)` to each. With `is_soft`, minima through tables are soft at the work's temperature."""
-    queue, leads, tasks, p, totals, minima, _, workspace = work
+    queue, leads, tasks, agenda, p, is_awake, bases, totals, minima, _, workspace = work
     begin(queue, leads)
     while True:
         index = claim(queue, leads)
         if index < 0:
             return
         task, temperature = tasks[index], work.temperature[0] if is_soft else 0.0
-        for edge in range(task.edges, task.edges_end):
-            _update_edge(p, p.edges[edge], rule, temperature, totals, workspace)
+        for place in range(task.edges, task.edges_end):
+            _update_edge(p, agenda, place, rule, temperature, totals, workspace)
         for clique in range(task.cliques, task.cliques_end):
             _update_clique(p, clique, rule, temperature, totals, workspace)
         for node in range(task.nodes, task.nodes_end):
-            minima[node] = _settle(p, p.nodes[node], totals)
+            if is_awake[node]:
+                minima[node] = _settle(p, p.nodes[node], bases, totals)
         complete(queue, index)
         spend(workspace, _WORK_PER_FACTOR * (task.edges_end - task.edges + task.cliques_end - task.cliques))
 
 
 @inline
-def _update_edge(p: Packed, record: Any, rule: Any, temperature: float, totals: Array, workspace: Workspace) -> None:
+def _update_edge(
+    p: Packed, agenda: Array, place: int, rule: Any, temperature: float, totals: Array, workspace: Workspace
+) -> None:
+    record = p.edges[agenda[place]]
     edge, to_u = edge_of(p, record), vector_span(p.messages, record.message, p.lanes)
     u_at, v_at, to_v, table = p.nodes[record.u].at, p.nodes[record.v].at, to_u + padded(edge.columns, to_u), edge.table
     u_belief, u_total = span(p.beliefs, u_at, p.lanes), span(totals, u_at, p.lanes)
@@ -72,28 +83,36 @@ def _update_edge(p: Packed, record: Any, rule: Any, temperature: float, totals: 
     if greater(edge.rows, edge.columns) > width(table) or edge.form != TABLE or temperature > 0:
         u = End(u_belief, to_u, u_total, u_belief, buffer_of(workspace, 0, table), edge.columns)
         v = End(v_belief, to_v, v_total, v_belief, buffer_of(workspace, 1, table), edge.rows)
-        _update(edge_view(edge, v, u, p.slack, temperature, workspace), rule)
+        lead = 1 if edge.rows * edge.columns >= _SLOW_TABLE else EDGES_AHEAD // 2
+        ahead = span(p.tables, p.edges[agenda[place + lead]].table, p.lanes)
+        _update(edge_view(edge, ahead, v, u, p.slack, temperature, workspace), rule)
         return
+    if width(table) == 4:  # such small tables are always copies, which lie in the order of the visits
+        ahead = table + _ENTRIES_AHEAD
+    else:
+        ahead = span(p.tables, p.edges[agenda[place + EDGES_AHEAD]].table, p.lanes)
     u = End(u_belief, to_u, u_total, local_vector(table), local_vector(table), width(table))
     v = End(v_belief, to_v, v_total, local_vector(table), local_vector(table), width(table))
     if edge.rows <= 2:
-        _update_tile(edge, 2, v, u, rule, p.slack, workspace)
+        _update_tile(edge, ahead, 2, v, u, rule, p.slack, workspace)
     elif edge.rows <= 4 or width(table) == 4:
-        _update_tile(edge, 4, v, u, rule, p.slack, workspace)
+        _update_tile(edge, ahead, 4, v, u, rule, p.slack, workspace)
     elif edge.rows <= 7:
-        _update_tile(edge, 7, v, u, rule, p.slack, workspace)
+        _update_tile(edge, ahead, 7, v, u, rule, p.slack, workspace)
     elif edge.rows <= 10:
-        _update_tile(edge, 10, v, u, rule, p.slack, workspace)
+        _update_tile(edge, ahead, 10, v, u, rule, p.slack, workspace)
     elif edge.rows <= 13:
-        _update_tile(edge, 13, v, u, rule, p.slack, workspace)
+        _update_tile(edge, ahead, 13, v, u, rule, p.slack, workspace)
     else:
-        _update_tile(edge, 16, v, u, rule, p.slack, workspace)
+        _update_tile(edge, ahead, 16, v, u, rule, p.slack, workspace)
 
 
 @inline
-def _update_tile(edge: Edge, height: int, v: End, u: End, rule: Any, slack: float, workspace: Workspace) -> None:
-    tile = Edge(edge.has_distances, TABLE, edge.table, height, edge.columns)
-    _update(tile_view(tile, v, u, slack, workspace), rule)
+def _update_tile(
+    edge: Edge, ahead: Span, height: int, v: End, u: End, rule: Any, slack: float, workspace: Workspace
+) -> None:
+    tile = Edge(edge.has_distances, TABLE, edge.table, height, edge.columns, edge.columns)
+    _update(tile_view(tile, ahead, v, u, slack, workspace), rule)
 
 
 @only_with("cliques")
@@ -108,11 +127,11 @@ def _update(factor: Any, rule: Any) -> None:
 
 
 @inline
-def _settle(p: Packed, node: Any, totals: Array) -> float:
+def _settle(p: Packed, node: Any, bases: Array, totals: Array) -> float:
     """Make the node's total its belief, and return its minimum."""
-    total, unary = span(totals, node.at, p.lanes), span(p.unaries, node.at, p.lanes)
+    total, base = span(totals, node.at, p.lanes), span(bases, node.at, p.lanes)
     belief, least, j = span(p.beliefs, node.at, p.lanes), splat(total, inf), 0
     while j < node.labels:
         least, belief[j] = minimum(least, total[j]), convert(total[j], belief)
-        total[j], j = unary[j], j + width(total)
+        total[j], j = base[j], j + width(total)
     return lowest(least)  # type: ignore[no-any-return]

@@ -9,11 +9,13 @@ import numpy as np
 
 from mapinterop import FactorGraph, OptionError
 from mapinterop.plugin import Array, Settings
+from mapinterop_solvers._dual.agenda import Agenda, is_worth_shortening
 from mapinterop_solvers._dual.ascent import DualAscent, Layout
 from mapinterop_solvers._dual.engine import Engine, ThreadEngine
 from mapinterop_solvers._dual.factor_kernel import FactorWork
-from mapinterop_solvers._models.packed import DOUBLE, Workspace, aligned_copy
-from mapinterop_solvers._models.packing import Packing
+from mapinterop_solvers._models.lowered import LoweredModel
+from mapinterop_solvers._models.packed import Workspace
+from mapinterop_solvers._models.packing import Arrangement, Packing
 from mapinterop_solvers._models.problem import Problem
 from mapinterop_solvers._runtime.team import TaskQueue
 from mapinterop_solvers._schedules.factors import check_schedule, factor_schedule
@@ -25,19 +27,23 @@ class FactorRule(NamedTuple):
     passes_per_slot: int  # the same for each variable of a clique
     on_gpu: str | None = None  # its name in the CUDA source, if it is there
     is_soft: bool = False
+    settles_edges: bool = False  # it leaves a 0 in each row and column, so that short iterations pay
 
 
 class FactorSolver(DualAscent):
     _rule: FactorRule
+    _agenda: Agenda | None = None  # a GPU has none
 
     def __init_subclass__(cls) -> None:
         if "_rule" in vars(cls):
             cls.devices = ("cpu", "cuda") if cls._rule.on_gpu else ("cpu",)
 
     def __init__(self, model: FactorGraph | Problem, settings: Settings, *, schedule: str | None = None) -> None:
-        self._schedule = check_schedule(schedule or ("greedy" if settings.device == "cuda" else "blocks"))
+        self._schedule = check_schedule(schedule or ("round-robin" if settings.device == "cuda" else "blocks"))
         if (self._schedule, settings.device) == ("blocks", "cuda"):
-            raise OptionError("the schedule blocks is for CPU threads; the GPU takes greedy, exact or input")
+            raise OptionError(
+                "the schedule blocks is for CPU threads; the GPU takes round-robin, greedy, exact or input"
+            )
         self._temperature = np.zeros(1)
         super().__init__(model, settings)
 
@@ -46,9 +52,8 @@ class FactorSolver(DualAscent):
         plan = factor_schedule(lowered, self._schedule, self.settings.threads)
         self._tasks, self._waits, self._threads, self._levels = plan.tasks, plan.waits, plan.threads, plan.levels
         passes = rule.passes_per_edge * len(lowered.edges.first) + rule.passes_per_slot * len(lowered.cliques.variables)
-        # Nodes whose labels are the tables' rows come first, so that rounding reads rows and not columns.
-        rounding_order = len(lowered.label_counts) - 1 - np.argsort(lowered.label_counts[::-1], kind="stable")
-        packing = Packing(lowered, plan.arrangement, self.settings.dtype, self.problem.scale, rule.is_soft)
+        rounding_order = _rounding_order(lowered, plan.arrangement)
+        packing = Packing(lowered, plan.arrangement, self.settings, self.problem, rule.is_soft)
         # Annealing starts afresh from any messages, so a soft run is never the continuation of an earlier one.
         course = None if rule.is_soft else f"{rule.iterate.__module__} {self._schedule} {len(plan.tasks)}"
         return Layout(packing, plan.time, passes, rounding_order, course)
@@ -59,9 +64,32 @@ class FactorSolver(DualAscent):
             from mapinterop_solvers._cuda.engines import EdgeEngine
 
             return EdgeEngine(p, self._levels, str(self._rule.on_gpu), temperature)
-        totals = aligned_copy(p.unaries, DOUBLE)
+        # The other schedules are the paper's, and stay so.
+        may_leave_out = self._schedule == "blocks" and self._rule.settles_edges and is_worth_shortening(p, self._time)
+        self._agenda = agenda = Agenda(p, tasks, may_leave_out)
+        work = (agenda.tasks, agenda.edges, p, agenda.is_awake, agenda.bases, agenda.totals)
 
         def iteration(queue: TaskQueue, leads: bool, minima: Array, workspace: Workspace) -> None:
-            iterate(FactorWork(queue, leads, tasks, p, totals, minima, temperature, workspace))
+            iterate(FactorWork(queue, leads, *work, minima, temperature, workspace))
 
         return ThreadEngine(self._packing, iteration, self._waits, self._threads)
+
+    def _iterate(self) -> float:
+        if (agenda := self._agenda) is not None:
+            agenda.advance()
+            self._share_of_work = agenda.share
+            self.oracle_calls -= self._rule.passes_per_edge * (len(self._packing.edge_factors) - agenda.count)
+        return super()._iterate()
+
+    def release(self) -> None:
+        super().release()
+        self._agenda = None
+
+
+def _rounding_order(lowered: LoweredModel, arrangement: Arrangement) -> Array:
+    """Nodes whose labels are the tables' rows come first, so that rounding reads rows and not columns."""
+    edges, counts, is_turned = lowered.edges, lowered.label_counts, arrangement.first_is_u
+    rows, columns = np.where(is_turned, edges.second, edges.first), np.where(is_turned, edges.first, edges.second)
+    direction = 1 if np.count_nonzero(rows < columns) >= np.count_nonzero(rows > columns) else -1
+    nodes = np.arange(len(counts))[::direction]
+    return nodes[np.argsort(counts[nodes], kind="stable")] if (counts[rows] <= counts[columns]).all() else nodes.copy()

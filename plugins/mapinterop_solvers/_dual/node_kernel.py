@@ -15,14 +15,15 @@ from _mapinterop_runtime.scalars import greater, lesser
 from _mapinterop_runtime.signatures import Float64s, Int64s
 from mapinterop.plugin import Array
 from mapinterop_solvers._factors.clique import clique_minima
-from mapinterop_solvers._factors.edge import send_to_u, send_to_v
+from mapinterop_solvers._factors.edge import edge_at, send_to_u, send_to_v
 from mapinterop_solvers._factors.potts_clique import slots_to_read
-from mapinterop_solvers._factors.table import Prefetch
+from mapinterop_solvers._factors.table import Prefetch, to_two_vectors
 from mapinterop_solvers._factors.views import through_tile
-from mapinterop_solvers._models.packed import INPUTS, Edge, Packed, Workspace, buffer_of, slot_buffer, spend
+from mapinterop_solvers._models.packed import HEAD, INPUTS, Packed, Workspace, buffer_of, slot_buffer, spend
 from mapinterop_solvers._runtime.team import TaskQueue, begin, claim, complete
 from mapinterop_solvers._runtime.tiles import (
     Tile,
+    prefetch_third,
     rows_2,
     rows_4,
     rows_10,
@@ -37,7 +38,6 @@ from mapinterop_solvers._runtime.vectors import (
     minimum,
     padded,
     prefetch,
-    prefetch_lines,
     roundoff,
     span,
     splat,
@@ -45,7 +45,17 @@ from mapinterop_solvers._runtime.vectors import (
     where_finite,
     width,
 )
-from mapinterop_solvers._schedules.nodes import CLIQUE_FORM, SEND, SENDS_AHEAD, SHARE, SHARE_AND_BOUND, TILE_FORM, VISIT
+from mapinterop_solvers._schedules.sends import (
+    CLIQUE_FORM,
+    POTTS_FORM,
+    SEND,
+    SENDS_AHEAD,
+    SHARE,
+    SHARE_AND_BOUND,
+    TILE_FORM,
+    TWO_VECTORS_FORM,
+    VISIT,
+)
 
 _OWN_AHEAD = 768  # entries; a larger table prefetches its own further rows, and a smaller one the next table
 _WORK_PER_SEND = 16
@@ -85,9 +95,15 @@ def iterate(
                 while k < end and sends[k].form == TILE_FORM:
                     _collect_from_tile(p, labels, alive, sends[k], sends[k + SENDS_AHEAD], shares, x)
                     k += 1
-                if k < end and sends[k].form == CLIQUE_FORM:
+                if k == end:
+                    break
+                if sends[k].form == TWO_VECTORS_FORM:
+                    _collect_from_two_vectors(p, labels, share, sends[k], sends[k + 2], shares, x)
+                elif sends[k].form == POTTS_FORM:
+                    _collect_from_potts(p, labels, share, sends[k], sends[k + SENDS_AHEAD], shares)
+                elif sends[k].form == CLIQUE_FORM:
                     _collect_from_clique(p, node, sends[k], shares, workspace)
-                elif k < end:
+                else:
                     _collect_from_edge(p, node, sends, k, shares, workspace)
                 k += 1
             if visit.then == SHARE:
@@ -130,14 +146,13 @@ def _summed(summed: Vector, messages: Span, count: int, stride: int, like: Span,
 
 
 @inline
-def _through_tile(tile: Tile, to_v: bool, x: Vector, y: Span, ahead: Span, is_shared: bool) -> Vector:
-    lines = (len(tile) * width(y) + 47) // 48
+def _through_tile(tile: Tile, columns: int, to_v: bool, x: Vector, y: Span, ahead: Span, is_shared: bool) -> Vector:
     if len(tile) * width(y) <= 16:
         prefetch(ahead, 0)
     elif not is_shared:
-        prefetch_lines(ahead, lines)
-        prefetch_lines(ahead + lines * width(y), lines)
-        prefetch_lines(ahead + 2 * lines * width(y), lines)
+        prefetch_third(ahead, len(tile), columns, 0)
+        prefetch_third(ahead, len(tile), columns, 1)
+        prefetch_third(ahead, len(tile), columns, 2)
     return through_tile(tile, to_v, x, y)
 
 
@@ -150,16 +165,40 @@ def _collect_from_tile(p: Packed, labels: int, alive: Vector, send: Any, upcomin
     prefetch(vector_span(p.messages, upcoming.back, p.lanes), 0)
     ahead, is_shared = span(p.tables, upcoming.table, p.lanes), upcoming.table == send.table
     if rows <= 2:
-        minima = _through_tile(rows_2(table, columns), to_v, given, x, ahead, is_shared)
+        minima = _through_tile(rows_2(table, columns), columns, to_v, given, x, ahead, is_shared)
     elif rows <= 4 or width(x) == 4:
-        minima = _through_tile(rows_4(table, columns), to_v, given, x, ahead, is_shared)
+        minima = _through_tile(rows_4(table, columns), columns, to_v, given, x, ahead, is_shared)
     elif rows <= 10:
-        minima = _through_tile(rows_10(table, columns), to_v, given, x, ahead, is_shared)
+        minima = _through_tile(rows_10(table, columns), columns, to_v, given, x, ahead, is_shared)
     elif rows <= 13:
-        minima = _through_tile(rows_13(table, columns), to_v, given, x, ahead, is_shared)
+        minima = _through_tile(rows_13(table, columns), columns, to_v, given, x, ahead, is_shared)
     else:
-        minima = _through_tile(rows_16(table, columns), to_v, given, x, ahead, is_shared)
+        minima = _through_tile(rows_16(table, columns), columns, to_v, given, x, ahead, is_shared)
     vector_span(p.messages, send.message, p.lanes)[0] = where_finite(alive, minima, 0.0)
+
+
+@inline
+def _collect_from_two_vectors(
+    p: Packed, labels: int, alive: Span, send: Any, upcoming: Any, shares: Array, x: Span
+) -> None:
+    share, back = vector_span(shares, send.share, p.lanes), vector_span(p.messages, send.back, p.lanes)
+    message, second = vector_span(p.messages, send.message, p.lanes), width(x)
+    x[0], x[second] = share[0] - back[0], share[second] - back[second]
+    table, ahead = span(p.tables, send.table, p.lanes), span(p.tables, upcoming.table, p.lanes)
+    left, right = to_two_vectors(table, int(send.senders), labels, x, ahead, 3)
+    message[0], message[second] = where_finite(alive[0], left, 0.0), where_finite(alive[second], right, 0.0)
+
+
+@only_with("has_distances")
+def _collect_from_potts(p: Packed, labels: int, alive: Span, send: Any, upcoming: Any, shares: Array) -> None:
+    share, back = vector_span(shares, send.share, p.lanes), vector_span(p.messages, send.back, p.lanes)
+    message, least, j = vector_span(p.messages, send.message, p.lanes), splat(share, inf), 0
+    while j < labels:
+        prefetch(vector_span(p.messages, upcoming.back, p.lanes), j)
+        least, j = minimum(least, share[j] - back[j]), j + width(share)
+    from_afar, if_equal, j = splat(share, lowest(least) + p.tables[send.table + 1]), p.tables[send.table + HEAD], 0
+    while j < labels:
+        message[j], j = where_finite(alive[j], minimum(from_afar, share[j] - back[j] + if_equal), 0.0), j + width(share)
 
 
 @inline
@@ -168,8 +207,10 @@ def _collect_from_edge(p: Packed, node: Any, sends: Array, k: int, shares: Array
     table, senders, to_v = span(p.tables, send.table, p.lanes), int(send.senders), send.to_v
     message, back = vector_span(p.messages, send.message, p.lanes), vector_span(p.messages, send.back, p.lanes)
     share, alive = vector_span(shares, send.share, p.lanes), span(shares, node.at, p.lanes)
+    if senders == 0:
+        senders, share = int(p.nodes[send.share].labels), span(shares, p.nodes[send.share].at, p.lanes)
     rows, columns = (labels, senders) if to_v else (senders, labels)
-    edge, x = Edge(p.has_distances, int(send.form), table, rows, columns), buffer_of(workspace, 0, table)
+    edge, x = edge_at(p, int(send.form), send.table, rows, columns), buffer_of(workspace, 0, table)
     out, ahead, j = buffer_of(workspace, 1, table), span(p.tables, sends[k + 1].table, p.lanes), 0
     if rows * columns > _OWN_AHEAD:
         ahead = table + _OWN_AHEAD

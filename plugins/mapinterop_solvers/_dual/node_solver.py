@@ -16,7 +16,14 @@ from mapinterop_solvers._models.packed import Workspace
 from mapinterop_solvers._models.packing import Packing
 from mapinterop_solvers._models.problem import Problem
 from mapinterop_solvers._runtime.team import TaskQueue
-from mapinterop_solvers._schedules.nodes import LinkRanges, Sweep, check_schedule, node_schedule, wavefronts
+from mapinterop_solvers._schedules.nodes import (
+    LinkRanges,
+    Sweep,
+    check_schedule,
+    node_schedule,
+    wavefronts,
+)
+from mapinterop_solvers._schedules.sends import follow_tables
 
 
 class NodeSolver(DualAscent):
@@ -34,7 +41,7 @@ class NodeSolver(DualAscent):
     def _lay_out(self) -> Layout:
         lowered = self._lowered(keep_single_labels=True)
         arrangement, self._levels = wavefronts(lowered, self._schedule)
-        packing = Packing(lowered, arrangement, self.settings.dtype, self.problem.scale)
+        packing = Packing(lowered, arrangement, self.settings, self.problem)
         threads = 1 if self.settings.device == "cuda" else self.settings.threads
         self._plan = plan = node_schedule(lowered, arrangement, self._levels, packing.packed, self._sweeps, threads)
         self._active, self._threads = np.array([0, len(plan.visits)]), plan.threads
@@ -53,6 +60,10 @@ class NodeSolver(DualAscent):
             iterate(queue, leads, plan.tasks, active, plan.visits, plan.sends, p, minima, workspace)
 
         return ThreadEngine(self._packing, iteration, plan.waits, self._threads)
+
+    def _promote(self) -> None:
+        super()._promote()
+        follow_tables(self._plan.sends, self._packing.packed)
 
     def release(self) -> None:
         super().release()

@@ -50,7 +50,7 @@ def propose(factor: Any, formula: Any) -> None:
 @inline
 def send_in_turn(factor: Any) -> None:
     """Give each end in turn all that the others' messages, sent or set aside, leave in the factor."""
-    factor.for_ends(factor, 0, _send_what_is_left, None)
+    factor.for_ends(factor, 0, _send_what_is_left, factor.relay(factor))
 
 
 @inline
@@ -105,8 +105,9 @@ def _set_aside(factor: Any, k: int, formula: Any) -> None:
 
 
 @inline
-def _send_what_is_left(factor: Any, k: int, _: None) -> None:
-    factor.send(factor, k, True)
+def _send_what_is_left(factor: Any, k: int, is_relayed: bool) -> None:
+    if not is_relayed:
+        factor.send(factor, k, True)
     # The last end takes what all earlier messages leave exactly, so only its own rounding can make the bound untrue.
     end, is_last, j = factor.end(factor, k), k == factor.order - 1, 0
     while j < end.labels:

@@ -21,7 +21,7 @@ from mapinterop_solvers._models.packed import (
     buffer_of,
     spend,
 )
-from mapinterop_solvers._runtime.vectors import Span, get, lowest, minimum, padded, put, splat, width
+from mapinterop_solvers._runtime.vectors import Span, alias_of, get, lowest, minimum, padded, put, splat, width
 
 
 @only_with("has_distances")
@@ -72,6 +72,10 @@ def _from_afar(radius: int, far: float, x: Span, sources: int, out: Span, target
 @inline
 def _from_near(costs: Span, radius: int, x: Span, sources: int, out: Span, targets: int, spare: Span) -> None:
     margin, lanes = padded(radius - 1, x), width(x)
+    if radius == 1:
+        for j in range(0, lesser(sources, targets), lanes):
+            out[j] = minimum(alias_of(out)[j], x[j] + get(costs, 0))
+        return
     framed, j = spare + margin, -margin
     while j < targets + margin:
         framed[j] = x[j] if 0 <= j < sources else splat(x, inf)

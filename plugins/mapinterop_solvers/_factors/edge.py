@@ -12,16 +12,22 @@ from mapinterop_solvers._runtime.vectors import Span, get, put, span
 
 
 @inline
-def edge_of(p: Packed, record: Any) -> Edge:
-    rows, columns = int(p.nodes[record.v].labels), int(p.nodes[record.u].labels)
-    return Edge(p.has_distances, int(record.form), span(p.tables, record.table, p.lanes), rows, columns)
+def edge_of(p: Any, record: Any) -> Edge:
+    """`p` is a `Packed`, or has the fields of one that this reads."""
+    return edge_at(p, int(record.form), record.table, int(p.nodes[record.v].labels), int(p.nodes[record.u].labels))
+
+
+@inline
+def edge_at(p: Packed, form: int, at: int, rows: int, columns: int) -> Edge:
+    table = span(p.tables, at, p.lanes)
+    return Edge(p.has_distances, form, table, rows, columns, row_stride(columns, p.long_row, table))
 
 
 @inline
 def send_to_u(edge: Edge, y: Span, out: Span, prefetch: Prefetch, workspace: Workspace) -> None:
     """out[s] = min over t of cost(s, t) + y[t]."""
     if edge.form == TABLE:
-        to_columns(edge.table, edge.rows, edge.columns, y, out, prefetch.start, prefetch.lines)
+        to_columns(edge, y, out, prefetch.start, prefetch.lines)
         spend(workspace, edge.rows * edge.columns >> 2)
     else:
         through_distance(edge, y, edge.rows, out, edge.columns, workspace)
@@ -31,7 +37,7 @@ def send_to_u(edge: Edge, y: Span, out: Span, prefetch: Prefetch, workspace: Wor
 def send_to_v(edge: Edge, x: Span, out: Span, prefetch: Prefetch, workspace: Workspace) -> None:
     """out[t] = min over s of cost(s, t) + x[s]."""
     if edge.form == TABLE:
-        to_rows(edge.table, edge.rows, edge.columns, x, out, prefetch.start, prefetch.lines)
+        to_rows(edge, x, out, prefetch.start, prefetch.lines)
         spend(workspace, edge.rows * edge.columns >> 2)
     else:
         through_distance(edge, x, edge.columns, out, edge.rows, workspace)
@@ -40,7 +46,7 @@ def send_to_v(edge: Edge, x: Span, out: Span, prefetch: Prefetch, workspace: Wor
 @inline
 def costs_given(edge: Edge, for_v: int, label: int, spare: Span) -> Span:
     """The costs of one end's labels, given the other end's. Lanes past those labels hold anything."""
-    stride = row_stride(edge.columns, edge.table)
+    stride = edge.stride
     if edge.form != TABLE:
         distance_costs(edge, label, spare, edge.rows if for_v else edge.columns)
     elif for_v:

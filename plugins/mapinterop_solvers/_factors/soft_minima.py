@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from _mapinterop_runtime.kernels import inline
-from mapinterop_solvers._models.packed import Edge, row_stride
+from mapinterop_solvers._models.packed import Edge
 from mapinterop_solvers._runtime.transcendental import halved_by, log2
 from mapinterop_solvers._runtime.vectors import Span, get, put, splat, total_of, width
 
 
 @inline
 def soften_columns(edge: Edge, y: Span, minima: Span, temperature: float) -> None:
-    _, _, table, rows, columns = edge
-    stride, coldness, j = row_stride(columns, table), splat(table, 1.0 / temperature), 0
+    _, _, table, rows, columns, stride = edge
+    coldness, j = splat(table, 1.0 / temperature), 0
     while j < columns:
         least, weights, t = minima[j], splat(table, 0.0), 0
         while t < rows:
@@ -21,8 +21,8 @@ def soften_columns(edge: Edge, y: Span, minima: Span, temperature: float) -> Non
 
 @inline
 def soften_rows(edge: Edge, x: Span, minima: Span, sums: Span, temperature: float) -> None:
-    _, _, table, rows, columns = edge
-    stride, coldness = row_stride(columns, table), splat(table, 1.0 / temperature)
+    _, _, table, rows, columns, stride = edge
+    coldness = splat(table, 1.0 / temperature)
     for t in range(rows):
         weights, j = splat(table, 0.0), 0
         while j < columns:

@@ -10,21 +10,32 @@ from math import inf
 from typing import NamedTuple
 
 from _mapinterop_runtime.kernels import inline
-from mapinterop_solvers._models.packed import row_stride
+from mapinterop_solvers._models.packed import Edge
 from mapinterop_solvers._runtime.tiles import (
     added,
     column_minima,
+    first_four,
     least_row,
     least_rows,
     put_four,
     row_minima,
     rows_2,
     rows_4,
-    rows_7,
     splats_4,
     sums,
 )
-from mapinterop_solvers._runtime.vectors import Span, minimum, prefetch_lines, splat, width
+from mapinterop_solvers._runtime.vectors import (
+    Span,
+    Vector,
+    alias_of,
+    doubled,
+    halved,
+    minimum,
+    prefetch_lines,
+    splat,
+    where_finite,
+    width,
+)
 
 
 class Prefetch(NamedTuple):
@@ -41,9 +52,31 @@ def _prefetch_lines(ahead: Span, lines: int) -> Span:
 
 
 @inline
-def to_columns(table: Span, rows: int, columns: int, y: Span, out: Span, ahead: Span, lines: int) -> None:
+def to_two_vectors(table: Span, rows: int, columns: int, y: Span, ahead: Span, lines: int) -> tuple[Vector, Vector]:
+    """`to_columns`, where those fill more than one vector and at most two. Half a vector is enough for many."""
+    lanes = width(table)
+    if 2 * columns <= 3 * lanes:
+        left, half = _two_minima(table, halved(table + lanes), rows, columns, y, ahead, lines)
+        return left, doubled(half)
+    return _two_minima(table, table + lanes, rows, columns, y, ahead, lines)
+
+
+@inline
+def _two_minima(
+    first: Span, second: Span, rows: int, stride: int, y: Span, ahead: Span, lines: int
+) -> tuple[Vector, Vector]:
+    left, right, t = splat(first, inf), splat(second, inf), 0
+    while t < rows:
+        left = minimum(left, column_minima(rows_2(first + t * stride, stride), y + t))
+        right = minimum(right, column_minima(rows_2(second + t * stride, stride), y + t))
+        ahead, t = _prefetch_lines(ahead, lines), t + 2
+    return left, right
+
+
+@inline
+def to_columns(edge: Edge, y: Span, out: Span, ahead: Span, lines: int) -> None:
     """out[s] = min over t of table[t, s] + y[t]."""
-    stride, lanes, t = row_stride(columns, table), width(table), 0
+    (_, _, table, rows, columns, stride), lanes, t = edge, width(y), 0
     if columns <= lanes:
         least = splat(table, inf)
         while t < rows:
@@ -52,33 +85,23 @@ def to_columns(table: Span, rows: int, columns: int, y: Span, out: Span, ahead: 
         out[0] = least
         return
     if columns <= 2 * lanes:
-        left = right = splat(table, inf)
-        while lanes >= 7 and t + 7 <= rows:
-            left = minimum(left, column_minima(rows_7(table + t * stride, stride), y + t))
-            right = minimum(right, column_minima(rows_7(table + t * stride + lanes, stride), y + t))
-            ahead, t = _prefetch_lines(ahead, 2 * lines), t + 7
-        t -= t & (t < rows)  # an even start keeps the last pair within y's padding; a row twice does no harm
-        while t < rows:
-            left = minimum(left, column_minima(rows_2(table + t * stride, stride), y + t))
-            right = minimum(right, column_minima(rows_2(table + t * stride + lanes, stride), y + t))
-            ahead, t = _prefetch_lines(ahead, lines), t + 2
-        out[0], out[lanes] = left, right
+        out[0], out[lanes] = to_two_vectors(table, rows, columns, y, ahead, lines)
         return
-    j = 0
+    so_far, j = alias_of(out), 0  # or else the stores would become masked ones, which are slow on AMD's cores
     while j < columns:
         out[j], j = splat(table, inf), j + lanes
     while t < rows:
         strip, terms, j = table + t * stride, splats_4(y + t), 0
         while j < columns:
-            out[j] = minimum(out[j], least_row(sums(rows_4(strip + j, stride), terms)))
+            out[j] = minimum(so_far[j], least_row(sums(rows_4(strip + j, stride), terms)))
             ahead, j = _prefetch_lines(ahead, lines), j + lanes
         t += 4
 
 
 @inline
-def to_rows(table: Span, rows: int, columns: int, x: Span, out: Span, ahead: Span, lines: int) -> None:
+def to_rows(edge: Edge, x: Span, out: Span, ahead: Span, lines: int) -> None:
     """out[t] = min over s of table[t, s] + x[s]."""
-    stride, t = row_stride(columns, table), 0
+    (_, _, table, rows, columns, stride), t = edge, 0
     while t < rows:
         strip, j = table + t * stride, width(table)
         least, ahead = added(rows_4(strip, stride), x[0]), _prefetch_lines(ahead, lines)
@@ -86,4 +109,28 @@ def to_rows(table: Span, rows: int, columns: int, x: Span, out: Span, ahead: Spa
             least = least_rows(least, added(rows_4(strip + j, stride), x[j]))
             ahead, j = _prefetch_lines(ahead, lines), j + width(table)
         put_four(out, t, row_minima(least))
+        t += 4
+
+
+@inline
+def to_rows_and_back(edge: Edge, x: Span, alive: Span, by_row: Span, by_column: Span, ahead: Span) -> None:
+    """`to_rows` into `by_row`; and `to_columns` of minus that, without the rows that are +inf in `alive`.
+
+    A row's minimum is all that the way back needs of it, so both take each strip while it is in the nearest cache.
+    """
+    (_, _, table, rows, columns, stride), so_far, t, j = edge, alias_of(by_column), 0, 0
+    while j < columns:
+        by_column[j], j = splat(table, inf), j + width(table)
+    while t < rows:
+        strip, j = table + t * stride, width(table)
+        least, ahead = added(rows_4(strip, stride), x[0]), _prefetch_lines(ahead, 1)
+        while j < columns:
+            least = least_rows(least, added(rows_4(strip + j, stride), x[j]))
+            ahead, j = _prefetch_lines(ahead, 1), j + width(table)
+        minima = row_minima(least)
+        put_four(by_row, t, minima)
+        terms, j = first_four(where_finite(alive[t], -minima, inf)), 0
+        while j < columns:
+            by_column[j] = minimum(so_far[j], least_row(sums(rows_4(strip + j, stride), terms)))
+            ahead, j = _prefetch_lines(ahead, 1), j + width(table)
         t += 4

@@ -8,6 +8,8 @@ functions, so a rule is written once and compiled for all three:
     factor.for_ends(factor, first, step, formula) calls `step(factor, k, formula)` for each k from `first` on
     factor.send(factor, k, from_offers)           puts the min-marginal of table + the other ends' `rest` or `offer`
                                                   into the k-th end's `offer`
+    factor.relay(factor)                          either does nothing and returns False; or sends from the offers to
+                                                  each end in turn, as if those before had taken all that they were sent
 """
 
 from __future__ import annotations
@@ -15,18 +17,28 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 from _mapinterop_runtime.kernels import inline
-from _mapinterop_runtime.scalars import greater
 from mapinterop.plugin import Array
 from mapinterop_solvers._factors.clique import clique_minima, soften_clique_minima
 from mapinterop_solvers._factors.edge import send_to_u, send_to_v
 from mapinterop_solvers._factors.potts_clique import forget_sums
 from mapinterop_solvers._factors.soft_minima import soften_columns, soften_rows
-from mapinterop_solvers._factors.table import Prefetch
-from mapinterop_solvers._models.packed import INPUTS, OUTPUTS, TABLE, Edge, Packed, Workspace, buffer_of, slot_buffer
+from mapinterop_solvers._factors.table import Prefetch, to_rows_and_back
+from mapinterop_solvers._models.packed import (
+    INPUTS,
+    OUTPUTS,
+    TABLE,
+    Edge,
+    Packed,
+    Workspace,
+    buffer_of,
+    slot_buffer,
+    spend,
+)
 from mapinterop_solvers._runtime.tiles import (
     Tile,
     added,
     column_minima,
+    prefetch_third,
     row_minima,
     rows_2,
     rows_4,
@@ -35,9 +47,9 @@ from mapinterop_solvers._runtime.tiles import (
     rows_13,
     rows_16,
 )
-from mapinterop_solvers._runtime.vectors import Span, Vector, padded, prefetch_lines, span, vector_span, width
+from mapinterop_solvers._runtime.vectors import Span, Vector, alias_of, register_lanes, span, vector_span, width
 
-_TABLES_AHEAD = 1024  # entries; far enough to hide memory's latency
+_LARGE_TABLE = 2**13  # entries; a smaller one stays in the nearest cache from one pass to the next
 
 
 class End(NamedTuple):
@@ -58,8 +70,10 @@ class EdgeView(NamedTuple):
     end: Any
     for_ends: Any
     send: Any
+    relay: Any
     slack: float
     edge: Edge
+    ahead: Span  # a table that is soon to come
     v: End
     u: End
     temperature: float
@@ -71,6 +85,7 @@ class CliqueView(NamedTuple):
     end: Any
     for_ends: Any
     send: Any
+    relay: Any
     slack: float
     p: Packed
     clique: int
@@ -80,21 +95,48 @@ class CliqueView(NamedTuple):
 
 
 @inline
-def edge_view(edge: Edge, v: End, u: End, slack: float, temperature: float, workspace: Workspace) -> EdgeView:
-    return EdgeView(2, _edge_end, _for_both_ends, _send_through_edge, slack, edge, v, u, temperature, workspace)
+def edge_view(
+    edge: Edge, ahead: Span, v: End, u: End, slack: float, temperature: float, workspace: Workspace
+) -> EdgeView:
+    return EdgeView(
+        2,
+        _edge_end,
+        _for_both_ends,
+        _send_through_edge,
+        _relay_through_edge,
+        slack,
+        edge,
+        ahead,
+        v,
+        u,
+        temperature,
+        workspace,
+    )
 
 
 @inline
-def tile_view(edge: Edge, v: End, u: End, slack: float, workspace: Workspace) -> EdgeView:
+def tile_view(edge: Edge, ahead: Span, v: End, u: End, slack: float, workspace: Workspace) -> EdgeView:
     """For a table of at most a vector each way. `edge.rows` is rounded up to a tile's height, and is a constant."""
-    return EdgeView(2, _edge_end, _for_both_ends, _send_through_tile, slack, edge, v, u, 0.0, workspace)
+    return EdgeView(
+        2, _edge_end, _for_both_ends, _send_through_tile, _no_relay, slack, edge, ahead, v, u, 0.0, workspace
+    )
 
 
 @inline
 def clique_view(p: Packed, index: int, totals: Array, temperature: float, workspace: Workspace) -> CliqueView:
     order = int(p.cliques[index].order)
     return CliqueView(
-        order, _clique_end, _for_slots, _send_through_clique, p.slack, p, index, totals, temperature, workspace
+        order,
+        _clique_end,
+        _for_slots,
+        _send_through_clique,
+        _no_relay,
+        p.slack,
+        p,
+        index,
+        totals,
+        temperature,
+        workspace,
     )
 
 
@@ -113,32 +155,61 @@ def _for_both_ends(factor: EdgeView, first: int, step: Any, formula: Any) -> Non
 
 @inline
 def _send_through_edge(factor: EdgeView, k: int, from_offers: bool) -> None:
-    """The passes of one update prefetch the next table between them, by quarters."""
-    edge, u, v, workspace = factor.edge, factor.u, factor.v, factor.workspace
-    ahead = edge.table + greater(_TABLES_AHEAD, edge.rows * edge.columns)
-    quarter, is_soft = (edge.rows + 3 >> 2) * padded(edge.columns, ahead), factor.temperature > 0 and edge.form == TABLE
+    """The first two passes of an update each prefetch half a table.
+
+    Those are the halves of the next one. But two large tables would not fit the cache, so then the first half that is
+    fetched is this table's second.
+    """
+    edge, ahead, u, v, workspace = factor.edge, factor.ahead, factor.u, factor.v, factor.workspace
+    half, is_soft = edge.rows * edge.stride >> 1, factor.temperature > 0 and edge.form == TABLE
+    first, second = (edge.table + (half + (half >> 5)), ahead) if _is_large(edge) else (ahead, ahead + half)
     if k:
         y = v.offer if from_offers else v.rest
-        send_to_u(edge, y, u.offer, Prefetch(ahead + 3 * quarter * from_offers, 1), workspace)
+        send_to_u(edge, y, u.offer, Prefetch(first, 0 if from_offers else 2), workspace)
         if is_soft:
             soften_columns(edge, y, u.offer, factor.temperature)
     else:
         x = u.offer if from_offers else u.rest
-        send_to_v(edge, x, v.offer, Prefetch(ahead + quarter, 3 - from_offers), workspace)
+        send_to_v(edge, x, v.offer, Prefetch(second, 2), workspace)
         if is_soft:
             soften_rows(edge, x, v.offer, buffer_of(workspace, 2, x), factor.temperature)
 
 
 @inline
+def _is_large(edge: Edge) -> bool:
+    return edge.rows * edge.columns >= _LARGE_TABLE
+
+
+@inline
+def _no_relay(factor: Any) -> bool:
+    return False
+
+
+@inline
+def _relay_through_edge(factor: EdgeView) -> bool:
+    edge, u, v = factor.edge, factor.u, factor.v
+    if edge.form != TABLE or factor.temperature > 0 or not _is_large(edge):
+        return False
+    x, j = buffer_of(factor.workspace, 2, edge.table), 0
+    while j < edge.columns:
+        x[j], j = u.offer[j], j + width(x)
+    to_rows_and_back(edge, x, v.rest, v.offer, u.offer, factor.ahead)
+    spend(factor.workspace, edge.rows * edge.columns >> 1)
+    return True
+
+
+@inline
 def _send_through_tile(factor: EdgeView, k: int, from_offers: bool) -> None:
-    """Every pass names the same loads, so the compiler keeps the tile in registers if it has enough of them."""
-    sender, (_, _, table, rows, columns) = factor.v if k else factor.u, factor.edge
+    """If a register holds a row, every pass names the same loads, and so the compiler keeps the tile in registers."""
+    sender, (_, _, table, rows, columns, _) = factor.v if k else factor.u, factor.edge
     given, spare = (sender.offer if from_offers else sender.rest)[0], buffer_of(factor.workspace, 0, table)
+    third = 2 * from_offers if k else 1
+    if third and register_lanes(table) < width(table):
+        table = alias_of(table) if third == 1 else alias_of(alias_of(table))  # the cache is faster than spilling
     # A tile's worth of prefetches goes in three bursts: a longer one would fill the queue and stall the arithmetic.
-    lines, third = (rows * width(table) + 47) // 48, 2 * from_offers if k else 1
-    prefetch_lines(table + _TABLES_AHEAD + third * lines * width(table), lines)
+    prefetch_third(factor.ahead, rows, width(table), third)
     if not (k or from_offers):
-        prefetch_lines(table + _TABLES_AHEAD + 2 * lines * width(table), lines)
+        prefetch_third(factor.ahead, rows, width(table), 2)
     if rows == 2:
         minima = through_tile(rows_2(table, columns), k == 0, given, spare)
     elif rows == 4:
@@ -159,7 +230,8 @@ def through_tile(tile: Tile, to_v: bool, given: Vector, spare: Span) -> Vector:
     if to_v:
         return row_minima(added(tile, given))
     spare[0] = given
-    return column_minima(tile, spare)
+    # A load can broadcast a number for free, where a shuffle competes with the arithmetic.
+    return column_minima(tile, spare if width(spare) == 4 else alias_of(spare))
 
 
 @inline

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from _mapinterop_runtime.kernels import inline, stored_kernel
+from _mapinterop_runtime.scalars import greater
 from _mapinterop_runtime.signatures import Bytes, Float32s, Float64s, Int32s, Int64s
 from mapinterop.plugin import Array, FactorArrays
 from mapinterop_solvers._models.formulas import CUSTOM, TABLE, TABLE32, formula_cost, spread_of
@@ -96,3 +97,17 @@ def _add_unary_tables(f: Factors, label_at: Int64s, sums: Float64s) -> None:
             variable = f.variables[f.scope_at[factor]]
             for label in range(f.label_counts[variable]):
                 sums[label_at[variable] + label] += cost_at(f, factor, label)
+
+
+@stored_kernel
+def add_table_slices(f: Factors, factors: Int64s, fixed: Int64s, label_at: Int64s, sums: Float64s) -> None:
+    """For tables with just one variable whose `fixed` label is negative: add that one's costs, given the others."""
+    for k in range(len(factors)):
+        factor, cell, step, free = factors[k], 0, 0, 0
+        for slot in range(f.scope_at[factor], f.scope_at[factor + 1]):
+            variable = f.variables[slot]
+            cell, step = cell * f.label_counts[variable] + greater(fixed[variable], 0), step * f.label_counts[variable]
+            if fixed[variable] < 0:
+                step, free = 1, variable
+        for label in range(f.label_counts[free]):
+            sums[label_at[free] + label] += cost_at(f, factor, cell + label * step)

@@ -11,7 +11,7 @@ from _mapinterop_runtime.stopping import checkpoint
 from mapinterop import MapinteropWarning
 from mapinterop.plugin import Array, FactorArrays, Kind, group_rows, offsets_of, windows
 from mapinterop_solvers._models.budget import TableBudget
-from mapinterop_solvers._models.energy import summed_unary_tables
+from mapinterop_solvers._models.energy import add_table_slices, factors_of, summed_unary_tables
 from mapinterop_solvers._models.indices import first_of_equals, ragged_range
 from mapinterop_solvers._models.lowered import DERIVED, VALUES, VALUES32, Cliques, Edges, LoweredModel, Pool
 from mapinterop_solvers._models.merging import merged
@@ -54,7 +54,7 @@ class _Lowering:
         for batch in arrays.batches(np.flatnonzero((orders == 1) & (arrays.kinds > Kind.TABLE32))):
             checkpoint()
             self._add_tables(batch.factors, batch.scopes, arrays.tables(batch), slice(None))
-        fixed = self._fixed_labels(keep_single_labels)
+        self._fixed = fixed = self._fixed_labels(keep_single_labels)
         any_fixed = (fixed != FREE).any()
         for kind, factors, scopes in arrays.by_order(np.flatnonzero(orders > 1)):
             checkpoint()
@@ -104,6 +104,9 @@ class _Lowering:
         has_free = (labels == FREE).any(axis=1)
         self._constant += float(self._arrays.costs(kind, *(c[~has_free] for c in (factors, scopes, labels))).sum())
         factors, scopes, labels = factors[has_free], scopes[has_free], labels[has_free]
+        if kind <= Kind.TABLE32:
+            add_table_slices(factors_of(self._arrays), factors, self._fixed, self._unary_at, self._unaries)
+            return
         variables = scopes[labels == FREE]
         step = 1 + _LABELS_AT_ONCE // (scopes.shape[1] * int(self._counts[variables].max(initial=1)))
         for first in range(0, len(factors), step):

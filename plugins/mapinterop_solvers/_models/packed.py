@@ -52,7 +52,7 @@ LINK = np.dtype([("message", "u4"), ("other", "i4"), ("end", "i4")])
 TABLE, DISTANCE, DISTANCE_WITH_CHEAP_FAR, LINEAR_DISTANCE, QUADRATIC_DISTANCE = range(5)
 # A distance function is constant from some radius on. It is stored as the radius, that cost, and the nearer ones.
 HEAD = 2
-LONG_ROW = 128  # rows this long are padded to whole vectors, so that no load straddles two cache lines
+LONG_ROW = 128  # in copies, rows this long are padded to whole vectors, so that no load straddles two cache lines
 
 BUFFERS = 8  # the second half belongs to the distance functions
 INPUTS, OUTPUTS = range(2)  # the banks
@@ -71,7 +71,8 @@ class Packed(NamedTuple):
     nodes: Annotated[Array, NODE]
     links: Annotated[Array, LINK]
     edges: Annotated[Array, EDGE]
-    tables: Reals  # rounded down, so that a bound on them holds for the model
+    tables: Reals  # rounded down, so that a bound on them holds for the model. Borrowed ones lie outside this array.
+    long_row: int  # rows this long are padded to whole vectors
     unaries: Float64s
     beliefs: Reals
     messages: Reals
@@ -101,23 +102,31 @@ class Edge(NamedTuple):
     table: Span
     rows: int
     columns: int
+    stride: int
 
 
 def aligned_zeros(size: int, dtype: DTypeLike) -> Array:
-    spare = np.zeros(size + 2 * _CACHE_LINE // np.dtype(dtype).itemsize, dtype)
+    return _aligned(np.zeros(size + 2 * _CACHE_LINE // np.dtype(dtype).itemsize, dtype), size)
+
+
+def aligned_empty(size: int, dtype: DTypeLike) -> Array:
+    return _aligned(np.empty(size + 2 * _CACHE_LINE // np.dtype(dtype).itemsize, dtype), size)
+
+
+def _aligned(spare: Array, size: int) -> Array:
     first = -spare.ctypes.data % _CACHE_LINE // spare.itemsize
     return spare[first : first + size]
 
 
 def aligned_copy(values: Array, dtype: np.dtype[Any]) -> Array:
-    copy = aligned_zeros(len(values), dtype)
+    copy = aligned_empty(len(values), dtype)
     copy[:] = values
     return copy
 
 
 @inline
-def row_stride(columns: int, like: Span) -> int:
-    return columns if columns < LONG_ROW else padded(columns, like)
+def row_stride(columns: int, long_row: int, like: Span) -> int:
+    return columns if columns < long_row else padded(columns, like)
 
 
 @inline

@@ -20,10 +20,10 @@ from mapinterop_solvers._models.units import Units, offsets_dominate, rescaled, 
 class Problem:
     """`units` leads from this problem's energies back to those of the factors as they were given."""
 
-    def __init__(self, given: FactorArrays) -> None:
+    def __init__(self, given: FactorArrays, threads: int = 1) -> None:
         self.arrays, constant = without_constants(given)
         self.energy = Energy(self.arrays)
-        self.scale, least = measure(self.arrays, self.energy)
+        self.scale, least, self.fingerprints = measure(self.arrays, self.energy, threads)
         self.units = Units(constant)
         self.is_infeasible = constant == math.inf or bool(least.max(initial=0) == math.inf)
         unit, stored = unit_for(self.scale), len(given.values) + len(given.values32)
@@ -31,7 +31,8 @@ class Problem:
         if (unit != 1 or shifts) and not self.is_infeasible:
             self.arrays, offset = rescaled(self.arrays, least, unit)
             self.energy = Energy(self.arrays)
-            self.scale, self.units = measure(self.arrays, self.energy)[0], Units(constant, unit, offset)
+            self.scale, _, self.fingerprints = measure(self.arrays, self.energy, threads)
+            self.units = Units(constant, unit, offset)
         self.is_as_given = self.arrays is given
         self._lowered: WeakValueDictionary[bool, LoweredModel] = WeakValueDictionary()
 

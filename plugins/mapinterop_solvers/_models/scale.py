@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import math
 from math import inf
-from typing import Annotated, Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from _mapinterop_runtime.kernels import inline, stored_kernel
+from _mapinterop_runtime.kernels import stored_kernel
 from _mapinterop_runtime.scalars import greater, lesser
-from _mapinterop_runtime.signatures import Float64s, Int64s, Width
+from _mapinterop_runtime.signatures import Float64s, Int64s
 from mapinterop.plugin import Array, FactorArrays, group_rows
 from mapinterop_solvers._models.energy import Energy, Factors, factors_of
 from mapinterop_solvers._models.formulas import CUSTOM, POTTS, TABLE, TABLE32, formula_cost
-from mapinterop_solvers._runtime.vectors import Span, get, lowest, minimum, span, splat, where_finite, width
+from mapinterop_solvers._models.table_summary import LANES, SummaryLanes, finite_size, summary_of
+from mapinterop_solvers._runtime.shares import in_shares, worth_sharing
+from mapinterop_solvers._runtime.vectors import span
 
-_LANES = (True,) * 8
 _SAMPLE = 2**12  # factors
 _CUSTOM_ENTRIES = 2**14  # that are evaluated, in all, to find least costs; beyond that, `lower_bound` serves
 _REMEMBERED = 2**10  # tables, so that a shared one is read once
@@ -30,10 +31,17 @@ class CostScale(NamedTuple):
     largest: float  # magnitude of a finite cost; of custom functions, only a few were looked at
 
 
-def measure(arrays: FactorArrays, energy: Energy) -> tuple[CostScale, Array]:
-    """Also returns the terms of `origin`, by factor."""
-    least = np.empty(len(arrays.kinds))
-    largest = _find_extremes(factors_of(arrays), least, np.full(2 * _REMEMBERED, -1), _LANES)
+def measure(arrays: FactorArrays, energy: Energy, threads: int = 1) -> tuple[CostScale, Array, Array]:
+    """Also returns, by factor, the terms of `origin` and the tables' fingerprints."""
+    least, prints, factors = np.empty(len(arrays.kinds)), np.zeros(len(arrays.kinds), np.int64), factors_of(arrays)
+
+    def find_extremes(some: slice) -> float:
+        return _find_extremes(factors, some.start, some.stop, least, prints, np.full(2 * _REMEMBERED, -1), LANES)
+
+    # Tables mostly lie in the order of their factors, so the distance to the next one tells a table's size.
+    stored = len(arrays.values) + len(arrays.values32)
+    sizes = np.diff(arrays.function_at, append=0).clip(0) if worth_sharing(stored, threads) else np.zeros_like(prints)
+    largest = max(in_shares(find_extremes, sizes, threads))
     if (custom := np.flatnonzero(arrays.kinds == CUSTOM)).size:
         _find_custom_minima(arrays, custom, least)
     with np.errstate(over="ignore", invalid="ignore"):
@@ -50,7 +58,7 @@ def measure(arrays: FactorArrays, energy: Energy) -> tuple[CostScale, Array]:
         found = np.abs(np.concatenate(excesses))
         found = np.sort(found[(found > 0) & (found < inf)])
         typical = float(found[len(found) // 4]) if len(found) else largest or 1.0
-        return CostScale(floor, float(least.sum()), float(np.abs(least).sum()), typical, largest), least
+        return CostScale(floor, float(least.sum()), float(np.abs(least).sum()), typical, largest), least, prints
 
 
 def _find_custom_minima(arrays: FactorArrays, custom: Array, least: Array) -> None:
@@ -66,11 +74,11 @@ def _find_custom_minima(arrays: FactorArrays, custom: Array, least: Array) -> No
 
 @stored_kernel
 def _find_extremes(
-    f: Factors, least: Float64s, remembered: Int64s, lanes: Annotated[tuple[bool, ...], Width(len(_LANES))]
+    f: Factors, first: int, end: int, least: Float64s, prints: Int64s, remembered: Int64s, lanes: SummaryLanes
 ) -> float:
     """Each factor's least cost, and the largest magnitude of a finite one. `remembered` has sizes and factors."""
     largest = 0.0
-    for factor in range(len(least)):
+    for factor in range(first, end):
         kind, at, size, most_labels = f.kinds[factor], f.function_at[factor], 1, 1
         if (
             kind == POTTS
@@ -78,7 +86,7 @@ def _find_extremes(
             and f.label_counts[f.variables[f.scope_at[factor]]] > 1
         ):
             least[factor] = lesser(f.values[at], f.values[at + 1])
-            largest = greater(largest, greater(_finite_size(f.values[at]), _finite_size(f.values[at + 1])))
+            largest = greater(largest, greater(finite_size(f.values[at]), finite_size(f.values[at + 1])))
             continue
         for slot in range(f.scope_at[factor], f.scope_at[factor + 1]):
             size *= f.label_counts[f.variables[slot]] if kind <= TABLE32 else 1
@@ -91,34 +99,14 @@ def _find_extremes(
                 farthest = most_labels - 1 if kind != POTTS or f.scope_at[factor + 1] > f.scope_at[factor] + 1 else 0
                 near = formula_cost(kind, f.values[at], f.values[at + 1], 0)
                 far = formula_cost(kind, f.values[at], f.values[at + 1], farthest)
-                least[factor], magnitude = lesser(near, far), greater(_finite_size(near), _finite_size(far))
+                least[factor], magnitude = lesser(near, far), greater(finite_size(near), finite_size(far))
         elif remembered[place] == size and f.function_at[twin] == at and f.kinds[twin] == kind:
-            least[factor] = least[twin]
+            least[factor], prints[factor] = least[twin], prints[twin]
         else:
             remembered[place], remembered[place + 1] = size, factor
             if kind == TABLE:
-                least[factor], magnitude = _table_extremes(span(f.values, at, lanes), size)
+                least[factor], magnitude, prints[factor] = summary_of(span(f.values, at, lanes), size)
             else:
-                least[factor], magnitude = _table_extremes(span(f.values32, at, lanes), size)
+                least[factor], magnitude, prints[factor] = summary_of(span(f.values32, at, lanes), size)
         largest = greater(largest, magnitude)
     return largest
-
-
-@inline
-def _finite_size(cost: Any) -> float:
-    return 1.0 * abs(cost) if cost < inf else 0.0
-
-
-@inline
-def _table_extremes(table: Span, size: int) -> tuple[float, float]:
-    least, magnitude, cell = inf, 0.0, 0
-    if size < width(table):
-        while cell < size:
-            least, magnitude = lesser(least, get(table, cell)), greater(magnitude, _finite_size(get(table, cell)))
-            cell += 1
-        return least, magnitude
-    lows, negated_sizes = splat(table, inf), splat(table, 0.0)
-    while cell < size:
-        costs, cell = table[lesser(cell, size - width(table))], cell + width(table)
-        lows, negated_sizes = minimum(lows, costs), minimum(negated_sizes, where_finite(costs, -abs(costs), 0.0))
-    return 1.0 * lowest(lows), -1.0 * lowest(negated_sizes)

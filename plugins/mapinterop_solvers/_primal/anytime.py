@@ -31,7 +31,7 @@ class AnytimeSolver(Solver):
     _needs_packing = True  # or another set-up that takes as long
 
     def __init__(self, model: FactorGraph | Problem, settings: Settings) -> None:
-        self.problem = problem = model if isinstance(model, Problem) else Problem(model.arrays)
+        self.problem = problem = model if isinstance(model, Problem) else Problem(model.arrays, settings.threads)
         self.incumbent, self._units = Incumbent(problem), Units() if model is problem else problem.units
         self.settings, self.oracle_calls, self.converged = settings, 0, False
         self._reports_on_model = model is not problem

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from mapinterop_solvers._models.packed import DOUBLE
@@ -21,7 +23,9 @@ class ICM(AnytimeSolver):
         lowered, count = self.problem.lowered(), self.problem.num_variables
         edges, cliques = len(lowered.edges.first), len(lowered.cliques.at)
         order = Arrangement(np.arange(count), np.arange(edges), np.arange(cliques), np.ones(edges, bool))
-        self._packing = Packing(lowered, order, self.settings.dtype or DOUBLE, self.problem.scale)
+        self._packing = Packing(
+            lowered, order, replace(self.settings, dtype=self.settings.dtype or DOUBLE), self.problem
+        )
         self._workspace = self._packing.workspace()
         self._polisher = Polisher(self._packing.packed, self.problem.ceiling())
         self._current = np.zeros(count, np.int64) if self.settings.start is None else self.settings.start

@@ -104,7 +104,7 @@ def _add_all_cliques(p: Packed, local: Array, labeling: Array, ceiling: float, w
 def _prefetch_costs(p: Packed, edge: Any, for_v: int, label: int) -> None:
     """The start of the column or row that `costs_given` reads."""
     table, columns = span(p.tables, edge.table, p.lanes), p.nodes[edge.u].labels
-    stride = row_stride(columns, table)
+    stride = row_stride(columns, p.long_row, table)
     if for_v:
         for t in range(lesser(p.nodes[edge.v].labels, 32)):
             prefetch(table, t * stride + label)

@@ -9,9 +9,9 @@ from _mapinterop_runtime.kernels import inline, only_with, stored_kernel
 from _mapinterop_runtime.signatures import Int64s
 from mapinterop.plugin import Array
 from mapinterop_solvers._factors.clique import clique_minima
-from mapinterop_solvers._factors.edge import costs_given
+from mapinterop_solvers._factors.edge import costs_given, edge_at
 from mapinterop_solvers._factors.potts_clique import forget_sums
-from mapinterop_solvers._models.packed import INPUTS, Edge, Packed, Workspace, buffer_of, row_stride, slot_buffer, spend
+from mapinterop_solvers._models.packed import INPUTS, Packed, Workspace, buffer_of, row_stride, slot_buffer, spend
 from mapinterop_solvers._runtime.vectors import (
     Span,
     convert,
@@ -53,8 +53,7 @@ def link_costs(p: Packed, node: Any, other: Any, end: int, label: int, spare: Sp
     """An edge's costs for the labels of `node`, which is at this end, if `other` has this label."""
     record, own, others = p.edges[end >> 1], int(node.labels), int(other.labels)
     rows, columns = (own, others) if end & 1 else (others, own)
-    edge = Edge(p.has_distances, int(record.form), span(p.tables, record.table, p.lanes), rows, columns)
-    return costs_given(edge, end & 1, label, spare)
+    return costs_given(edge_at(p, int(record.form), record.table, rows, columns), end & 1, label, spare)
 
 
 @inline
@@ -90,7 +89,7 @@ def _prefetch_link(p: Packed, node: Any, k: int, labeling: Array) -> None:
     link = p.links[k + _LINKS_AHEAD]
     if link.end >= 0:
         row = span(p.tables, p.edges[link.end >> 1].table, p.lanes)
-        row = row + labeling[link.other] * row_stride(node.labels, row)
+        row = row + labeling[link.other] * row_stride(node.labels, p.long_row, row)
         prefetch(row, 0)
         prefetch(row, node.labels - 1)
         prefetch(vector_span(p.messages, link.message, p.lanes), 0)

@@ -16,9 +16,16 @@ from _mapinterop_runtime.intrinsics import (
     nothing,
     types,
 )
-from mapinterop_solvers._runtime.vectors import Span, Vector
+from mapinterop_solvers._runtime.vectors import Span, Vector, lanes_of_register, prefetch
 
 Tile: TypeAlias = Any
+
+# By the lanes of a register: the groups of four lanes that each step of folding picks from two registers.
+_ACROSS: dict[int, list[tuple[list[int], list[int]]]] = {
+    4: [],
+    8: [([0, 3], [1, 2])],
+    16: [([0, 1, 4, 5], [2, 3, 6, 7]), ([0, 2, 4, 6], [1, 3, 5, 7])],
+}
 
 
 def _loader(rows: int) -> Callable[[Span, int], Tile]:
@@ -41,6 +48,22 @@ def _loader(rows: int) -> Callable[[Span, int], Tile]:
 
 # rows_N(table, stride) loads N rows. A table takes the next size up; the spare rows are cancelled by adding +inf.
 rows_2, rows_4, rows_7, rows_10, rows_13, rows_16 = map(_loader, (2, 4, 7, 10, 13, 16))
+
+
+@intrinsic(nothing, SPAN, INTEGER, INTEGER, INTEGER)
+def prefetch_third(emit: Emitter, table: Span, rows: Any, stride: Any, third: Any) -> None:
+    """Prefetch one of the three thirds of a tile. With constant `rows` and `third`, only the prefetches are left."""
+    builder, step = emit.builder, 4 if emit.types[0].lanes * emit.types[0].dtype.bitwidth <= 128 else 1
+    rows, stride, third = (
+        emit.context.cast(builder, n, kind, types.intp)
+        for n, kind in zip((rows, stride, third), emit.types[1:], strict=True)
+    )
+    each = builder.sdiv(builder.add(rows, rows.type(3 * step)), rows.type(3 * step))
+    for k in range(6):
+        row = builder.mul(builder.add(builder.mul(third, each), rows.type(k)), rows.type(step))
+        is_due = builder.and_(builder.icmp_signed(">", each, rows.type(k)), builder.icmp_signed("<=", row, rows))
+        with builder.if_then(is_due):
+            prefetch(emit, table, builder.mul(row, stride))
 
 
 def _rows(emit: Emitter, tile: Tile) -> list[Vector]:
@@ -72,6 +95,12 @@ def column_minima(emit: Emitter, tile: Tile, y: Span) -> Vector:
 def splats_4(emit: Emitter, y: Span) -> Tile:
     """Row t has `y[t]` in every lane."""
     return types.pack_array(emit.builder, _splats(emit, y, 4, emit.types[0].lanes))
+
+
+@intrinsic(lambda vector: types.UniTuple(vector, 4), VECTOR)
+def first_four(emit: Emitter, vector: Vector) -> Tile:
+    """Row t has the vector's lane t in every lane."""
+    return types.pack_array(emit.builder, [emit.shuffle(vector, vector, [t] * vector.type.count) for t in range(4)])
 
 
 @intrinsic(first_of, TILE, TILE)
@@ -107,15 +136,37 @@ def row_minima(emit: Emitter, tile: Tile) -> Vector:
 
     Rows are folded together in pairs, which takes 3 operations per row where folding each alone takes 8.
     """
-    lanes = emit.returns.lanes
+    lanes, rows = emit.returns.lanes, _rows(emit, tile)
+    minima, available = _row_minima(emit, rows, 4), lanes_of_register(emit, emit.returns.dtype)
+    for wide in (8, 16)[: lanes // 8]:
+        fits = emit.builder.icmp_signed(">=", available, available.type(wide))
+        minima = emit.builder.select(fits, _row_minima(emit, rows, wide), minima)
+    return minima
+
+
+def _row_minima(emit: Emitter, rows: list[Vector], lanes: int) -> Vector:
+    """With registers of this many lanes. The registers of one row are folded first, which takes no shuffles."""
+    whole = rows[0].type.count
+    rows = [
+        _least(emit, [emit.shuffle(row, row, list(range(first, first + lanes))) for first in range(0, whole, lanes)])
+        for row in rows
+    ]
     within = [([0, 4, 1, 5], [2, 6, 3, 7]), ([0, 1, 4, 5], [2, 3, 6, 7])]
     steps = [
         [[q + k % 4 + lanes * (k // 4) for q in range(0, lanes, 4) for k in half] for half in step] for step in within
     ]
-    if lanes == 16:
-        across = [([0, 1, 4, 5], [2, 3, 6, 7]), ([0, 2, 4, 6], [1, 3, 5, 7])]
-        steps += [[[4 * quarter + k for quarter in half for k in range(4)] for half in step] for step in across]
-    rows = _rows(emit, tile)
+    steps += [[[4 * quarter + k for quarter in half for k in range(4)] for half in step] for step in _ACROSS[lanes]]
     for picks in steps:
         rows = _pairwise(lambda a, b: emit.least(*(emit.shuffle(a, b, half) for half in picks)), rows)  # noqa: B023
+    while rows[0].type.count < whole:
+        rows = _pairwise(lambda a, b: emit.shuffle(a, b, list(range(2 * a.type.count))), rows)
     return rows[0]
+
+
+@intrinsic(first_of, TILE)
+def transposed(emit: Emitter, tile: Tile) -> Tile:
+    """For four rows of four lanes."""
+    rows = _rows(emit, tile)
+    for _ in range(2):
+        rows = [emit.shuffle(rows[k], rows[k + 2], picks) for k in (0, 1) for picks in ([0, 4, 1, 5], [2, 6, 3, 7])]
+    return types.pack_array(emit.builder, rows)

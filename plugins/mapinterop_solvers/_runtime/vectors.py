@@ -18,6 +18,7 @@ from _mapinterop_runtime.intrinsics import (
     NUMBER,
     SPAN,
     VECTOR,
+    VECTOR_BITS,
     WIDTH,
     Emitter,
     first_of,
@@ -56,6 +57,18 @@ def span_like(emit: Emitter, array: Any, like: Span) -> Span:
     return emit.data(array)
 
 
+@intrinsic(lambda source: types.SpanType(source.dtype, source.lanes // 2), SPAN)
+def halved(emit: Emitter, source: Span) -> Span:
+    """The same place, with vectors half as wide."""
+    return source
+
+
+@intrinsic(lambda half: types.VectorType(half.dtype, 2 * half.lanes), VECTOR)
+def doubled(emit: Emitter, half: Vector) -> Vector:
+    """Its lanes twice."""
+    return emit.shuffle(half, half, list(range(emit.returns.lanes)))
+
+
 @intrinsic(first_of, SPAN)
 def local_vector(emit: Emitter, like: Span) -> Span:
     """Memory for one vector, until the calling function returns. The compiler keeps it in registers."""
@@ -66,6 +79,27 @@ def local_vector(emit: Emitter, like: Span) -> Span:
 @intrinsic(lambda _: types.intp, SPAN)
 def width(emit: Emitter, source: Span) -> Any:
     return emit.result(emit.types[0].lanes)
+
+
+@intrinsic(lambda _: types.intp, SPAN)
+def register_lanes(emit: Emitter, like: Span) -> Any:
+    """How many such numbers one of the target's registers holds. A vector may take several registers."""
+    return lanes_of_register(emit, emit.types[0].dtype)
+
+
+def lanes_of_register(emit: Emitter, dtype: Any) -> Any:
+    """It is a constant by the time that LLVM optimises, so code for other targets is dropped."""
+    return emit.builder.udiv(emit.call(VECTOR_BITS, types.intp_t), types.intp_t(dtype.bitwidth))
+
+
+@intrinsic(first_of, SPAN)
+def alias_of(emit: Emitter, source: Span) -> Span:
+    """The same span, moved by its address's last bit, which is 0. The compiler cannot tell that they are the same.
+
+    So it really loads through one what was stored or loaded through the other, where its shortcuts would be slower.
+    """
+    last_bit = emit.builder.and_(emit.builder.ptrtoint(source, types.intp_t), types.intp_t(1))
+    return emit.builder.gep(source, [last_bit])
 
 
 @intrinsic(first_of, SPAN, INTEGER, name=operator.add)
@@ -159,6 +193,22 @@ def convert(emit: Emitter, vector: Vector, like: Span) -> Vector:
     return (emit.builder.fpext if emit.returns.dtype == types.float64 else emit.builder.fptrunc)(vector, emit.result)
 
 
+@intrinsic(lambda _, like: _vector_of(like), VECTOR, SPAN)
+def convert_down(emit: Emitter, vector: Vector, like: Span) -> Vector:
+    """`convert`, but never to a greater number."""
+    if emit.types[0].dtype.bitwidth <= emit.returns.dtype.bitwidth:
+        return vector if emit.types[0] == emit.returns else emit.builder.fpext(vector, emit.result)
+    builder, words = emit.builder, ir.VectorType(ir.IntType(32), emit.returns.lanes)
+    nearest = builder.fptrunc(vector, emit.result)
+    is_above, bits = (
+        builder.fcmp_ordered(">", builder.fpext(nearest, vector.type), vector),
+        builder.bitcast(nearest, words),
+    )
+    # The next lower number has bits that count one less, or one more if it is negative.
+    sign = builder.or_(builder.ashr(bits, words([31] * words.count)), words([1] * words.count))
+    return builder.bitcast(builder.select(is_above, builder.sub(bits, sign), bits), emit.result)
+
+
 def _fold(emit: Emitter, combine: Callable[[Any, Any], Any], vector: Vector) -> Any:
     while half := vector.type.count // 2:
         vector = combine(*(emit.shuffle(vector, vector, list(range(first, first + half))) for first in (0, half)))
@@ -174,6 +224,29 @@ def lowest(emit: Emitter, vector: Vector) -> Any:
 @intrinsic(_element_of, VECTOR)
 def total_of(emit: Emitter, vector: Vector) -> Any:
     return _fold(emit, emit.builder.fadd, vector)
+
+
+def _words(emit: Emitter, vector: Vector) -> Vector:
+    bits = emit.types[0].lanes * emit.types[0].dtype.bitwidth
+    return emit.builder.bitcast(vector, ir.VectorType(ir.IntType(32), bits // 32))
+
+
+@intrinsic(first_of, VECTOR, VECTOR)
+def stirred(emit: Emitter, state: Vector, vector: Vector) -> Vector:
+    """A step of a checksum, which looks only at the vector's bits. `state` starts as zeros."""
+    words = _words(emit, state)
+    left, right = (words.type([bits] * words.type.count) for bits in (13, 19))
+    turned = emit.builder.or_(emit.builder.shl(words, left), emit.builder.lshr(words, right))
+    return emit.builder.bitcast(emit.builder.add(turned, _words(emit, vector)), state.type)
+
+
+@intrinsic(lambda _: types.int64, VECTOR)
+def checksum_of(emit: Emitter, state: Vector) -> Any:
+    builder, words = emit.builder, _words(emit, state)
+    wide = ir.VectorType(ir.IntType(64), words.type.count)
+    words = builder.xor(words, builder.lshr(words, words.type([16] * wide.count)))
+    weights = wide([pow(0x9E3779B1, lane + 1, 2**32) for lane in range(wide.count)])
+    return _fold(emit, builder.add, builder.mul(builder.zext(words, wide), weights))
 
 
 @intrinsic(lambda _: types.float64, SPAN)

@@ -3,21 +3,16 @@
 from __future__ import annotations
 
 import heapq
-from collections.abc import Callable
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from _mapinterop_runtime.kernels import stored_kernel
-from _mapinterop_runtime.scalars import greater
-from _mapinterop_runtime.signatures import Int64s
 from _mapinterop_runtime.stopping import checkpoint
 from mapinterop import OptionError
 from mapinterop.plugin import Array, offsets_of
-from mapinterop_solvers._models.indices import ragged_range
 from mapinterop_solvers._models.lowered import LoweredModel
-from mapinterop_solvers._models.packing import Arrangement, lanes_for
+from mapinterop_solvers._models.packing import Arrangement, lanes_for, turned
 from mapinterop_solvers._schedules.cost_model import (
     SHORTEST_TASK,
     SHORTEST_THREADED_ROUND,
@@ -25,12 +20,13 @@ from mapinterop_solvers._schedules.cost_model import (
     edge_pass_times,
     node_times,
 )
+from mapinterop_solvers._schedules.matchings import MATCHINGS, factor_levels
 from mapinterop_solvers._schedules.stages import cut_levels, even_blocks, team_size
 
 TASK = np.dtype([(name, "i8") for name in ("edges", "edges_end", "cliques", "cliques_end", "nodes", "nodes_end")])
 
+_DENSE_DEGREE, _BAND = 32, 4
 _MOST_BLOCKS = 64  # a task's blocks are the bits of one word
-_WORDS = 8  # of a bit for each matching that one pass of the greedy method makes
 
 
 class FactorSchedule(NamedTuple):
@@ -52,8 +48,8 @@ class _Times(NamedTuple):
 
 
 def check_schedule(name: str) -> str:
-    if name not in ("blocks", *_LEVELS):
-        raise OptionError(f"schedule must be one of blocks, {', '.join(_LEVELS)}, not {name!r}")
+    if name not in ("blocks", *MATCHINGS):
+        raise OptionError(f"schedule must be one of blocks, {', '.join(MATCHINGS)}, not {name!r}")
     return name
 
 
@@ -65,21 +61,6 @@ def factor_schedule(lowered: LoweredModel, name: str, threads: int) -> FactorSch
     if name == "blocks":
         return _by_blocks(lowered, times, lanes, threads)
     return _by_levels(lowered, factor_levels(lowered, name), times, threads)
-
-
-def scopes_of(lowered: LoweredModel) -> tuple[Array, Array]:
-    """The order of each edge and then each clique, and all their variables in turn."""
-    edges, cliques = lowered.edges, lowered.cliques
-    orders = np.concatenate([np.full(len(edges.first), 2), np.diff(cliques.scope_at)])
-    return orders, np.concatenate([np.column_stack([edges.first, edges.second]).ravel(), cliques.variables])
-
-
-def factor_levels(lowered: LoweredModel, name: str) -> Array:
-    """For each edge and then each clique, its matching: factors of one level share no variable."""
-    edges, cliques = lowered.edges, lowered.cliques
-    orders, variables = scopes_of(lowered)
-    sequence = np.argsort(np.concatenate([edges.factors, cliques.factors]), kind="stable")
-    return _LEVELS[name](sequence, offsets_of(orders), variables, len(lowered.label_counts))
 
 
 def _by_blocks(lowered: LoweredModel, times: _Times, lanes: int, threads: int) -> FactorSchedule:
@@ -100,7 +81,8 @@ def _by_blocks(lowered: LoweredModel, times: _Times, lanes: int, threads: int) -
     checkpoint()
     bits = np.uint64(1) << block.astype(np.uint64)
     masks = np.concatenate([bits[edges.first] | bits[edges.second], _clique_masks(lowered, block, count)])
-    task_masks = np.unique(masks)
+    task_masks = np.sort(masks)  # `np.unique` takes several times as long
+    task_masks = task_masks[np.diff(task_masks, prepend=np.uint64(0)) > 0]
     task_of = np.searchsorted(task_masks, masks)
     order, span = _simulate(task_masks, np.bincount(task_of, times.factors, len(task_masks)), max(2, threads))
     task_of = np.argsort(order)[task_of]
@@ -108,12 +90,19 @@ def _by_blocks(lowered: LoweredModel, times: _Times, lanes: int, threads: int) -
     checkpoint()
     # Labels of the larger node go along the lanes: that fills the vectors, and also converges faster.
     first, second = counts[edges.first].astype(np.int32), counts[edges.second].astype(np.int32)
-    first_is_u = (first > second) | ((first == second) & (edges.first < edges.second))
+    # Between equals, the earlier node is u, as the next edge of a chain then waits less. A dense graph has no chains,
+    # and its tables are copied sooner as they lie.
+    is_dense = lanes > 4 and len(first) >= _DENSE_DEGREE * len(counts) / 2
+    first_is_u = turned(lowered, (first > second) | ((first == second) & ((edges.first < edges.second) != is_dense)))
     # Edges of one shape follow each other, so that the processor predicts the kernels' branches.
-    shapes = np.minimum(np.minimum(first, second), 1023) * 64 + np.minimum((np.maximum(first, second) - 1) // lanes, 63)
+    rows, columns = np.where(first_is_u, second, first), np.where(first_is_u, first, second)
+    shapes = np.minimum(rows, 1023) * 64 + np.minimum((columns - 1) // lanes, 63)
     edge_tasks, clique_tasks = task_of[: len(first)], task_of[len(first) :]
     # Small ones go diagonal by diagonal: one edge then need not wait for the last, as it would on a common node.
-    diagonals = np.where(np.maximum(first, second) <= lanes, np.abs(edges.first - edges.second), 0)
+    diagonals = np.where(np.maximum(first, second) <= lanes, np.abs(edges.first - edges.second), np.int64(0))
+    if is_dense:
+        # A band of a few rows at a time, so that tables that are used where they lie are read in a few long streams.
+        diagonals += (diagonals > 0) * (np.minimum(edges.first, edges.second) // _BAND * np.int64(len(counts)))
     edge_order = np.argsort((edge_tasks << 16 | shapes) << 31 | diagonals, kind="stable")
     arrangement = Arrangement(np.arange(len(counts)), edge_order, np.argsort(clique_tasks, kind="stable"), first_is_u)
 
@@ -139,19 +128,19 @@ def _clique_masks(lowered: LoweredModel, block: Array, count: int) -> Array:
 
 def _simulate(masks: Array, times: Array, threads: int) -> tuple[Array, float]:
     """The order in which tasks start if a free thread always takes the longest whose blocks are free, and the end."""
-    waiting = np.argsort(-times, kind="stable")
+    waiting, blocks, lengths = np.argsort(-times, kind="stable").tolist(), masks.tolist(), times.tolist()
     running: list[tuple[float, int]] = []
     order, busy, now = [], 0, 0.0
-    while len(waiting) or running:
-        free: Any = np.flatnonzero(masks[waiting] & np.uint64(busy) == 0) if len(running) < threads else []
-        if len(free):
-            task, waiting = int(waiting[free[0]]), np.delete(waiting, free[0])
-            order.append(task)
-            busy |= int(masks[task])
-            heapq.heappush(running, (now + times[task], int(masks[task])))
-        else:
+    while waiting or running:
+        task = next((task for task in waiting if not blocks[task] & busy), None) if len(running) < threads else None
+        if task is None:
             now, mask = heapq.heappop(running)
             busy &= ~mask
+        else:
+            waiting.remove(task)
+            order.append(task)
+            busy |= blocks[task]
+            heapq.heappush(running, (now + lengths[task], blocks[task]))
     return np.array(order, np.int64), now
 
 
@@ -181,85 +170,3 @@ def _tasks(edge_cuts: Array, clique_cuts: Array, node_cuts: Array) -> Array:
     """Tasks that update factors, and then tasks that sum up nodes."""
     updates = [(*e, *c, 0, 0) for e, c in zip(pairwise(edge_cuts), pairwise(clique_cuts), strict=True)]
     return np.array(updates + [(0, 0, 0, 0, *nodes) for nodes in pairwise(node_cuts)], TASK)
-
-
-def _input_levels(sequence: Array, scope_at: Array, variables: Array, num_variables: int) -> Array:
-    """The earliest level for each factor that keeps the result of updating them one by one."""
-    levels = np.empty(len(sequence), np.int64)
-    _stack(sequence, scope_at, variables, np.zeros(num_variables, np.int64), levels)
-    return levels
-
-
-@stored_kernel
-def _stack(sequence: Int64s, scope_at: Int64s, variables: Int64s, heights: Int64s, levels: Int64s) -> None:
-    for place in range(len(sequence)):
-        factor = sequence[place]
-        level = 0
-        for k in range(scope_at[factor], scope_at[factor + 1]):
-            level = greater(level, heights[variables[k]])
-        for k in range(scope_at[factor], scope_at[factor + 1]):
-            heights[variables[k]] = level + 1
-        levels[factor] = level
-
-
-def greedy_levels(sequence: Array, scope_at: Array, variables: Array, num_variables: int) -> Array:
-    """Repeated greedy matchings, which is the same as giving each factor in turn the first level that is free."""
-    levels, first_level = np.full(len(sequence), -1), 0
-    while len(sequence):
-        checkpoint()
-        taken = np.zeros((num_variables, _WORDS), np.int64)
-        _take_first_free(sequence, scope_at, variables, taken, first_level, levels)
-        sequence, first_level = sequence[levels[sequence] < 0], first_level + 64 * _WORDS
-    return levels
-
-
-@stored_kernel
-def _take_first_free(
-    sequence: Int64s, scope_at: Int64s, variables: Int64s, taken: Int64s, base: int, levels: Int64s
-) -> None:
-    for place in range(len(sequence)):
-        factor = sequence[place]
-        for word in range(_WORDS):
-            used = 0
-            for k in range(scope_at[factor], scope_at[factor + 1]):
-                used |= taken[variables[k] * _WORDS + word]
-            if used != -1:
-                bit = 0
-                while used >> bit & 1:
-                    bit += 1
-                for k in range(scope_at[factor], scope_at[factor + 1]):
-                    taken[variables[k] * _WORDS + word] |= 1 << bit
-                levels[factor] = base + 64 * word + bit
-                break
-
-
-def _exact_levels(sequence: Array, scope_at: Array, variables: Array, num_variables: int) -> Array:
-    """Repeated maximum matchings. Cliques, and second edges on a pair, follow in greedy ones."""
-    import networkx as nx
-
-    graph, levels, level = nx.Graph(), np.full(len(sequence), -1), 0
-    pairs = sequence[np.diff(scope_at)[sequence] == 2]
-    ends = variables[ragged_range(scope_at[pairs], np.full(len(pairs), 2))].reshape(-1, 2).tolist()
-    graph.add_edges_from((u, v, {"factor": factor}) for (u, v), factor in zip(ends, pairs, strict=True))
-    while graph.number_of_edges():
-        checkpoint()
-        matching = nx.max_weight_matching(graph, maxcardinality=True)
-        levels[[graph.edges[pair]["factor"] for pair in matching]] = level
-        graph.remove_edges_from(matching)
-        level += 1
-    rest = sequence[levels[sequence] < 0]
-    compact = greedy_levels(np.arange(len(rest)), *_subset(scope_at, variables, rest), num_variables)
-    levels[rest] = level + compact
-    return levels
-
-
-def _subset(scope_at: Array, variables: Array, factors: Array) -> tuple[Array, Array]:
-    orders = np.diff(scope_at)[factors]
-    return offsets_of(orders), variables[ragged_range(scope_at[factors], orders)]
-
-
-_LEVELS: dict[str, Callable[[Array, Array, Array, int], Array]] = {
-    "greedy": greedy_levels,
-    "exact": _exact_levels,
-    "input": _input_levels,
-}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,34 +15,12 @@ from mapinterop import OptionError
 from mapinterop.plugin import Array, offsets_of
 from mapinterop_solvers._models.indices import inverse, order_by
 from mapinterop_solvers._models.lowered import LoweredModel
-from mapinterop_solvers._models.packed import EDGE, LINK, NODE, TABLE, Packed
-from mapinterop_solvers._models.packing import Arrangement
+from mapinterop_solvers._models.packed import Packed
+from mapinterop_solvers._models.packing import Arrangement, turned
 from mapinterop_solvers._schedules.cost_model import SHORTEST_TASK, clique_pass_times, edge_pass_times, node_times
-from mapinterop_solvers._schedules.factors import greedy_levels, scopes_of
+from mapinterop_solvers._schedules.matchings import greedy_levels, scopes_of
+from mapinterop_solvers._schedules.sends import NOTHING_MORE, SHARE, SHARE_AND_BOUND, VISIT, list_sends
 from mapinterop_solvers._schedules.stages import cut_levels, team_size
-
-# A visit collects over the sends from `first` to `end`, and then does one of these.
-NOTHING_MORE, SHARE, SHARE_AND_BOUND = range(3)
-VISIT = np.dtype(
-    [("node", "i4"), ("first", "i4"), ("end", "i4"), ("messages", "u4"), ("weight", "f8"), ("then", "u1")], align=True
-)
-
-# All that collecting over one link needs, so that the kernel reads one stream. Offsets count whole vectors.
-# For a clique, `table` is the slot and `form` is CLIQUE_FORM.
-SEND = np.dtype(
-    [
-        ("table", "i8"),
-        ("message", "u4"),
-        ("back", "u4"),
-        ("share", "u4"),
-        ("senders", "i4"),
-        ("form", "u1"),
-        ("to_v", "?"),
-    ],
-    align=True,
-)
-CLIQUE_FORM, TILE_FORM = 255, 254  # a tile is a table of at most a vector each way
-SENDS_AHEAD = 6  # the list of sends has this many to spare
 
 
 class LinkRanges(NamedTuple):
@@ -98,22 +76,23 @@ def wavefronts(lowered: LoweredModel, schedule: str) -> tuple[Arrangement, Array
     With the schedule "greedy", the levels are instead the few colours of a greedy colouring.
     """
     edges, cliques, counts = lowered.edges, lowered.cliques, lowered.label_counts
-    levels = _input_levels(lowered) if schedule == "input" else _colours(lowered)
+    levels = input_levels(lowered) if schedule == "input" else _colours(lowered)
     variables = order_by(levels, len(counts))
     node_of = inverse(variables)
     first, second = node_of[edges.first], node_of[edges.second]
     checkpoint()
-    edge_order = order_by(np.minimum(first, second), len(counts))
-    edge_order = edge_order[order_by(np.maximum(first, second)[edge_order], len(counts))]
+    # Tables lie in the order of the backward pass, which has the more arithmetic to do beside its reading.
+    edge_order = order_by(np.maximum(first, second), len(counts))
+    edge_order = edge_order[order_by(np.minimum(first, second)[edge_order], len(counts))]
     checkpoint()
     clique_order = np.argsort(np.maximum.reduceat(node_of[cliques.variables], cliques.scope_at[:-1]), kind="stable")
     # The larger node goes along the lanes, or else the later one, whose costs rounding then finds in one row.
     longer = counts[edges.first] - counts[edges.second]
-    first_is_u = (longer > 0) | ((longer == 0) & (first > second))
+    first_is_u = turned(lowered, (longer > 0) | ((longer == 0) & (first > second)))
     return Arrangement(variables, edge_order, clique_order, first_is_u, messages_by_node=True), levels[variables]
 
 
-def _input_levels(lowered: LoweredModel) -> Array:
+def input_levels(lowered: LoweredModel) -> Array:
     edges, cliques = lowered.edges, lowered.cliques
     owner = np.repeat(np.arange(len(cliques.at)), np.diff(cliques.scope_at))
     chained, within = cliques.variables[np.lexsort((cliques.variables, owner))], np.diff(owner) == 0
@@ -175,56 +154,7 @@ def node_schedule(
     visits, turn = _joined([sweep.visits for sweep in sweeps]), len(sweeps[0].visits)
     del passes, choices, sweeps, sweep
     checkpoint()
-    return NodeSchedule(visits, _list_sends(p, visits), np.array(cuts), waits, size, total, turn)
-
-
-def _list_sends(p: Packed, visits: Array) -> Array:
-    """The sends in the order of the visits, whose ranges of links become ranges of sends."""
-    sends = np.zeros(int((visits["end"] - visits["first"]).sum()) + SENDS_AHEAD, SEND)
-    sends["form"][-SENDS_AHEAD:] = CLIQUE_FORM
-    _fill_sends(p.nodes, p.links, p.edges, len(p.lanes), np.empty(2 * len(p.edges), np.uint32), visits, sends)
-    return sends
-
-
-@stored_kernel
-def _fill_sends(
-    nodes: Annotated[Array, NODE],
-    links: Annotated[Array, LINK],
-    edges: Annotated[Array, EDGE],
-    lanes: int,
-    message_of: Annotated[Array, np.uint32],
-    visits: Annotated[Array, VISIT],
-    sends: Annotated[Array, SEND],
-) -> None:
-    for k in range(len(links)):
-        if links[k].end >= 0:
-            message_of[links[k].end] = links[k].message
-    count = 0
-    for index in range(len(visits)):
-        visit, first = visits[index], count
-        node = nodes[visit.node]
-        for k in range(visit.first, visit.end):
-            link, send, count = links[k], sends[count], count + 1
-            send.message, send.table, send.form = link.message, ~link.end, CLIQUE_FORM
-            if link.end >= 0:
-                edge, sender = edges[link.end >> 1], nodes[link.other]
-                is_tile = edge.form == TABLE and greater(node.labels, sender.labels) <= lanes
-                send.table, send.form, send.back = (
-                    edge.table,
-                    TILE_FORM if is_tile else edge.form,
-                    message_of[link.end ^ 1],
-                )
-                # Minima along columns need no shuffles, and for a symmetric table they are those along rows.
-                send.share, send.senders, send.to_v = (
-                    sender.at // lanes,
-                    sender.labels,
-                    link.end & 1 and not edge.symmetric,
-                )
-        visit.first, visit.end, visit.messages = (
-            first,
-            count,
-            links[node.links].message if node.links < len(links) else 0,
-        )
+    return NodeSchedule(visits, list_sends(p, visits), np.array(cuts), waits, size, total, turn)
 
 
 def _clock(lowered: LoweredModel, arrangement: Arrangement, p: Packed) -> _Clock:
@@ -235,9 +165,10 @@ def _clock(lowered: LoweredModel, arrangement: Arrangement, p: Packed) -> _Clock
     np.cumsum(times[np.maximum(p.links["end"] >> 1, -1)], dtype=np.float64, out=elapsed[1:])
     checkpoint()
     own_times = node_times(lowered.label_counts[arrangement.variables], lanes) * (1 + degrees / 4)
-    keys = np.repeat(np.arange(len(degrees)) * len(degrees), degrees)
+    count = len(degrees)
+    keys: Array = np.repeat(np.arange(count, dtype=np.int32 if count < 2**15 else np.int64) * count, degrees)
     keys += p.links["other"]
-    return _Clock(keys, elapsed, own_times, len(degrees))
+    return _Clock(keys, elapsed, own_times, count)
 
 
 class _Clock(NamedTuple):
@@ -248,7 +179,7 @@ class _Clock(NamedTuple):
 
     def link_from(self, nodes: Array, other: Array | int) -> Array:
         """Each node's first link whose `other` is at least this."""
-        return np.searchsorted(self.keys, nodes.astype(np.int64) * self.nodes + other)
+        return np.searchsorted(self.keys, (nodes.astype(np.int64) * self.nodes + other).astype(self.keys.dtype))
 
     def times(self, visits: Array) -> Array:
         sharing = np.where(visits["then"] == NOTHING_MORE, 0.0, self.own_times[visits["node"]])

@@ -6,7 +6,7 @@ from typing import Any
 
 from llvmlite import binding
 
-from _mapinterop_runtime.intrinsics import CHECKPOINT, PAUSE, YIELD_CORE
+from _mapinterop_runtime.intrinsics import CHECKPOINT, PAUSE, VECTOR_BITS, YIELD_CORE
 from _mapinterop_runtime.loader import PYTHON_FUNCTIONS
 from _mapinterop_runtime.targets import Target
 
@@ -19,7 +19,8 @@ _NO_PAUSE = f"define void @{PAUSE}() alwaysinline {{ ret void }}"
 
 def object_code(modules: list[str], entry: str, target: Target) -> bytes:
     machine = target.machine()
-    module = binding.parse_assembly(_PAUSE_ON_X86 if target.is_x86 else _NO_PAUSE)
+    vector_bits = f"define i64 @{VECTOR_BITS}() alwaysinline {{ ret i64 {target.vector_bits} }}"
+    module = binding.parse_assembly(f"{_PAUSE_ON_X86 if target.is_x86 else _NO_PAUSE}\n{vector_bits}")
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     for part in map(binding.parse_assembly, modules):
         part.triple, part.data_layout = module.triple, module.data_layout

@@ -8,7 +8,8 @@ from mapinterop import FactorGraph
 from mapinterop.plugin import Settings
 from mapinterop_solvers._dual.node_solver import NodeSolver
 from mapinterop_solvers._models.problem import Problem
-from mapinterop_solvers._schedules.nodes import SHARE, SHARE_AND_BOUND, LinkRanges, Sweep
+from mapinterop_solvers._schedules.nodes import LinkRanges, Sweep
+from mapinterop_solvers._schedules.sends import SHARE, SHARE_AND_BOUND
 
 
 class TRWS(NodeSolver):

@@ -1,0 +1,139 @@
+"""Covering the factors by matchings: the factors of one level share no variable."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from _mapinterop_runtime.kernels import stored_kernel
+from _mapinterop_runtime.scalars import greater
+from _mapinterop_runtime.signatures import Int64s
+from _mapinterop_runtime.stopping import checkpoint
+from mapinterop.plugin import Array, offsets_of
+from mapinterop_solvers._models.indices import first_of_equals, ragged_range
+from mapinterop_solvers._models.lowered import LoweredModel
+
+_WORDS = 8  # of a bit for each matching that one pass of the greedy method makes
+
+
+def scopes_of(lowered: LoweredModel) -> tuple[Array, Array]:
+    """The order of each edge and then each clique, and all their variables in turn."""
+    edges, cliques = lowered.edges, lowered.cliques
+    orders = np.concatenate([np.full(len(edges.first), 2), np.diff(cliques.scope_at)])
+    return orders, np.concatenate([np.column_stack([edges.first, edges.second]).ravel(), cliques.variables])
+
+
+def factor_levels(lowered: LoweredModel, name: str) -> Array:
+    """For each edge and then each clique, its matching: factors of one level share no variable."""
+    edges, cliques = lowered.edges, lowered.cliques
+    orders, variables = scopes_of(lowered)
+    sequence = np.argsort(np.concatenate([edges.factors, cliques.factors]), kind="stable")
+    return MATCHINGS[name](sequence, offsets_of(orders), variables, len(lowered.label_counts))
+
+
+def _input_levels(sequence: Array, scope_at: Array, variables: Array, num_variables: int) -> Array:
+    """The earliest level for each factor that keeps the result of updating them one by one."""
+    levels = np.empty(len(sequence), np.int64)
+    _stack(sequence, scope_at, variables, np.zeros(num_variables, np.int64), levels)
+    return levels
+
+
+@stored_kernel
+def _stack(sequence: Int64s, scope_at: Int64s, variables: Int64s, heights: Int64s, levels: Int64s) -> None:
+    for place in range(len(sequence)):
+        factor = sequence[place]
+        level = 0
+        for k in range(scope_at[factor], scope_at[factor + 1]):
+            level = greater(level, heights[variables[k]])
+        for k in range(scope_at[factor], scope_at[factor + 1]):
+            heights[variables[k]] = level + 1
+        levels[factor] = level
+
+
+def greedy_levels(sequence: Array, scope_at: Array, variables: Array, num_variables: int) -> Array:
+    """Repeated greedy matchings, which is the same as giving each factor in turn the first level that is free."""
+    levels, first_level = np.full(len(sequence), -1), 0
+    while len(sequence):
+        checkpoint()
+        taken = np.zeros((num_variables, _WORDS), np.int64)
+        _take_first_free(sequence, scope_at, variables, taken, first_level, levels)
+        sequence, first_level = sequence[levels[sequence] < 0], first_level + 64 * _WORDS
+    return levels
+
+
+@stored_kernel
+def _take_first_free(
+    sequence: Int64s, scope_at: Int64s, variables: Int64s, taken: Int64s, base: int, levels: Int64s
+) -> None:
+    for place in range(len(sequence)):
+        factor = sequence[place]
+        for word in range(_WORDS):
+            used = 0
+            for k in range(scope_at[factor], scope_at[factor + 1]):
+                used |= taken[variables[k] * _WORDS + word]
+            if used != -1:
+                bit = 0
+                while used >> bit & 1:
+                    bit += 1
+                for k in range(scope_at[factor], scope_at[factor + 1]):
+                    taken[variables[k] * _WORDS + word] |= 1 << bit
+                levels[factor] = base + 64 * word + bit
+                break
+
+
+def _exact_levels(sequence: Array, scope_at: Array, variables: Array, num_variables: int) -> Array:
+    """Repeated maximum matchings. Cliques, and second edges on a pair, follow in greedy ones."""
+    import networkx as nx
+
+    graph, levels, level = nx.Graph(), np.full(len(sequence), -1), 0
+    pairs = sequence[np.diff(scope_at)[sequence] == 2]
+    ends = variables[ragged_range(scope_at[pairs], np.full(len(pairs), 2))].reshape(-1, 2).tolist()
+    graph.add_edges_from((u, v, {"factor": factor}) for (u, v), factor in zip(ends, pairs, strict=True))
+    while graph.number_of_edges():
+        checkpoint()
+        matching = nx.max_weight_matching(graph, maxcardinality=True)
+        levels[[graph.edges[pair]["factor"] for pair in matching]] = level
+        graph.remove_edges_from(matching)
+        level += 1
+    return _with_the_rest(levels, sequence, scope_at, variables, num_variables)
+
+
+def _round_robin_levels(sequence: Array, scope_at: Array, variables: Array, num_variables: int) -> Array:
+    """The rounds of a tournament, which are as few as a complete graph allows; or greedy matchings, if no more."""
+    greedy = greedy_levels(sequence, scope_at, variables, num_variables)
+    pairs = sequence[np.diff(scope_at)[sequence] == 2]
+    degrees = np.bincount(variables, minlength=num_variables)
+    if len(pairs) == 0 or greedy.max() < degrees.max():
+        return greedy
+    seats = np.cumsum(degrees > 0) - 1
+    first, second = seats[variables[scope_at[pairs]]], seats[variables[scope_at[pairs] + 1]]
+    low, high, rounds = np.minimum(first, second), np.maximum(first, second), int(seats[-1]) | 1
+    # With an even number of seats, the last one meets whichever would have met itself.
+    meetings = np.where(high == rounds, 2 * low, low + high) % rounds
+    is_first = first_of_equals(low << 32 | high) == np.arange(len(pairs))
+    levels = np.full(len(sequence), -1)
+    levels[pairs[is_first]] = (np.cumsum(np.bincount(meetings) > 0) - 1)[meetings[is_first]]
+    levels = _with_the_rest(levels, sequence, scope_at, variables, num_variables)
+    return levels if levels.max() < greedy.max() else greedy
+
+
+def _with_the_rest(levels: Array, sequence: Array, scope_at: Array, variables: Array, num_variables: int) -> Array:
+    """Factors without a level follow in greedy matchings."""
+    rest = sequence[levels[sequence] < 0]
+    compact = greedy_levels(np.arange(len(rest)), *_subset(scope_at, variables, rest), num_variables)
+    levels[rest] = levels.max(initial=-1) + 1 + compact
+    return levels
+
+
+def _subset(scope_at: Array, variables: Array, factors: Array) -> tuple[Array, Array]:
+    orders = np.diff(scope_at)[factors]
+    return offsets_of(orders), variables[ragged_range(scope_at[factors], orders)]
+
+
+MATCHINGS: dict[str, Callable[[Array, Array, Array, int], Array]] = {
+    "greedy": greedy_levels,
+    "round-robin": _round_robin_levels,
+    "exact": _exact_levels,
+    "input": _input_levels,
+}
