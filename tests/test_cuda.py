@@ -35,7 +35,12 @@ def emulated(monkeypatch):
         pytest.skip("the emulator needs Linux and g++")
     monkeypatch.setattr(device, "_cupy", lambda: emulator)
     monkeypatch.setattr(emulator, "_seeds", itertools.count())  # whatever tests came before
-    monkeypatch.setattr(ascent, "_GPU_ADVANTAGE", 1e-3)  # or a slice of `auto` would have hundreds of iterations
+
+
+@pytest.fixture
+def short_slices(monkeypatch):
+    """Or a slice of `auto` would have hundreds of emulated iterations."""
+    monkeypatch.setattr(ascent, "_GPU_ADVANTAGE", 1e-3)
 
 
 @pytest.fixture(params=["emulated", pytest.param("real", marks=pytest.mark.gpu)])
@@ -105,7 +110,7 @@ def test_bounds_are_true(gpu, seed):
     assert_sound(mi.solve(plain.graph(), solver, device="cuda", dtype="float32", max_iterations=12, **options), plain)
 
 
-def test_auto_uses_the_device_and_only_the_bound_comes_back(emulated, monkeypatch):
+def test_auto_uses_the_device_and_only_the_bound_comes_back(emulated, short_slices, monkeypatch):
     emulator.downloads.clear()
     mi.solve(complete_graph([8] * 16), device="cuda", callback=lambda _: bool(emulator.downloads))
     assert len(emulator.downloads) > 0
@@ -143,14 +148,14 @@ def test_only_the_needed_teams_are_compiled_and_that_takes_none_of_the_time_limi
     assert clock.compile_seconds() >= spent + 0.05
 
 
-def test_auto_takes_matchings_where_wavefronts_are_narrow(emulated):
+def test_auto_takes_matchings_where_wavefronts_are_narrow(emulated, short_slices):
     emulator.launches.clear()
     model = mi.generate.grid(14, 14, 13)
     mi.solve(model, device="cuda", callback=lambda _: bool(emulator.launches))
     assert set(emulator.launches) == {"update_edges", "settle_nodes", "sum_up"}
 
 
-def test_auto_holds_one_engine_at_a_time(emulated, monkeypatch):
+def test_auto_holds_one_engine_at_a_time(emulated, short_slices, monkeypatch):
     for name, value in {"WIDE_WAVEFRONT": 0, "DENSE_DEGREE": 99, "TRWS_PATIENCE": 0, "WINDOW": 1, "SLOW": 9}.items():
         monkeypatch.setattr(tuning, name, value)
     held, start = [], engines._DeviceEngine.__init__

@@ -33,6 +33,8 @@ def model_with(labels, tables, extra):
         table[0, 1] = np.inf
         model.add_factor((u, (u + 1) % 6), table.astype(tables))
         model.add_factor((u, (u + 2) % 6), (5 * rng.random((labels, labels))).astype(tables))
+    for u in (1, 2):  # equal tables that are stored apart
+        model.add_factor((u, u + 3), (np.eye(labels) * np.arange(labels)).astype(tables))
     if extra == "clique":
         model.add_factor((0, 2, 4), rng.random((labels,) * 3).astype(tables))
     elif extra == "distance":
