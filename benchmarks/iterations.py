@@ -32,19 +32,19 @@ from mapinterop_solvers._models.edge_functions import EdgeFunctions
 
 
 def per_iteration(solver: str, name: str, target: float, two_threads: float, iterations: int = 30) -> None:
-    """Two threads may gain less than `two_threads` where they reach 85% of what two threads can stream."""
+    """On tables beyond the caches, two threads need gain nothing once they reach 85% of what two can stream."""
     plain, model = both_forms(name)
-    passes = 2 if solver == "trws" else 1
+    passes, is_large = 2 if solver == "trws" else 1, len(plain.tables) > 10**7
     baseline, one, two, summing = medians(
         partial(baseline_iteration, plain),
         *(partial(our_iteration, model, solver, n, iterations) for n in (1, 2)),
         plain_sum(plain, threads=2),
-        repeats=3 if len(plain.tables) > 10**7 else 7,
+        repeats=3 if is_large else 7,
     )
     detail = f"{1e3 * one:.3g} ms against {1e3 * baseline:.3g} ms"
     report(f"{solver} {name}: iteration, times faster than baseline", baseline / one, least=target, detail=detail)
     streamed = passes * summing / two
-    least, detail = None if streamed >= 0.85 else two_threads, f"{streamed:.0%} of two threads' plain sum"
+    least, detail = None if streamed >= 0.85 and is_large else two_threads, f"{streamed:.0%} of two threads' plain sum"
     report(f"{solver} {name}: two threads, times faster than one", one / two, least=least, detail=detail)
 
 
