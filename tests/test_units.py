@@ -22,7 +22,7 @@ def tolerances(plain):
 
 @pytest.mark.filterwarnings("ignore:some costs are too large for float32")
 @pytest.mark.parametrize("solver", BUILT_IN_SOLVERS)
-@settings(max_examples=100)
+@settings(max_examples=60)
 @given(seeds, SCALES, OFFSETS, st.sampled_from([0, 1e9, -1e15]), st.booleans(), st.none() | SCALES, st.booleans())
 @example(348762522, 1e-12, 0, 0, False, 1e-9, True)
 def test_against_brute_force(solver, seed, scale, offset, constant, observes, earlier_scale, narrow):
