@@ -28,6 +28,8 @@ from truth import Plain, assert_sound, random_model
 SOLVERS = [("mplp++", {}), ("mplp", {}), ("mplp", {"uniform": True}), ("msd", {}), ("trws", {}), ("soft", {"steps": 2})]
 LABELS = [[2, 3, 4, 4, 3], [5, 8, 9, 13, 16, 17], [31, 32, 33, 64, 65, 7], [500, 129, 3]]
 
+ALL_TEAMS = (2 << program.BLOCK_TEAM) - 1
+
 
 @pytest.fixture
 def emulated(monkeypatch):
@@ -49,7 +51,7 @@ def gpu(request, monkeypatch):
         request.getfixturevalue("emulated")
         # Each variant takes g++ seconds, so these tests share those that have every kind of team.
         source = program.source
-        monkeypatch.setattr(program, "source", lambda variant: source(variant._replace(teams=program.ALL_TEAMS)))
+        monkeypatch.setattr(program, "source", lambda variant: source(variant._replace(teams=ALL_TEAMS)))
     elif reason := device.why_no_gpu():
         pytest.skip(reason)
 
@@ -270,7 +272,7 @@ def test_nvrtc_compiles_each_rule_for_all_teams_without_spills(architecture, dty
     for builtins in libraries[0].parent.glob("libnvrtc-builtins.so*"):
         ctypes.CDLL(str(builtins), ctypes.RTLD_GLOBAL)
     nvrtc, handle, size = ctypes.CDLL(str(libraries[0])), ctypes.c_void_p(), ctypes.c_size_t()
-    source = program.source(program.Variant(np.dtype(dtype), program.ALL_TEAMS, rule))
+    source = program.source(program.Variant(np.dtype(dtype), ALL_TEAMS, rule))
     nvrtc.nvrtcCreateProgram(ctypes.byref(handle), source.encode(), b"kernels.cu", 0, None, None)
     # CuPy adds -ftz and the architecture to our options.
     options = [

@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mapinterop as mi
+from mapinterop_solvers._schedules import nodes
 from rules import Reparametrised
 from truth import ROOT, SOLVERS, Plain, lp_optimum, random_model, seeds
 
@@ -183,3 +184,17 @@ def test_repeated_tables_and_written_out_distance_functions_are_stored_once():
     solver = mi.solvers["trws"](model, Settings(device="cpu", threads=1, dtype=None, seed=0))
     solver.close()
     assert len(solver._packing.packed.tables) < 1600 + 300
+
+
+@pytest.mark.parametrize("solver", ["trws", "msd"])
+def test_threads_that_collect_from_afar_change_nothing(monkeypatch, solver):
+    rng, count, staged = np.random.default_rng(0), 1500, []
+    model, later = mi.FactorGraph([20] * count), np.arange(1, count)
+    for earlier in (later - 1, *(rng.integers(later) for _ in range(3))):  # a chain, so every wavefront is one node
+        model.add_factors(np.column_stack([earlier, later]), rng.random((count - 1, 20, 20), np.float32))
+    by_lag = nodes._by_lag
+    monkeypatch.setattr(nodes, "_by_lag", lambda *arguments: staged.append(by_lag(*arguments)) or staged[-1])
+    monkeypatch.setattr(nodes, "team_size", lambda total, span, threads: threads)
+    one, two = (mi.solve(model, solver, threads=threads, max_iterations=6) for threads in (1, 2))
+    assert len(staged[0].waits) > 20
+    assert one.trace.bound.tolist() == two.trace.bound.tolist()

@@ -15,7 +15,7 @@ from mapinterop_solvers._cuda.device import Device, Launch
 from mapinterop_solvers._cuda.groups import SHARED_BYTES, WARPS, Level, grouped
 from mapinterop_solvers._cuda.program import GROUP, RULES, THREADS, Variant
 from mapinterop_solvers._models.lowered import LoweredModel
-from mapinterop_solvers._models.packed import DISTANCE, LONG_ROW, TABLE, Packed
+from mapinterop_solvers._models.packed import DISTANCE, TABLE, Packed
 from mapinterop_solvers._schedules.nodes import NodeSchedule
 from mapinterop_solvers._schedules.sends import POTTS_FORM, SENDS_AHEAD, TILE_FORM, TWO_VECTORS_FORM
 
@@ -102,7 +102,7 @@ class EdgeEngine(_DeviceEngine):
         self._rule, self._temperature = RULES[rule], temperature
         self._edges, self._heat = self._device.upload(p.edges), self._device.upload(temperature)
         rows, columns = (p.nodes["labels"][p.edges[end]].astype(np.int64) for end in "vu")
-        strides = np.where(columns < LONG_ROW, columns, -(-columns // self._lanes) * self._lanes)
+        strides = np.where(columns < p.long_row, columns, -(-columns // self._lanes) * self._lanes)
         self._group(levels, 0, np.maximum(rows, columns), rows * strides * (p.edges["form"] == TABLE))
         self._graph()
 

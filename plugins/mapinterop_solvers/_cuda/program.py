@@ -14,7 +14,6 @@ THREADS = 128
 RULES = {"HANDSHAKE": 0, "MPLP": 1, "UNIFORM": 2, "SOFT_HANDSHAKE": 3}
 TILE_WIDTHS = (4, 8, 16, 32)
 BLOCK_TEAM = len(TILE_WIDTHS)  # the kinds of team before it are the tiles
-ALL_TEAMS = (2 << BLOCK_TEAM) - 1
 # What one block works on: up to a block's worth of edges or sends, which take the same kind of team.
 GROUP = np.dtype([("first", "i4"), ("count", "i4"), ("team", "i4")])
 OPTIONS = ("--std=c++17", "--device-as-default-execution-space")  # NVRTC takes generic lambdas only so

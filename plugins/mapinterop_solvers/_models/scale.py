@@ -15,7 +15,7 @@ from mapinterop.plugin import Array, FactorArrays, group_rows
 from mapinterop_solvers._models.energy import Energy, Factors, factors_of
 from mapinterop_solvers._models.formulas import CUSTOM, POTTS, TABLE, TABLE32, formula_cost
 from mapinterop_solvers._models.table_summary import LANES, SummaryLanes, finite_size, summary_of
-from mapinterop_solvers._runtime.shares import in_shares, worth_sharing
+from mapinterop_solvers._runtime.shares import in_shares, useful_threads
 from mapinterop_solvers._runtime.vectors import span
 
 _SAMPLE = 2**12  # factors
@@ -40,7 +40,8 @@ def measure(arrays: FactorArrays, energy: Energy, threads: int = 1) -> tuple[Cos
 
     # Tables mostly lie in the order of their factors, so the distance to the next one tells a table's size.
     stored = len(arrays.values) + len(arrays.values32)
-    sizes = np.diff(arrays.function_at, append=0).clip(0) if worth_sharing(stored, threads) else np.zeros_like(prints)
+    is_shared = useful_threads(stored, threads) > 1
+    sizes = np.diff(arrays.function_at, append=0).clip(0) if is_shared else np.zeros_like(prints)
     largest = max(in_shares(find_extremes, sizes, threads))
     if (custom := np.flatnonzero(arrays.kinds == CUSTOM)).size:
         _find_custom_minima(arrays, custom, least)

@@ -17,13 +17,13 @@ Outcome = TypeVar("Outcome")
 _ENTRIES_PER_THREAD = 2**20  # fewer are done before a thread has started
 
 
-def worth_sharing(entries: int, threads: int) -> bool:
-    return threads > 1 and entries >= 2 * _ENTRIES_PER_THREAD
+def useful_threads(entries: int, threads: int) -> int:
+    return min(threads, entries // _ENTRIES_PER_THREAD)
 
 
 def in_shares(work: Callable[[slice], Outcome], entries: Array, threads: int) -> list[Outcome]:
     """Call `work` on slices that cover the items and have about equally many entries, each on a thread of its own."""
-    threads = min(threads, int(entries.sum()) // _ENTRIES_PER_THREAD)
+    threads = useful_threads(int(entries.sum()), threads)
     if threads <= 1:
         return [work(slice(0, len(entries)))]
     elapsed = np.cumsum(entries)

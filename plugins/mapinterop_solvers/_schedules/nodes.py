@@ -20,7 +20,9 @@ from mapinterop_solvers._models.packing import Arrangement, turned
 from mapinterop_solvers._schedules.cost_model import SHORTEST_TASK, clique_pass_times, edge_pass_times, node_times
 from mapinterop_solvers._schedules.matchings import greedy_levels, scopes_of
 from mapinterop_solvers._schedules.sends import NOTHING_MORE, SHARE, SHARE_AND_BOUND, VISIT, list_sends
-from mapinterop_solvers._schedules.stages import cut_levels, team_size
+from mapinterop_solvers._schedules.stages import cut_levels, even_blocks, team_size
+
+_STAGE_TIME, _FEWEST_STAGES, _MOST_STAGES = 4 * SHORTEST_TASK, 16, 1024
 
 
 class LinkRanges(NamedTuple):
@@ -138,6 +140,8 @@ def node_schedule(
         choices[0].append(_Tasks(visits, *cut_levels(levels[::-1] if is_backward else levels, some, threads)))
     if threads > 1 and len(lowered.cliques.at) == 0 and len(p.links) > 16 * count:
         choices.append([_by_blocks(visits, backward, clock, total, threads) for visits, backward in passes])
+    elif threads > 1 and len(lowered.cliques.at) == 0 and _is_long_and_narrow(total, choices[0]):
+        choices.append([_by_lag(visits, backward, clock, threads) for visits, backward in passes])
     sweeps = min(choices, key=lambda sweeps: sum(sweep.span for sweep in sweeps))
     size = team_size(total, sum(sweep.span for sweep in sweeps), threads)
     if size == 1:
@@ -243,6 +247,34 @@ def _by_blocks(visits: Array, backward: bool, clock: _Clock, total: float, threa
         pieces.append(piece)
     cuts = np.cumsum([0, *map(len, pieces)]).tolist()
     return _Tasks(_joined(pieces), cuts, waits, _span([clock.times(piece).sum() for piece in pieces], waits, threads))
+
+
+def _is_long_and_narrow(total: float, wavefronts: list[_Tasks]) -> bool:
+    return total > _FEWEST_STAGES * _STAGE_TIME and sum(sweep.span for sweep in wavefronts) > 0.75 * total
+
+
+def _by_lag(visits: Array, backward: bool, clock: _Clock, threads: int) -> _Tasks:
+    """For narrow wavefronts: while one thread visits a stage of nodes, another collects for the next from afar."""
+    times = clock.times(visits)
+    stage = even_blocks(times, int(min(_MOST_STAGES, 1 + times.sum() / _STAGE_TIME)))
+    starts = np.append(np.flatnonzero(np.diff(stage, prepend=-1)), len(visits))
+    count = len(starts) - 1
+    # Near are a node's own stage and the one before it.
+    done = np.repeat(starts[np.maximum(np.arange(count) - 1, 0)], np.diff(starts))
+    border = clock.link_from(visits["node"], clock.nodes - done if backward else done)
+    near, far = visits.copy(), visits.copy()
+    border = border.clip(visits["first"], visits["end"])
+    near["end" if backward else "first"] = far["first" if backward else "end"] = border
+    far["then"] = NOTHING_MORE
+    pieces, waits = [near[: starts[1]]], [list[int]()]
+    for later in range(1, count):
+        piece, last = far[starts[later] : starts[later + 1]], len(pieces) - 1
+        pieces += [piece[piece["end"] > piece["first"]], near[starts[later] : starts[later + 1]]]
+        waits += [[last - 2] if later > 1 else [], [last, last + 1]]
+    cuts = np.cumsum([0, *map(len, pieces)]).tolist()
+    visits = _joined(pieces)
+    elapsed = np.append(0, np.cumsum(clock.times(visits)))
+    return _Tasks(visits, cuts, waits, _span(np.diff(elapsed[cuts]).tolist(), waits, threads))
 
 
 def _span(times: list[float], waits: list[list[int]], threads: int) -> float:
