@@ -121,6 +121,8 @@ def solve(
         trace=_trace(outcome),
         persistent=outcome.persistent,
         _unaries=None if outcome.unaries is None else (outcome.unaries, model.label_counts),
+        _fractions=None if outcome.fractions is None else (outcome.fractions, model.label_counts),
+        _factor_marginals=outcome.factor_marginals,
         _state=outcome.state,
         _names=(model.variable_names, model.state_names),
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import array
+from collections.abc import Callable
 from pathlib import Path
 from typing import ClassVar
 
@@ -31,6 +32,10 @@ class Format:
 
     def convert(self, foreign: object) -> FactorGraph | None:
         """Another library's model as ours, so that `solve` and `write` take it; None if it is not this format's."""
+        return None
+
+    def algorithm(self, name: str) -> Callable[..., Result] | None:
+        """For `bench`: an algorithm of the format's own software, to be called like `solve` but without a solver."""
         return None
 
     def read(self, path: Path) -> FactorGraph:

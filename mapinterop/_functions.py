@@ -20,6 +20,8 @@ _CELLS_AT_ONCE = 2**18
 class Function(ABC):
     """A cost given by a formula. Subclass it and define `costs` to add your own."""
 
+    compares_labels_only: ClassVar[bool] = False  # its cost depends only on which labels are equal, as in a multicut
+
     @abstractmethod
     def costs(self, labels: NDArray[np.int64]) -> NDArray[np.float64]:
         """The cost of each row of `labels`, which has one column per variable of the scope."""

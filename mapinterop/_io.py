@@ -80,7 +80,7 @@ def write(model: object, path: PathLike, *, format: str | None = None, **options
 def as_graph(model: object) -> FactorGraph:
     if isinstance(model, FactorGraph):
         return model
-    for plugin in _working_formats():
+    for plugin in working_formats():
         if (graph := plugin.convert(model)) is not None:
             return graph
     raise OptionError(
@@ -103,7 +103,7 @@ def prepare_write(
     with naming(location):
         plugin = formats[format]() if format else _by_suffix(path, content)
         if plugin is None:
-            known = ", ".join(suffix for plugin in _working_formats() for suffix in _suffixes(plugin, content))
+            known = ", ".join(suffix for plugin in working_formats() for suffix in _suffixes(plugin, content))
             raise FormatError(f"the suffix names no {content} format; use one of {known}")
         method: Callable[..., None] = plugin.write if content == "model" else plugin.write_result
         check_options(method, options, f"writing with {type(plugin).__name__}")
@@ -166,7 +166,7 @@ def _detect(path: Path, content: _Content) -> Format:
         # A format that cannot tell its files by their content has only its suffix to claim them by.
         if named and (type(named).recognises is Format.recognises or named.recognises(head)):
             return named
-        for plugin in _working_formats():
+        for plugin in working_formats():
             if _suffixes(plugin, content) and plugin.recognises(head):
                 return plugin
     if named := _by_suffix(path, content):
@@ -175,14 +175,14 @@ def _detect(path: Path, content: _Content) -> Format:
 
 
 def _by_suffix(path: Path, content: _Content) -> Format | None:
-    return next((plugin for plugin in _working_formats() if format_suffix(path) in _suffixes(plugin, content)), None)
+    return next((plugin for plugin in working_formats() if format_suffix(path) in _suffixes(plugin, content)), None)
 
 
 def _suffixes(plugin: Format, content: _Content) -> tuple[str, ...]:
     return tuple(getattr(plugin, f"{content}_suffixes"))
 
 
-def _working_formats() -> Iterator[Format]:
+def working_formats() -> Iterator[Format]:
     for name in formats:
         try:
             yield formats[name]()

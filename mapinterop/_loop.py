@@ -66,6 +66,8 @@ class Outcome(NamedTuple):
     state: object
     may_lose_by_state: bool
     persistent: Array | None
+    fractions: Array | None
+    factor_marginals: Callable[[int], Array] | None
 
     def joined_with(self, later: Outcome) -> Outcome:
         """The better labeling and the better bound of two runs on one model, with this one's trace."""
@@ -106,7 +108,7 @@ def run(
         ended = perf_counter()
         labeling = observed(solver.labeling, solver.model, evidence)
         energy, unaries, state = solver._energy_of(labeling), solver.unaries(), solver.state()
-        persistent = solver.persistent()
+        findings = solver.persistent(), solver.fractions(), solver.factor_marginals()
 
     _check_bound(name, solver, energy)
     solver.energy, bound = energy, min(solver.bound, energy)
@@ -116,7 +118,7 @@ def run(
         status = Status.OPTIMAL
     may_lose = solver._may_lose_by_state and not solver.proved
     return Outcome(
-        labeling, energy, bound, status, rows, solver.oracle_calls, began, ended, unaries, state, may_lose, persistent
+        labeling, energy, bound, status, rows, solver.oracle_calls, began, ended, unaries, state, may_lose, *findings
     )
 
 

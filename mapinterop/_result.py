@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import StrEnum
 from functools import cached_property
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from mapinterop._arrays import Array
+from mapinterop._errors import OptionError
 
 OPTIMAL_GAP = 1e-6
 
@@ -24,6 +26,10 @@ class Status(StrEnum):
     ITERATION_LIMIT = "iteration_limit"
     INTERRUPTED = "interrupted"
     INFEASIBLE = "infeasible"
+
+
+def _by_variable(values: Array, label_counts: Array) -> list[Array]:
+    return np.split(values, np.cumsum(label_counts))[:-1]
 
 
 def gap_between(energy: float, bound: float) -> float:
@@ -78,7 +84,7 @@ class Result(_Answer):
 
     An infinite `energy` with a status other than "infeasible" means that no finite labeling was found, though one
     may exist. `seconds` is the wall time of the whole solve, of which `setup_seconds` came before the first iteration.
-    From `qpbo` and `graphcut`, `persistent` marks variables whose labels, all together, some optimum has too.
+    `persistent`, from solvers such as `qpbo`, marks variables whose labels, all together, some optimum has too.
     """
 
     status: Status
@@ -88,6 +94,8 @@ class Result(_Answer):
     trace: Trace = field(repr=False)
     persistent: Array | None = field(default=None, repr=False)
     _unaries: tuple[Array, Array] | None = field(default=None, repr=False)  # flat costs, label counts
+    _fractions: tuple[Array, Array] | None = field(default=None, repr=False)
+    _factor_marginals: Callable[[int], Array] | None = field(default=None, repr=False)
     _state: object = field(default=None, repr=False)
 
     _names: tuple[Any, Any] = field(default=(None, None), repr=False)  # of variables, of states
@@ -102,10 +110,18 @@ class Result(_Answer):
     @cached_property
     def unaries(self) -> list[Array] | None:
         """Each variable's own costs plus all messages to it, if the solver passes messages. Lower is likelier."""
-        if self._unaries is None:
-            return None
-        costs, label_counts = self._unaries
-        return np.split(costs, np.cumsum(label_counts))[:-1]
+        return self._unaries and _by_variable(*self._unaries)
+
+    @cached_property
+    def fractions(self) -> list[Array] | None:
+        """From `ilp` with `relaxed=True`: each variable's weights of its labels in the linear program's solution."""
+        return self._fractions and _by_variable(*self._fractions)
+
+    def min_marginals(self, factor: int) -> Array:
+        """From `bp`: by how much each labeling of the factor's scope raises the least energy. Exact on a forest."""
+        if self._factor_marginals is None:
+            raise OptionError(f"this result of {self.solver} has no min-marginals; use the solver bp")
+        return self._factor_marginals(factor)
 
     @property
     def iterations(self) -> int:

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -46,6 +47,19 @@ class Settings:
         return min(self.time_limit - (working_clock() - self._began), stopping.seconds_left())
 
 
+class Changes(NamedTuple):
+    """What a solver's option `record` gets after each iteration, where that has many small steps.
+
+    The arrays have an entry for each label that was set. `energies` holds for the last entry of each step.
+    """
+
+    done: int  # steps so far
+    steps: Array  # counted from 1
+    variables: Array
+    labels: Array
+    energies: Array
+
+
 class Solver(ABC):
     """One run of an algorithm on one model. `solve` owns the loop, the limits, the trace and Ctrl-C.
 
@@ -83,6 +97,14 @@ class Solver(ABC):
 
     def unaries(self) -> Array | None:
         """The reparametrised unaries, one variable after the other, if the solver has such."""
+        return None
+
+    def factor_marginals(self) -> Callable[[int], Array] | None:
+        """What gives `Result.min_marginals` for a factor, if the solver has such. It should be picklable."""
+        return None
+
+    def fractions(self) -> Array | None:
+        """The weight of each label in a relaxed solution, one variable after the other, if the solver has one."""
         return None
 
     def persistent(self) -> Array | None:

@@ -5,12 +5,13 @@ from mapinterop._bayes import bayesian_children
 from mapinterop._files import atomic_path, format_suffix, read_bytes, write_compressed
 from mapinterop._format import Format, record_starts
 from mapinterop._jit import inline, kernel
-from mapinterop._solver import Settings, Solver
+from mapinterop._solver import Changes, Settings, Solver
 from mapinterop._text import plain_text
 
 __all__ = [
     "Array",
     "Batch",
+    "Changes",
     "FactorArrays",
     "Format",
     "Kind",

@@ -92,6 +92,24 @@ def multicut(seed):
     return both, None
 
 
+def wide_multicut(seed):
+    """With Potts functions of three and four variables, and tables with a cost for each partition."""
+    rng = np.random.default_rng([seed, 3])
+    costs, count = Costs(rng), int(rng.integers(4, 7))
+    both = Both([count] * count)
+    for pair in random_pairs(rng, count, 0.5):
+        both.add(pair, mi.Potts(costs.table(()), equal=costs.table(())))
+    for _ in range(rng.integers(1, 5)):
+        scope = rng.choice(count, rng.integers(3, 5), replace=False)
+        labels = np.indices([count] * len(scope))
+        pattern = sum((labels[i] == labels[j]) << i * (i - 1) // 2 + j for i in range(len(scope)) for j in range(i))
+        both.add(
+            scope,
+            costs.table((64,))[pattern] if rng.random() < 0.5 else mi.Potts(costs.table(()), equal=costs.table(())),
+        )
+    return both, None
+
+
 def optimum_and_margin(both, evidence):
     """The margin is for the rounding of sums of the costs that an optimum has."""
     optimum = both.plain.optimum(evidence)
@@ -164,6 +182,7 @@ CHECKS = {
     "qpbo": check_persistent,
     "moves": check_moves,
     "multicut": lambda seed: solved(*multicut(seed), "multicut", exact=True),
+    "hyperedges": lambda seed: solved(*wide_multicut(seed), "multicut", exact=True),
     "tighten": lambda seed: solved(*frustrated(seed), "tighten", max_iterations=2),
     "ilp": lambda seed: solved(*frustrated(seed), "ilp", exact=True),
     "lp": lambda seed: solved(*frustrated(seed), "ilp", relaxed=True),

@@ -136,3 +136,21 @@ def test_a_killed_bench_resumes_and_a_cluster_that_loses_a_worker_agrees(cli, mo
             member.kill()
             member.wait()
     assert answers(tmp_path / "there") == answers(tmp_path / "here")
+
+
+def test_milestones_count_proofs_and_one_percent():
+    from mapinterop._bench.report import milestones
+
+    runs = [
+        {
+            "model": "m",
+            "solver": "a",
+            "status": "optimal",
+            "seconds": 5,
+            "energy": -100,
+            "curve": [[1, -98, 0], [2, -99.5, 0]],
+        },
+        {"model": "m", "solver": "b", "status": "converged", "seconds": 3, "energy": -98.9, "curve": []},
+        {"model": "m", "solver": "c", "status": "crashed"},
+    ]
+    assert milestones(runs) == {"a": [(5, 2)], "b": [(float("inf"),) * 2], "c": [(float("inf"),) * 2]}

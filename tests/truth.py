@@ -19,7 +19,8 @@ OPENGM = ROOT / "tests" / "data" / "opengm"
 PUBLIC = Path(os.environ.get("MAPINTEROP_DATA", ROOT.parent / "shared" / "data"))
 SOLVERS = ["mplp++", "mplp", "msd", "trws"]
 BUILT_IN_SOLVERS = [*SOLVERS, "soft", "icm", "exact", "auto", "tighten", "ilp", "maxsat", "expansion", "swap", "fusion"]
-WITHOUT_BOUNDS = ["icm", "expansion", "swap", "fusion"]
+BUILT_IN_SOLVERS += ["bp", "flip", "anneal", "lns", "persistency"]
+WITHOUT_BOUNDS = ["icm", "expansion", "swap", "fusion", "bp", "flip", "anneal", "lns", "persistency"]
 awkward = SimpleNamespace(**runpy.run_path(str(ROOT / "benchmarks" / "awkward.py")))
 
 needs_public_data = pytest.mark.skipif(

@@ -1,6 +1,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 from pathlib import Path
 
 from numpy.typing import ArrayLike
@@ -18,6 +19,11 @@ class OpenGMFormat(Format):
 
     def recognises(self, head: bytes) -> bool:
         return head.startswith(SIGNATURE) or bool(re.match(rb"\s*%[^\r\n]*[\r\n]+[-+.\w \t]+;", plain_text(head)))
+
+    def algorithm(self, name: str) -> Callable[..., Result] | None:
+        from mapinterop_opengm._commands.benchmarking import algorithm_named
+
+        return algorithm_named(name)
 
     def read(self, path: Path, *, group: str | None = None, weights: ArrayLike | None = None) -> FactorGraph:
         from mapinterop_opengm._reader import read_model

@@ -12,8 +12,8 @@ from mapinterop.plugin import Array, offsets_of
 from mapinterop_opengm._streams import Streams
 from mapinterop_opengm._types import Type
 
-_BELL_NUMBERS = (1, 1, 2, 5, 15, 52, 203, 877, 4140, 21147, 115975, 678570)
-_MOST_PARTITIONED = len(_BELL_NUMBERS) - 1  # OpenGM's own limit on the order of a generalised Potts function
+BELL_NUMBERS = (1, 1, 2, 5, 15, 52, 203, 877, 4140, 21147, 115975, 678570)
+_MOST_PARTITIONED = len(BELL_NUMBERS) - 1  # OpenGM's own limit on the order of a generalised Potts function
 _CONSTRAINT_TOLERANCE = 1e-6
 
 
@@ -76,11 +76,13 @@ class Sparse(Formula):
 
 
 class GeneralisedPotts(Formula):
+    compares_labels_only = True
+
     def _decode(self, streams: Streams) -> None:
         self.shape = streams.shape(streams.word())
         if len(self.shape) > _MOST_PARTITIONED:
             raise streams.error(f"a function has {len(self.shape)} variables; OpenGM allows {_MOST_PARTITIONED}")
-        self._entries = streams.reals(_BELL_NUMBERS[len(self.shape)])
+        self._entries = streams.reals(BELL_NUMBERS[len(self.shape)])
 
     def costs(self, labels: Array) -> Array:
         return self._entries[np.searchsorted(_partition_masks(len(self.shape)), _equality_masks(labels))]

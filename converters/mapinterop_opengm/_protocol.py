@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import itertools
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 
-from mapinterop.plugin import Array
+from mapinterop.plugin import Array, Changes
 
 
 @dataclass
@@ -22,13 +25,17 @@ class Protocol:
     memory: int = 1
     setup_seconds: float = 0.0
     rows: list[tuple[float, float, float, float]] = field(default_factory=list)  # iteration, seconds, value, bound
+    has_stopped: bool = False
     _steps: int = 0
-    _stopped: bool = False
     _began: float = 0.0
+    _value: float = math.inf  # after the last change
+    _seconds: float = 0.0  # at which the last changes came
 
     def begin(self, value: float, labeling: Array) -> None:
-        self.rows, self._steps, self._stopped, self._began = [(0, 0.0, value, -math.inf)], 0, False, perf_counter()
-        self._say(f"begin: value {value:g} bound -inf", self.memory > 0)
+        self._steps, self.has_stopped, self._value, self._seconds = 0, False, value, 0.0
+        value, bound = self._shown(value, -math.inf)
+        self.rows, self._began = [(0, 0.0, value, bound)], perf_counter()
+        self._say([f"begin: value {value:g} bound {bound:g}"], self.memory > 0)
 
     def begin_clock(self, seconds_ago: float) -> None:
         """What came before was set-up."""
@@ -42,17 +49,48 @@ class Protocol:
             return False
         seconds = perf_counter() - self._began
         if self.period:
-            self.rows.append((self._steps, seconds, value, bound))
-            self._say(f"step: {self._steps} value {value:g} bound {bound:g} [ {seconds:g}]", self.memory == 2)
-        if abs(value - bound) <= self.gap_limit or seconds > self.timeout:
-            self._stopped = True
-            self._say("gap limit reached" if abs(value - bound) <= self.gap_limit else "timeout reached", False)
-        return self._stopped
+            self._add([(self._steps, seconds, *self._shown(value, bound))])
+        if abs(value - bound) <= self.gap_limit:
+            self.stop("gap limit reached")
+        elif seconds > self.timeout:
+            self.stop("timeout reached")
+        return self.has_stopped
+
+    def changes(self, changes: Changes) -> bool:
+        """Many steps at once, from a solver without a bound. Their times are spread evenly."""
+        steps = np.arange(self._steps - self._steps % self.period + self.period, changes.done + 1, self.period)
+        ends, seconds = np.searchsorted(changes.steps, steps, "right"), perf_counter() - self._began
+        values = np.append(self._value, changes.energies)
+        times = np.interp(steps, [self._steps, changes.done], [self._seconds, seconds])
+        shown, bound = self._shown(values[ends], -math.inf)
+        self._add(list(zip(steps.tolist(), times.tolist(), shown.tolist(), itertools.repeat(bound))))
+        self._visit(changes, ends, values[ends])
+        self._steps, self._value, self._seconds = changes.done, float(values[-1]), seconds
+        if seconds > self.timeout:
+            self.stop("timeout reached")
+        return self.has_stopped
+
+    def stop(self, reason: str) -> None:
+        if not self.has_stopped:
+            self.has_stopped = True
+            self._say([reason], False)
 
     def end(self, value: float, bound: float, labeling: Array) -> None:
-        seconds = perf_counter() - self._began
-        self.rows.append((self._steps + (not self._stopped), seconds, value, bound))
-        self._say(f"end: value {value:g} bound {bound:g} [ {seconds:g}]", self.memory > 0)
+        seconds, (value, bound) = perf_counter() - self._began, self._shown(value, bound)
+        self.rows.append((self._steps + (not self.has_stopped), seconds, value, bound))
+        self._say([f"end: value {value:g} bound {bound:g} [ {seconds:g}]"], self.memory > 0)
+
+    def _shown(self, values: Any, bound: float) -> tuple[Any, float]:
+        """Energies and a bound, as the rows have them."""
+        return values, bound
+
+    def _visit(self, changes: Changes, ends: Array, values: Array) -> None:
+        """Each new row has the changes up to its end, and this energy."""
+
+    def _add(self, rows: list[tuple[float, float, float, float]]) -> None:
+        self.rows += rows
+        lines = (f"step: {step} value {value:g} bound {bound:g} [ {seconds:g}]" for step, seconds, value, bound in rows)
+        self._say(lines, self.memory == 2)
 
     def vectors(self) -> dict[str, Array]:
         """The datasets of a result file but for the labeling, in OpenGM's order."""
@@ -61,6 +99,6 @@ class Protocol:
         ctime = np.array([self.setup_seconds])
         return {"bounds": bounds, "ctime": ctime, "iteration": iterations, **memory, "times": seconds, "values": values}
 
-    def _say(self, line: str, with_memory: bool) -> None:
+    def _say(self, lines: Iterable[str], with_memory: bool) -> None:
         if self.verbose and self.period:
-            print(line + (" mem nan MB" if with_memory else ""), flush=True)
+            print("".join(f"{line}{' mem nan MB' * with_memory}\n" for line in lines), end="", flush=True)

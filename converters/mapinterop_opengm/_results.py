@@ -67,6 +67,15 @@ def read_vector(path: Path, name: str | None) -> Array:
         return read_words(file, name or _LABELING)
 
 
+def read_located_vector(location: str) -> Array:
+    """From FILE or FILE:NAME."""
+    path, _, name = (location, "", "") if Path(location).is_file() else location.rpartition(":")
+    try:
+        return read_vector(Path(path or location), name if path and name else None)
+    except FormatError as error:
+        raise FormatError(f"{location}: {error}") from None
+
+
 def _text_vectors(path: Path) -> dict[str, list[str]]:
     text = plain_text(read_bytes(path)).decode(errors="replace")
     return {title.strip(): body.replace(";", " ").split() for title, body in re.findall(r"%([^\r\n]*)([^%]*)", text)}

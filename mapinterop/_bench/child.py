@@ -18,6 +18,7 @@ import mapinterop as mi
 from _mapinterop_runtime.clock import compile_seconds
 from mapinterop._arrays import Array
 from mapinterop._bench.jobs import COMPILING, RESULT, ROW, Job
+from mapinterop._bench.methods import method_named
 from mapinterop._io import accepted_options, read_trace
 from mapinterop._result import is_optimal
 
@@ -42,11 +43,12 @@ def _end_with_parent() -> None:
 
 def _solved(model: mi.FactorGraph, job: Job, folder: Path) -> dict[str, Any]:
     # A tiny solve loads the solver. Where kernels have to be compiled, that spoils a run, which is then done again.
+    solve = method_named(job.solver)
     with suppress(mi.MapinteropError):
-        mi.solve(mi.generate.grid(2, 2, 2), job.solver, **{**job.settings, "max_iterations": 1})
+        solve(mi.generate.grid(2, 2, 2), **{**job.settings, "max_iterations": 1})
     for _ in range(3):
         compiled = compile_seconds()
-        result = mi.solve(model, job.solver, **job.settings)
+        result = solve(model, **job.settings)
         if compile_seconds() == compiled:
             break
     mi.write_result(result, folder / RESULT)

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from mapinterop._bench.report import RUN_COLUMNS, SUMMARY_COLUMNS, Row, cell, cells, summary
+from mapinterop._bench.report import RUN_COLUMNS, SUMMARY_COLUMNS, Row, cell, cells, milestones, summary
 from mapinterop._files import atomic_path
 
 _STYLE = """
@@ -27,8 +27,9 @@ def write_page(runs: list[Row], path: Path) -> None:
     parts = [
         f'<!doctype html><html lang="en"><meta charset="utf-8"><title>mapinterop bench</title><style>{_STYLE}</style>',
         "<h1>mapinterop bench</h1>",
+        _shares_plot(runs),
         _table(summary(runs), SUMMARY_COLUMNS),
-        "<p>Means are over the models that every solver answered. Plots show energies solid and bounds dashed.</p>",
+        "<p>Means are over the models that every solver answered. Below, energies are solid and bounds dashed.</p>",
     ]
     for model in dict.fromkeys(run["model"] for run in runs):
         own = [run for run in runs if run["model"] == model]
@@ -44,6 +45,28 @@ def _table(rows: list[Row], columns: Sequence[str]) -> str:
         "<tr>" + "".join(f"<td>{escape(text)}</td>" for text in cells(row, columns)) + "</tr>" for row in rows
     )
     return f"<table><tr>{head}</tr>{body}</table>"
+
+
+def _shares_plot(runs: list[Row]) -> str:
+    from matplotlib.figure import Figure
+
+    by_solver, models = milestones(runs), len({run["model"] for run in runs})
+    seconds = np.array([run.get("seconds", np.nan) for run in runs] + [t for ts in by_solver.values() for _, t in ts])
+    seconds = seconds[np.isfinite(seconds) & (seconds > 0)]
+    if len(seconds) == 0:
+        return ""
+    figure, first, last = Figure(figsize=(8, 3), layout="constrained"), seconds.min() / 2, seconds.max() * 2
+    titles = ("solved with a proof", "within 1% of the least energy")
+    for column, (axes, title) in enumerate(zip(figure.subplots(1, 2, sharey=True), titles, strict=True)):
+        lines = []
+        for number, times in enumerate(by_solver.values()):
+            reached = sorted(pair[column] for pair in times if pair[column] < np.inf)
+            shares = 100 * np.append(np.arange(len(reached) + 1), len(reached)) / models
+            style = {"color": f"C{number % 10}", "linestyle": ("-", "--", ":", "-.")[number % 4]}
+            lines += axes.step([first, *reached, last], shares, where="post", **style)
+        axes.set(title=title, xscale="log", xlabel="seconds", ylabel="" if column else "% of the models")
+        axes.set(xlim=(first, last), ylim=(-3, 103))
+    return _picture(figure, lines, list(by_solver), "share of the models solved, or within 1%, over time")
 
 
 def _plot(runs: list[Row], solvers: list[str]) -> str:
@@ -69,10 +92,15 @@ def _plot(runs: list[Row], solvers: list[str]) -> str:
     low, high = ends[np.isfinite(ends)].min(), ends[np.isfinite(ends)].max()
     margin = max(0.6 * (high - low), 0.02 * abs(low), 1e-9)
     axes.set(xscale="log", xlabel="seconds", ylabel="energy and bound", ylim=(low - margin, high + margin))
-    legend = axes.legend(lines, [" " + cell(run["solver"]) for run in runs], loc="center left", bbox_to_anchor=(1, 0.5))
+    return _picture(figure, lines, [run["solver"] for run in runs], "energy and bound over time")
+
+
+def _picture(figure: Any, lines: list[Any], solvers: list[str], description: str) -> str:
+    names = [" " + cell(solver) for solver in solvers]
+    legend = figure.axes[-1].legend(lines, names, loc="center left", bbox_to_anchor=(1, 0.5))
     for text in legend.get_texts():
         text.set_parse_math(False)
     picture = io.BytesIO()
     figure.savefig(picture, format="svg", metadata={"Date": None})
     encoded = base64.b64encode(picture.getvalue()).decode()
-    return f'<img alt="energy and bound over time" src="data:image/svg+xml;base64,{encoded}">'
+    return f'<img alt="{description}" src="data:image/svg+xml;base64,{encoded}">'

@@ -59,6 +59,21 @@ def summary(runs: list[Row]) -> list[Row]:
     return rows
 
 
+def milestones(runs: list[Row]) -> dict[str, list[tuple[float, float]]]:
+    """By solver, for each model: the seconds until a proof, and until an energy within 1% of the least; or inf."""
+    least: dict[str, float] = {}
+    for run in runs:
+        least[run["model"]] = min(least.get(run["model"], math.inf), run.get("energy", math.inf))
+    times: dict[str, list[tuple[float, float]]] = {}
+    for run in runs:
+        goal, seconds = least[run["model"]] + 0.01 * abs(least[run["model"]]), run.get("seconds", math.nan)
+        proof = seconds if run.get("status") in ("optimal", "infeasible") else math.inf
+        points = [*(run.get("curve") or []), (seconds, run.get("energy", math.inf), None)]
+        near = [time for time, energy, _ in points if energy <= goal < math.inf and not math.isnan(time)]
+        times.setdefault(run["solver"], []).append((proof, min([proof, *near])))
+    return times
+
+
 def cell(value: Any) -> str:
     """Characters that a terminal would obey, or that are no text, are spelt out."""
     text = f"{value:.9g}" if isinstance(value, float) else "" if value is None else str(value)

@@ -14,6 +14,7 @@ import mapinterop as mi
 from _mapinterop_runtime.cores import available_cores
 from mapinterop._bench import report
 from mapinterop._bench.jobs import Job
+from mapinterop._bench.methods import method_named, spelling_of
 from mapinterop._bench.page import write_page
 from mapinterop._bench.schedulers import run_here, run_on_cluster
 from mapinterop._bench.store import Store
@@ -25,7 +26,15 @@ from mapinterop._io import file_of, has_suffix_of
 @click.command()
 @click.argument("places", metavar="MODELS...", nargs=-1, required=True)
 @click.option(
-    "-s", "--solver", "--solvers", "solvers", multiple=True, default=["auto"], metavar="A,B,...", show_default=True
+    "-s",
+    "--solver",
+    "--solvers",
+    "solvers",
+    multiple=True,
+    default=["auto"],
+    metavar="A,B,...",
+    show_default=True,
+    help="Solvers, or algorithms of opengm_min_sum with any of their flags.",
 )
 @click.option(
     "-o",
@@ -76,11 +85,9 @@ def bench(
     **options: Any,
 ) -> None:
     """Run solvers on MODELS (files, folders or patterns) and compare them. The same command resumes."""
-    names = list(
-        dict.fromkeys(name.strip().lower() for listed in solvers for name in listed.split(",") if name.strip())
-    )
+    names = list(dict.fromkeys(spelling_of(name) for listed in solvers for name in listed.split(",") if name.strip()))
     for name in names:
-        mi.solvers[name]
+        method_named(name)
     folders = _outside_folders(outside, names)
     models = _find_models(places, [Path(output).resolve() / "runs", *folders.values()])
     settings, reading = given(**options), given(values=values)

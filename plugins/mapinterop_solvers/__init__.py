@@ -11,14 +11,20 @@ __all__ = [
     "QPBO",
     "TRWS",
     "Auto",
+    "BeliefPropagation",
+    "BruteForce",
     "Exact",
     "Expansion",
     "Fusion",
     "GraphCut",
+    "LazyFlipper",
     "MPLPPlusPlus",
     "MaxSAT",
     "MinSumDiffusion",
     "Multicut",
+    "NeighbourhoodSearch",
+    "Persistency",
+    "SimulatedAnnealing",
     "SoftHandshake",
     "Swap",
     "Tighten",
@@ -26,6 +32,7 @@ __all__ = [
 
 if TYPE_CHECKING:
     from mapinterop_solvers._auto.solver import Auto
+    from mapinterop_solvers._beliefs.solver import BeliefPropagation
     from mapinterop_solvers._clauses.solver import MaxSAT
     from mapinterop_solvers._cuts.solvers import QPBO, Expansion, Fusion, GraphCut, Swap
     from mapinterop_solvers._dual.rules.diffusion import MinSumDiffusion
@@ -33,9 +40,12 @@ if TYPE_CHECKING:
     from mapinterop_solvers._dual.rules.mplp_plus_plus import MPLPPlusPlus
     from mapinterop_solvers._dual.rules.soft import SoftHandshake
     from mapinterop_solvers._dual.rules.trws import TRWS
+    from mapinterop_solvers._exact.enumeration import BruteForce
     from mapinterop_solvers._exact.solver import Exact
     from mapinterop_solvers._ilp.solver import ILP
+    from mapinterop_solvers._moves.solvers import LazyFlipper, NeighbourhoodSearch, SimulatedAnnealing
     from mapinterop_solvers._multicut.solver import Multicut
+    from mapinterop_solvers._presolve.persistency import Persistency
     from mapinterop_solvers._primal.icm import ICM
     from mapinterop_solvers._tightening.solver import Tighten
 else:
@@ -59,5 +69,11 @@ else:
             "Multicut": "_multicut.solver",
             "Tighten": "_tightening.solver",
             "MaxSAT": "_clauses.solver",
+            "BeliefPropagation": "_beliefs.solver",
+            "BruteForce": "_exact.enumeration",
+            "LazyFlipper": "_moves.solvers",
+            "NeighbourhoodSearch": "_moves.solvers",
+            "SimulatedAnnealing": "_moves.solvers",
+            "Persistency": "_presolve.persistency",
         },
     )

@@ -1,8 +1,13 @@
+"""What all solver classes do. `classes.py` has a row for each of OpenGM's."""
+
 from __future__ import annotations
 
 import dataclasses
+import inspect
 import math
-import warnings
+from collections.abc import Callable, Mapping
+from enum import IntEnum
+from types import SimpleNamespace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,96 +15,116 @@ from numpy.typing import ArrayLike
 
 import mapinterop as mi
 from mapinterop.plugin import Array
-from mapinterop_opengm._algorithms import Algorithm, Answer, Run, brute_force, icm, message_passing
-from mapinterop_opengm._api.model import GraphicalModel, OpenGMError
+from mapinterop_opengm._api.errors import OpenGMError, Refusal, as_opengm_errors, missing
+from mapinterop_opengm._api.goals import Goal
+from mapinterop_opengm._api.model import GraphicalModel
+from mapinterop_opengm._api.parameters import InfParam, keywords_of, resolved
+from mapinterop_opengm._api.vectors import IndexVector, indices_below
+from mapinterop_opengm._api.visitors import Visitor
 from mapinterop_opengm._protocol import Protocol
+from mapinterop_opengm._runs import Answer, Plan
+
+MIN_SUM = (Goal("adder", "minimizer"),)
+SUMS = (*MIN_SUM, Goal("adder", "maximizer"))
+ALL_GOALS = (*SUMS, Goal("multiplier", "minimizer"), Goal("multiplier", "maximizer"))
+IGNORED, USED, CONTINUED = range(3)  # what becomes of a starting point; or of the last answer, too
 
 
-class InfParam:
-    def __init__(self, **kwargs: Any) -> None:
-        self.kwargs = kwargs
+class InferenceTermination(IntEnum):
+    UNKNOWN, NORMAL, TIMEOUT, CONVERGENCE, INFERENCE_ERROR = range(5)
 
 
-class Visitor(Protocol):
-    """Speaks in the model's own values, and keeps the solver's answer up to date for a callback object."""
+@dataclasses.dataclass(frozen=True)
+class Algorithm:
+    """`plan` gets the model of costs, and the parameters as attributes."""
 
-    def attach(self, solver: Inference, callback: Any = None) -> Visitor:
-        self._solver, self._callback = solver, callback
-        return self
+    summary: str
+    plan: Callable[[mi.FactorGraph, Any], Plan]
+    parameters: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    goals: tuple[Goal, ...] = MIN_SUM
+    start: int = IGNORED
+    solver: str = ""  # whose own options it takes too
 
-    def begin(self, value: float, labeling: Array) -> None:
-        super().begin(self._solver._see(Answer(labeling, value, -math.inf)).value(), labeling)
-        self.rows[0] = (*self.rows[0][:3], self._solver.bound())
-        self._call("begin")
 
-    def step(self, value: float, bound: float, labeling: Array) -> bool:
-        solver, rows = self._solver._see(Answer(labeling, value, bound)), len(self.rows)
-        stop = super().step(solver.value(), solver.bound(), labeling)
-        if len(self.rows) > rows:
-            self._call("visit")
-        return stop
-
-    def end(self, value: float, bound: float, labeling: Array) -> None:
-        super().end(self._solver._see(Answer(labeling, value, bound)).value(), self._solver.bound(), labeling)
-        self._call("end")
-
-    def getValues(self) -> Array:
-        return self.vectors()["values"]
-
-    def getBounds(self) -> Array:
-        return self.vectors()["bounds"]
-
-    def getTimes(self) -> Array:
-        return self.vectors()["times"]
-
-    def getIterations(self) -> Array:
-        return self.vectors()["iteration"]
-
-    def _call(self, method: str) -> None:
-        if self._callback is not None:
-            getattr(self._callback, method)(self._solver)
+def _keywords(function: Callable[..., Any]) -> set[str]:
+    parameters = inspect.signature(function).parameters.values()
+    return {one.name for one in parameters if one.kind is one.KEYWORD_ONLY} - {"start", "callback"}
 
 
 class Inference:
     """An adder model is minimised and a multiplier model maximised, unless `accumulator` says otherwise."""
 
-    _solver_name: ClassVar[str]
+    _algorithm: ClassVar[Algorithm]
 
     def __init__(self, gm: GraphicalModel, accumulator: str | None = None, parameter: InfParam | None = None) -> None:
-        self.accumulator = accumulator or ("minimizer" if gm.operator == "adder" else "maximizer")
-        if self.accumulator not in ("minimizer", "maximizer"):
-            raise OpenGMError(f"accumulator must be 'minimizer' or 'maximizer', not {accumulator!r}")
-        self._sign, self._in_logs = (1 if self.accumulator == "minimizer" else -1), gm.operator == "multiplier"
-        self._gm, self._model = gm, gm.toFactorGraph(None if self._sign == 1 and not self._in_logs else self._as_costs)
-        try:
-            self._algorithm = self._make(**(parameter.kwargs if parameter else {}))
-        except TypeError as error:
-            raise OpenGMError(f"{type(self).__name__} lacks a parameter: {error}") from None
+        name, algorithm = type(self).__name__, self._algorithm
+        self.gm, self._goal = gm, Goal.of(gm.operator, accumulator)
+        self.operator, self.accumulator = self._goal
+        if self._goal not in algorithm.goals:
+            raise Refusal(f"{name} is no {self.accumulator} of {self.operator} models; Auto takes every pair")
+        given = keywords_of(name, parameter)
+        ours = _keywords(mi.solve) | (_keywords(mi.solvers[algorithm.solver]) if algorithm.solver else set())
+        self._options = {key: given.pop(key) for key in given.keys() & ours - algorithm.parameters.keys()}
+        self.parameter = SimpleNamespace(**resolved(name, algorithm.parameters, given), **self._options)
+        self._source: mi.FactorGraph | None = None
         self.reset()
 
-    def infer(self, visitor: Visitor | None = None, releaseGil: bool = True) -> None:
-        self._see(self._algorithm(self._model, visitor or Protocol(period=0, gap_limit=-1), self._start))
+    def _follow_model(self) -> None:
+        """The model is live: factors that were added since count."""
+        if self._source is not (source := self.gm.toFactorGraph()):
+            self._model = self._goal.costs_of(self.gm)
+            with as_opengm_errors(type(self).__name__):
+                self._plan = self._algorithm.plan(self._model, self.parameter).with_options(**self._options)
+            self._source = source
 
-    def arg(self, returnAsVector: bool = False, out: Array | None = None) -> Array:
+    def reset(self) -> None:
+        self._follow_model()
+        self._start: Array | mi.Result | None = None
+        self._show(np.zeros(self.gm.numberOfVariables, np.int64) if self._plan.start is None else self._plan.start)
+
+    def setStartingPoint(self, labels: ArrayLike) -> None:
+        labeling = self.gm._labeling(labels)
+        if self._algorithm.start != IGNORED:
+            self._start = labeling
+            self._show(labeling)
+
+    def _show(self, labeling: Array) -> None:
+        self._answer, self._is_running = Answer(labeling, math.nan, -math.inf), False
+
+    def infer(self, visitor: Visitor | None = None, releaseGil: bool = True) -> InferenceTermination:
+        self._follow_model()
+        self._is_running = True
+        try:
+            with as_opengm_errors(type(self).__name__):
+                self._answer = self._plan(self._model, visitor or Protocol(period=0, gap_limit=-1), self._start)
+        finally:
+            self._is_running = False
+        self._solved = self._source
+        self._start = self._next_start()
+        return InferenceTermination.NORMAL
+
+    def _next_start(self) -> Array | mi.Result | None:
+        return self._answer.labeling if self._algorithm.start == CONTINUED else self._start
+
+    def arg(self, returnAsVector: bool = False, out: Any = None) -> Any:
+        labeling = self._answer.labeling
         if out is None:
-            return self._answer.labeling.astype(np.uint64)
-        out[:] = self._answer.labeling
+            return IndexVector(labeling) if returnAsVector else labeling.astype(np.uint64)
+        out[:] = labeling.tolist() if isinstance(out, list) else labeling
         return out
 
     def value(self) -> float:
-        return self._as_value(self._answer.value)
+        if self._is_running and self._answer.value < math.inf:
+            return float(self._goal.values(self._answer.value))
+        return self.gm.evaluate(self._answer.labeling)
 
     def bound(self) -> float:
-        return self._as_value(self._answer.bound)
+        """None holds once the model has changed."""
+        is_current = self._is_running or getattr(self, "_solved", None) is self.gm.toFactorGraph()
+        return self._goal.bound(self._answer.bound if is_current else -math.inf)
 
-    def setStartingPoint(self, labels: ArrayLike) -> None:
-        self._gm.evaluate(labels)
-        self._start: Array | None = np.array(labels, np.int64)
-        self._see(Answer(self._start, self._model.energy(labels), -math.inf))
-
-    def reset(self) -> None:
-        self.setStartingPoint(np.zeros(self._model.num_variables, np.int64))
-        self._start = None
+    def graphicalModel(self) -> GraphicalModel:
+        return self.gm
 
     def verboseVisitor(self, printNth: int = 1, multiline: bool = True) -> Visitor:
         return self.timingVisitor(printNth)
@@ -117,65 +142,67 @@ class Inference:
     def pythonVisitor(self, callbackObject: Any, visitNth: int = 1) -> Visitor:
         return self.timingVisitor(visitNth, verbose=False).attach(self, callbackObject)
 
-    def _make(self, steps: int | None = None, **options: Any) -> Algorithm:
-        return Run(self._solver_name, {"max_iterations": steps, **options})
+    def __getattr__(self, name: str) -> Any:
+        raise missing(name, f"{type(self).__name__} has no attribute {name!r}")
 
-    def _see(self, answer: Answer) -> Inference:
-        self._answer = answer
-        return self
-
-    def _as_costs(self, values: Array) -> Array:
-        if self._in_logs and (values < 0).any():
-            raise OpenGMError("a multiplier model with negative values cannot be solved; its values must be weights")
-        with np.errstate(divide="ignore"):
-            costs = self._sign * (np.log(values) if self._in_logs else values)
-        if (costs == -np.inf).any():
-            raise OpenGMError(f"a value of 0 or inf makes the {self.accumulator}'s task unbounded; replace it")
-        return np.asarray(costs)
-
-    def _as_value(self, energy: float) -> float:
-        with np.errstate(over="ignore"):
-            return float(np.exp(self._sign * energy) if self._in_logs else self._sign * energy)
+    def _result(self) -> mi.Result:
+        if not self._answer.results:
+            raise OpenGMError(f"{type(self).__name__} has this only after `infer` has ended")
+        return self._answer.results[-1]
 
 
-class TrwsExternal(Inference):
-    def _make(  # type: ignore[override]
-        self,
-        steps: int = 1000,
-        useRandomStart: bool = False,
-        useZeroStart: bool = False,
-        doBPS: bool = False,
-        energyType: str = "view",
-        tolerance: float = 0.0,
-        minDualChange: float = 1e-5,
-        **options: Any,
-    ) -> Algorithm:
-        for name, given in (("useRandomStart", useRandomStart), ("doBPS", doBPS), ("energyType", energyType != "view")):
-            if given:
-                warnings.warn(
-                    f"{name} has no effect; TRW-S runs from zero messages", mi.MapinteropWarning, stacklevel=3
-                )
-        run = message_passing("trws", steps, **options)
-        return dataclasses.replace(run, least_gain=minDualChange, gap=tolerance, relative_gap=tolerance)
+class WithMarginals(Inference):
+    """Min- or max-marginals, with the best entry 0 for an adder and 1 for a multiplier."""
+
+    def _next_start(self) -> mi.Result:
+        return self._result()
+
+    def _result(self) -> mi.Result:
+        if self._answer.results or self._is_running:
+            return super()._result()
+        return self._plan.with_options(max_iterations=0)(self._model, Protocol(period=0)).results[-1]
+
+    def marginals(self, vis: Any) -> Array:
+        variables, unaries = indices_below(self.gm.numberOfVariables, vis, "variable indices"), self._result().unaries
+        if unaries is None:
+            raise OpenGMError("there are no marginals, since every labeling is forbidden or the run was cut short")
+        return self._stacked([unaries[variable] for variable in variables])
+
+    def factorMarginals(self, fis: Any) -> Array:
+        factors, result = indices_below(self.gm.numberOfFactors, fis, "factor indices"), self._result()
+        with as_opengm_errors():
+            return self._stacked([result.min_marginals(factor) for factor in factors.tolist()])
+
+    def _stacked(self, tables: list[Array]) -> Array:
+        if len({table.shape for table in tables}) > 1:
+            raise OpenGMError("these differ in their label counts; ask for those of one shape at a time")
+        return np.asarray(self._goal.values(np.array(tables)) + 0.0)
 
 
-class Icm(Inference):
-    def _make(self) -> Algorithm:  # type: ignore[override]
-        return icm
+class WithPersistency(Inference):
+    def partialOptimality(self) -> Array:
+        persistent = self._answer.results[-1].persistent if self._answer.results else None
+        return np.zeros(self.gm.numberOfVariables, bool) if persistent is None else persistent.copy()
 
 
-class Bruteforce(Inference):
-    def _make(self) -> Algorithm:  # type: ignore[override]
-        return brute_force
+class WithPosteriors(Inference):
+    def posteriors(self) -> Array:
+        """The weight of each variable's labels, in the linear program's solution or in the exact one."""
+        result, counts = self._result(), self._model.label_counts
+        labels = np.arange(counts.max(initial=0))
+        weights = 1.0 * (labels == result.labeling[:, None])
+        if result.fractions:
+            weights[labels < counts[:, None]] = np.concatenate(result.fractions)
+        return np.asarray(weights)
 
 
-def registered(attribute: str) -> type[Inference] | None:
-    """The class for a registered solver: `Auto` for "auto", `MplpPlusPlus` for "mplp++", and so on."""
-    for name in mi.solvers:
-        if class_name(name).lower() == attribute.lower():
-            return type(class_name(name), (Inference,), {"_solver_name": name})
-    return None
+class WithEdges(Inference):
+    def getEdgeLabeling(self) -> Array:
+        """1 for each pair that is cut: those of pairwise factors as they first appear, and then the others."""
+        pairs = self.gm._pairs()
+        firsts = np.unique(pairs @ [self.gm.numberOfVariables, 1], return_index=True)[1]
+        labels = self._answer.labeling[pairs[np.sort(firsts)]]
+        return np.asarray(labels[:, 0] != labels[:, 1], np.float64)
 
-
-def class_name(solver: str) -> str:
-    return "".join(filter(str.isalnum, solver.title().replace("+", "Plus")))
+    def getSegmentation(self) -> Array:
+        return self.gm.connectedComponentsFromLabels(self._answer.labeling.tolist())[0]

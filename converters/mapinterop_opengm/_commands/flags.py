@@ -51,8 +51,8 @@ def warn(message: str) -> None:
 
 
 class Arguments:
-    def __init__(self, words: Sequence[str]) -> None:
-        self._words = list(words)
+    def __init__(self, words: Sequence[str], announces: bool = True) -> None:
+        self._words, self._announces, self._given = list(words), announces, dict[str, Any]()
         self._used = [False] * len(words)
 
     def take(self, *flags: Flag) -> dict[str, Any]:
@@ -63,6 +63,9 @@ class Arguments:
             warn(f"ignored, since unknown here: {' '.join(rest)}; -h with -a lists the flags")
 
     def _value(self, flag: Flag) -> Any:
+        """An algorithm may read a common flag again."""
+        if flag.name in self._given:
+            return self._given[flag.name]
         spellings = [f"-{flag.short}"] * bool(flag.short) + [f"--{flag.name}"]
         places = [
             at
@@ -77,7 +80,7 @@ class Arguments:
         if not places:
             if flag.default is REQUIRED:
                 raise OptionError(f'Argument "{flag.name}" not set, but required.')
-            if flag.announced and flag.default is not None:
+            if self._announces and flag.announced and flag.default is not None:
                 print(f'Warning: Argument "{flag.name}" not set. Using default value: {shown(flag.default)}')
             return False if flag.kind is bool else flag.default
         if len(places) > 1:
@@ -85,6 +88,7 @@ class Arguments:
         value = True if flag.kind is bool else _parsed(flag, self._words[places[0] + 1])
         if flag.inert and value != flag.default:
             warn(f"--{flag.name} has no effect: {flag.inert}")
+        self._given[flag.name] = value
         return value
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 import os
 import shutil
@@ -18,8 +17,7 @@ import mapinterop as mi
 from _mapinterop_runtime.process import short_lived
 from _mapinterop_runtime.targets import SettingError
 from mapinterop.plugin import Array, atomic_path, read_bytes
-from mapinterop_opengm._algorithms import Run
-from mapinterop_opengm._commands.callers import algorithm_names, caller_for
+from mapinterop_opengm._commands.callers import algorithm_names, caller_for, start_for
 from mapinterop_opengm._commands.flags import REQUIRED, Arguments, Flag, warn
 from mapinterop_opengm._commands.model_info import model_info
 from mapinterop_opengm._hdf5 import SIGNATURE
@@ -36,7 +34,7 @@ _PROTOCOL = [
     Flag("gaplimit", float, 0.0, least=0),
     Flag("memlogging", ("0", "1", "2"), "1"),
 ]
-_MACHINE = [Flag("threads", int, least=1), Flag("device", str)]
+_MACHINE = [Flag("threads", int, least=0), Flag("device", str)]
 _OUTPUT = Flag("outputfile", str, "opengm_result.h5", "o")
 
 
@@ -117,18 +115,15 @@ def _solve(arguments: Arguments, name: str, model: mi.FactorGraph, model_path: s
     values, machine = arguments.take(*caller.flags), arguments.take(*_MACHINE)
     output = _checked_output(arguments.take(_OUTPUT)["outputfile"], model_path)
     arguments.warn_of_the_rest()
-    start = _labeling(values["startingpoint"], model) if values.get("startingpoint") else None
-    algorithm, machine = caller.make(values), {key: value for key, value in machine.items() if value is not None}
-    if isinstance(algorithm, Run):
-        algorithm = dataclasses.replace(algorithm, options={**algorithm.options, **machine})
-    elif machine:
-        warn(f"--threads and --device have no effect on {name}")
+    start = start_for(model, values)
+    plan = caller.plan(model, values).with_options(threads=machine["threads"] or None, device=machine["device"])
     if output.exists():
         print(f"output file already exists, moving old file to {output}~!")
 
-    print(f"running {caller.title} caller", flush=True)
+    if caller.title:
+        print(f"running {caller.title} caller", flush=True)
     protocol = Protocol(period, verbose, timeout, gap_limit, int(memory))
-    answer = algorithm(model, protocol, start)
+    answer = plan(model, protocol, start)
     vectors = protocol.vectors() if period else {}
     if output.exists():
         with atomic_path(output.with_name(f"{output.name}~")) as backup:

@@ -48,13 +48,13 @@ class BinaryModel:
         self._cap = cap_for(self._problem, incumbent.energy)
         return self._choice.energy(self._zeros, self._ones, self._cap, with_fixed=True)
 
-    def cut(self, energy: Quadratic, incumbent: Incumbent, most_time: float = inf) -> bool:
+    def cut(self, energy: Quadratic, incumbent: Incumbent, most_time: float = inf, strong: bool = False) -> bool:
         """Improve the incumbent's labeling and bound. Says whether another cap would now give more."""
         problem, count = self._problem, self._problem.num_variables
         if energy.constant == inf:
             incumbent.raise_bound(inf)
             return False
-        partial = minimise(energy, MaxFlow(most_time))
+        partial = minimise(energy, MaxFlow(most_time), strong)
         values, persistent = partial.values[:count], partial.persistent[:count]
         self.labeling = np.where(values, self._ones, self._zeros)
         if not persistent.all():

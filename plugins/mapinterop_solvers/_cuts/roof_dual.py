@@ -25,13 +25,16 @@ class Partial(NamedTuple):
     persistent: Array
 
 
-def minimise(energy: Quadratic, flow: MaxFlow) -> Partial:
-    """Of the optima of a submodular energy, this finds the one with the fewest ones."""
+def minimise(energy: Quadratic, flow: MaxFlow, strong: bool = False) -> Partial:
+    """Of the optima of a submodular energy, this finds the one with the fewest ones.
+
+    With `strong`, only values that every optimum has are persistent.
+    """
     linear, first, second, weights = energy.linear, energy.first, energy.second, energy.weights
     lowest = float(weights.min(initial=0))
     largest = max(-lowest, float(weights.max(initial=0)), float(np.abs(linear).max(initial=0)))
     scale, count = math.ldexp(1.0, min(1000, 60 - math.frexp(largest)[1])), len(linear)
-    if lowest == 0:
+    if lowest == 0 and not strong:
         return Partial(flow.cut(linear, first, second, weights, scale), np.ones(count, bool))
 
     # Node `count + v` stands for the negation of v, so that every edge attracts.
@@ -39,6 +42,8 @@ def minimise(energy: Quadratic, flow: MaxFlow) -> Partial:
     ends = np.concatenate([first, first + count]), np.concatenate([second + crossing, second + count - crossing])
     at_sink = flow.cut(np.concatenate([linear, -linear]), *ends, np.tile(np.abs(weights), 2), scale)
     ones, zeros = at_sink[:count], at_sink[count:]
+    if strong:
+        return Partial(ones, ones | zeros)
     ranks = np.where(np.tile(ones | zeros, 2), _DECIDED, _UNSEEN)
     _rank_components(flow.network, ranks, *np.empty((4, 2 * count), np.int64))
     # The source's side must be closed under residual arcs, so it takes whichever twin comes later along them.

@@ -35,6 +35,11 @@ class QPBO(AnytimeSolver):
     _name, _others = "qpbo", "auto, or expansion"
     _binary: BinaryModel | None = None
 
+    def __init__(self, model: FactorGraph, settings: Settings, *, strong: bool = False) -> None:
+        """With `strong`, a label is persistent only if every optimum has it."""
+        self._is_strong = bool(strong)
+        super().__init__(model, settings)
+
     def _set_up(self) -> None:
         self._binary = binary = BinaryModel(self.problem)
         for variable in binary.wide_variables[:1]:
@@ -50,7 +55,7 @@ class QPBO(AnytimeSolver):
 
     def _step(self) -> None:
         assert self._binary is not None
-        self.converged = not self._binary.cut(self._energy, self.incumbent)
+        self.converged = not self._binary.cut(self._energy, self.incumbent, strong=self._is_strong)
         self.oracle_calls += len(self.problem.arrays.kinds)
         if not (self.converged or self.proved):
             self._energy = self._binary.energy(self.incumbent)
@@ -66,6 +71,9 @@ class GraphCut(QPBO):
     """A minimum cut: exact on submodular binary models, and a refusal of others."""
 
     _name, _others = "graphcut", "auto, qpbo or expansion"
+
+    def __init__(self, model: FactorGraph, settings: Settings) -> None:
+        super().__init__(model, settings)
 
     def _check(self, energy: Quadratic, binary: BinaryModel) -> None:
         if energy.constant == np.inf:
@@ -89,6 +97,11 @@ class _MoveSolver(AnytimeSolver):
 
     _gives_bounds = _needs_packing = False
 
+    def __init__(self, model: FactorGraph, settings: Settings, *, one_move: bool = False) -> None:
+        """With `one_move`, an iteration is just the next move."""
+        self._one_move, self._round = bool(one_move), iter(list[tuple[Array, float]]())
+        super().__init__(model, settings)
+
     @abstractmethod
     def _moves(self) -> Iterator[tuple[Array, float]]:
         """Each takes the labeling and the energy as they are by then."""
@@ -104,25 +117,37 @@ class _MoveSolver(AnytimeSolver):
 
     def _step(self) -> None:
         incumbent = self.incumbent
-        for labeling, energy in self._moves():
+        for labeling, energy in self._next_move() if self._one_move else self._moves():
             self._failures = 0 if energy < incumbent.energy else self._failures + 1
             incumbent.offer(labeling, energy)
             if self._failures >= self._move_count():
                 break
-        if self.problem.arrays.custom:
+        if self.problem.arrays.custom and (not self._one_move or self._failures >= self._move_count()):
             # A cut does not see that the last use of a label may cost more than all others.
             before = incumbent.energy
             advance(FormulaSearch(self.problem, incumbent, self._rng).change_labels_in_use(), np.inf)
             self._failures = 0 if incumbent.energy < before else self._failures
         self.converged = self._failures >= self._move_count()
 
+    def _next_move(self) -> list[tuple[Array, float]]:
+        if (move := next(self._round, None)) is None:
+            self._round = self._moves()
+            move = next(self._round, None)
+        return [] if move is None else [move]
+
 
 class Expansion(_MoveSolver):
     """Alpha-expansion from `start`, or else from all zeros: good labelings of Potts-like models, and no bound."""
 
+    def __init__(self, model: FactorGraph, settings: Settings, *, one_move: bool = False, order: Any = None) -> None:
+        """`order` lists the labels as they are to be expanded; by default all, ascending."""
+        self._order = None if order is None else _checked_order(order, int(model.label_counts.max(initial=1)))
+        super().__init__(model, settings, one_move=one_move)
+
     def _set_up(self) -> None:
         super()._set_up()
-        is_worth_threads = self._fuser.least_time >= _THREADED_MOVE and not self.problem.arrays.custom
+        is_free = self._order is None and not self._one_move and not self.problem.arrays.custom
+        is_worth_threads = is_free and self._fuser.least_time >= _THREADED_MOVE
         threads = min(self.settings.threads, self._labels // _LABELS_PER_THREAD) if is_worth_threads else 1
         self._fusers = [self._fuser, *(Fuser(self.problem.for_another_thread()) for _ in range(threads - 1))]
 
@@ -130,11 +155,11 @@ class Expansion(_MoveSolver):
         if len(self._fusers) > 1:
             yield self._expand_side_by_side()
             return
-        for label in range(self._labels):
+        for label in self._order or range(self._labels):
             yield self._fuser.expand(self.incumbent.labeling, self.incumbent.energy, label)
 
     def _move_count(self) -> int:
-        return 1 if len(self._fusers) > 1 else self._labels
+        return 1 if len(self._fusers) > 1 else len(self._order or range(self._labels))
 
     def _expand_side_by_side(self) -> tuple[Array, float]:
         """Each thread expands its share of the labels in a copy of the labeling, and the copies are fused."""
@@ -171,9 +196,12 @@ class Swap(_MoveSolver):
 class Fusion(_MoveSolver):
     """Fuses `start` with each of `proposals`, or else with random labelings: no worse than any, and no bound."""
 
-    def __init__(self, model: FactorGraph, settings: Settings, *, proposals: Any = None) -> None:
-        self._proposals = None if proposals is None else _checked_proposals(proposals, model)
-        super().__init__(model, settings)
+    def __init__(
+        self, model: FactorGraph, settings: Settings, *, proposals: Any = None, one_move: bool = False
+    ) -> None:
+        self._steps = (1, -1) if isinstance(proposals, str) and proposals == "up-down" else ()
+        self._proposals = None if proposals is None or self._steps else _checked_proposals(proposals, model)
+        super().__init__(model, settings, one_move=one_move)
 
     def _set_up(self) -> None:
         super()._set_up()
@@ -184,18 +212,27 @@ class Fusion(_MoveSolver):
 
     def _moves(self) -> Iterator[tuple[Array, float]]:
         counts = self.problem.arrays.label_counts
-        for proposal in self._proposals or (self._rng.integers(counts) for _ in range(self._move_count())):
+        shifted = ((self.incumbent.labeling + step).clip(0, counts - 1) for step in self._steps)
+        drawn = (self._rng.integers(counts) for _ in range(self._move_count()))
+        for proposal in self._proposals or (shifted if self._steps else drawn):
             yield self._fuser.fuse(self.incumbent.labeling, proposal)
 
     def _move_count(self) -> int:
-        return len(self._proposals) if self._proposals else _RANDOM_PROPOSALS * self._labels
+        return len(self._proposals or self._steps) or _RANDOM_PROPOSALS * self._labels
+
+
+def _checked_order(given: Any, labels: int) -> list[int]:
+    order = np.asarray(given)
+    if order.ndim != 1 or order.dtype.kind not in "iu" or len(order) == 0 or order.min() < 0 or order.max() >= labels:
+        raise OptionError(f"order must list labels from 0 to {labels - 1}, not {given!r}")
+    return list(order.tolist())
 
 
 def _checked_proposals(given: Any, model: FactorGraph) -> list[Array]:
     """One labeling or result, or several."""
     given = getattr(given, "labeling", given)
     if isinstance(given, str) or not np.iterable(given):
-        raise OptionError(f"proposals must be a labeling or a result, or a list of those, not {given!r}")
+        raise OptionError(f"proposals must be a labeling or a result, a list of those, or 'up-down', not {given!r}")
     each = [getattr(one, "labeling", one) for one in given]
     labelings = each if any(map(np.iterable, each)) else [each]
     for number, labeling in enumerate(labelings):

@@ -12,6 +12,7 @@ from mapinterop.plugin import Array, Settings
 from mapinterop_solvers._dual.ascent import DualAscent, Layout
 from mapinterop_solvers._dual.engine import Engine, ThreadEngine
 from mapinterop_solvers._dual.node_kernel import iterate
+from mapinterop_solvers._models.lowered import LoweredModel
 from mapinterop_solvers._models.packed import Workspace
 from mapinterop_solvers._models.packing import Packing
 from mapinterop_solvers._models.problem import Problem
@@ -20,6 +21,8 @@ from mapinterop_solvers._schedules.nodes import (
     LinkRanges,
     Sweep,
     check_schedule,
+    colours,
+    input_levels,
     node_schedule,
     wavefronts,
 )
@@ -33,15 +36,17 @@ class NodeSolver(DualAscent):
         self._schedule = check_schedule(schedule or (self._schedule_on_gpu if settings.device == "cuda" else "input"))
         super().__init__(model, settings)
 
-    @staticmethod
     @abstractmethod
-    def _sweeps(links: LinkRanges) -> list[Sweep]:
+    def _sweeps(self, links: LinkRanges) -> list[Sweep]:
         """The passes of one iteration."""
+
+    def _levels_of(self, lowered: LoweredModel) -> Array:
+        return input_levels(lowered) if self._schedule == "input" else colours(lowered)
 
     def _lay_out(self) -> Layout:
         lowered = self._lowered(keep_single_labels=True)
-        arrangement, self._levels = wavefronts(lowered, self._schedule)
-        packing = Packing(lowered, arrangement, self.settings, self.problem)
+        arrangement, self._levels = wavefronts(lowered, self._levels_of(lowered))
+        self._packing = packing = Packing(lowered, arrangement, self.settings, self.problem)
         threads = 1 if self.settings.device == "cuda" else self.settings.threads
         self._plan = plan = node_schedule(lowered, arrangement, self._levels, packing.packed, self._sweeps, threads)
         self._active, self._threads = np.array([0, len(plan.visits)]), plan.threads

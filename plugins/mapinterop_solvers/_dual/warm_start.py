@@ -70,7 +70,7 @@ def take_over(earlier: Messages, packing: Packing, unit: float) -> bool:
         labels=p.nodes["labels"].astype(np.int64),
         belief_at=p.nodes["at"].copy(),
         entries_at=p.nodes["links"].astype(np.int64),
-        factors=_factors_by_link(messages_of(packing)),
+        factors=factors_by_link(messages_of(packing)),
         message_at=p.links["message"] * np.int64(len(p.lanes)),
     )
     largest = _carry(earlier, wanted, earlier.unit / unit, p.messages, p.beliefs)
@@ -118,14 +118,14 @@ class _Earlier(NamedTuple):
     shared_with_all: bool
 
 
-def _factors_by_link(state: Messages) -> Array:
+def factors_by_link(state: Messages) -> Array:
     ends, factors = state.links["end"], np.concatenate([state.edge_factors, state.slot_factors]).astype(np.int32)
     return np.asarray(factors[np.where(ends >= 0, ends >> 1, len(state.edge_factors) + ~ends)])
 
 
 def _carry(state: Messages, wanted: _Wanted, scale: float, messages: Array, beliefs: Array) -> float:
     """Returns the largest magnitude of a message."""
-    factors, shares = _factors_by_link(state), state.messages[:0] if state.shares is None else state.shares
+    factors, shares = factors_by_link(state), state.messages[:0] if state.shares is None else state.shares
     earlier = _Earlier(
         state.lanes,
         state.nodes,

@@ -67,8 +67,9 @@ class BranchAndCut:
             yield self._formulation.round(solution.values)
         self._best.raise_bound(solution.bound)
 
-    def run(self) -> Iterator[float]:
-        """To a proof. It begins anew once the energy is so low that the cap would take the other costs' digits."""
+    def run(self, branches: bool = True) -> Iterator[float]:
+        """To a proof, if it branches. It begins anew once the cap would take the digits of the costs that matter."""
+        self._branches = branches
         while not (yield from self._search()):
             pass
 
@@ -116,7 +117,7 @@ class BranchAndCut:
         free = np.flatnonzero((self._lp.lower < self._lp.upper)[: self._formulation.decisions])
         if solution.values is None and len(free) == 0 and bound < self._cutoff:
             yield self._formulation.round(self._lp.lower)
-        if bound >= self._cutoff or len(free) == 0:
+        if bound >= self._cutoff or len(free) == 0 or not self._branches:
             self._close(bound)
             return None
         values = np.full(len(self._lower), 0.5) if solution.values is None else solution.values

@@ -56,6 +56,8 @@ def solving_time(model: TabularModel) -> float:
 
 
 class LocalPolytope:
+    rounded_shares: Array | None = None  # of each label, in the last solution that was rounded
+
     def __init__(self, standing: Standing, rng: np.random.Generator) -> None:
         self._standing, self._model, self._rng = standing, standing.model, rng
         model = self._model
@@ -180,6 +182,7 @@ class LocalPolytope:
     def round(self, values: Array) -> float:
         model, standing = self._model, self._standing
         shares = self._shares(values)
+        self.rounded_shares = shares.clip(0, 1)
         shares[model.label_at[:-1] + standing.labeling] += 1e-3
         standing.offer(cheapest_of_each(-shares, model.label_at))
         return 1e5 + 20.0 * len(model.variables)

@@ -7,10 +7,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from mapinterop import FactorGraph, OptionError
-from mapinterop.plugin import Settings
+from mapinterop.plugin import Array, Settings
 from mapinterop_solvers._ilp.branch_and_cut import BranchAndCut
 from mapinterop_solvers._ilp.local_polytope import LocalPolytope, entries_of
 from mapinterop_solvers._models.budget import PROGRAM_ENTRIES
+from mapinterop_solvers._models.restriction import Restriction
 from mapinterop_solvers._models.standing import Standing
 from mapinterop_solvers._presolve.staged_solver import StagedSolver
 
@@ -19,6 +20,7 @@ class ILP(StagedSolver):
     """Branch and cut on the local polytope, with HiGHS for the linear programs; or with `relaxed`, just that one."""
 
     _name = "ilp"
+    _polytope: LocalPolytope | None = None
 
     def __init__(self, model: FactorGraph, settings: Settings, *, relaxed: bool = False) -> None:
         if not isinstance(relaxed, bool | np.bool_):
@@ -29,5 +31,12 @@ class ILP(StagedSolver):
     def _method(self, standing: Standing) -> Iterator[float]:
         if entries_of(standing.model) > PROGRAM_ENTRIES:
             self._refuse()
-        search = BranchAndCut(LocalPolytope(standing, np.random.default_rng(self.settings.seed)), standing)
+        self._polytope = LocalPolytope(standing, np.random.default_rng(self.settings.seed))
+        search = BranchAndCut(self._polytope, standing)
         return search.relax() if self._is_relaxed else search.run()
+
+    def fractions(self) -> Array | None:
+        if not self._is_relaxed or self._polytope is None or (shares := self._polytope.rounded_shares) is None:
+            return None
+        step, labels = self._stage.last_step, int(self.problem.arrays.label_counts.sum())
+        return step.lift_shares(shares, labels) if isinstance(step, Restriction) else shares

@@ -80,6 +80,14 @@ class Restriction:
         places[self._stays] += labeling
         return np.asarray(self._kept[places])
 
+    def lift_shares(self, shares: Array, labels: int) -> Array:
+        """From a share for each label here to one for each of the source's `labels`."""
+        counts, lifted = np.diff(self._kept_at), np.zeros(labels)
+        kept = np.ones(len(self._kept))
+        kept[np.repeat(self._stays, counts)] = shares
+        lifted[self._kept + np.repeat(self._source_at, counts)] = kept
+        return lifted
+
     def project(self, labeling: Array) -> Array:
         """A label that is gone becomes a neighbouring one."""
         kept = self._kept + np.repeat(self._source_at, np.diff(self._kept_at))

@@ -108,6 +108,7 @@ def rescaled(arrays: FactorArrays, least: Array, unit: float) -> tuple[FactorArr
 class _Rescaled(Function):
     def __init__(self, function: Function, unit: float, shift: float) -> None:
         self._function, self._unit, self._shift = function, unit, float(shift)
+        vars(self)["compares_labels_only"] = function.compares_labels_only
 
     def costs(self, labels: Array) -> Array:
         return np.asarray(self._function.costs(labels), np.float64) / self._unit - self._shift

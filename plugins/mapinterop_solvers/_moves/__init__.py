@@ -6,6 +6,7 @@ from mapinterop_solvers._moves.move import Move
 
 _NAMES = [
     "annealing:Annealing",
+    "flips:PairFlips",
     "kicks:Kicks",
     "noisy_resolving:NoisyResolving",
 ]

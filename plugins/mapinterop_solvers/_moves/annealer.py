@@ -47,11 +47,17 @@ class Annealer:
         self.ceiling = float(costs.max(initial=0)) + 30 * self.scale
 
     def begin(
-        self, labeling: Array, temperature: float, sweeps: int, rng: np.random.Generator, lingers: bool = False
+        self,
+        labeling: Array,
+        temperature: float,
+        sweeps: int,
+        rng: np.random.Generator,
+        lingers: bool = False,
+        coldest: float | None = None,
     ) -> None:
         """If it `lingers`, the temperature falls in a line, and so stays longer near the first."""
         spaced = np.linspace if lingers else np.geomspace
-        self._schedule = np.append(spaced(temperature, temperature / _COOLING, sweeps), np.zeros(_QUENCH))
+        self._schedule = np.append(spaced(temperature, coldest or temperature / _COOLING, sweeps), np.zeros(_QUENCH))
         self._restart(labeling, int(rng.integers(2**62)))
 
     def advance(self, work: float) -> Array | None:

@@ -49,6 +49,7 @@ class SearchSpace:
 
 
 class Move(ABC):
+    share = 1.0  # of the time, beside other moves, until its successes say more
     resolves_patches = False  # its labelings are good enough that where they differ from the best is worth re-solving
 
     def __init__(self, space: SearchSpace) -> None:

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-import math
 from math import inf
 from typing import NamedTuple
 
 import numpy as np
 
 from _mapinterop_runtime.stopping import checkpoint
-from mapinterop.plugin import Array, FactorArrays, Kind, windows
+from mapinterop.plugin import Array, FactorArrays, Kind
 from mapinterop_solvers._models.indices import first_of_equals
+from mapinterop_solvers._models.potts import potts_costs_of
+from mapinterop_solvers._multicut.hyperedges import MOST_PARTITIONED, Hyperedges, hyperedges_of
 
 
 class CutGraph(NamedTuple):
@@ -20,10 +21,12 @@ class CutGraph(NamedTuple):
     ends: Array
     weights: Array  # may be infinite
     floor: float
+    hyperedges: tuple[Hyperedges, ...]
 
     def energy(self, parts: Array) -> float:
         is_cut = parts[self.ends[:, 0]] != parts[self.ends[:, 1]]
-        return self.floor + float(np.abs(self.weights[is_cut == (self.weights > 0)]).sum())
+        wider = sum(some.energy(is_cut) for some in self.hyperedges)
+        return self.floor + float(np.abs(self.weights[is_cut == (self.weights > 0)]).sum()) + wider
 
 
 class NotAMulticut(Exception):
@@ -31,30 +34,36 @@ class NotAMulticut(Exception):
 
 
 def cut_graph(arrays: FactorArrays) -> CutGraph:
-    """Tables count too, if they have one cost on the diagonal and one off it."""
+    """Tables count too, if their costs depend only on which labels are equal."""
     orders, count = np.diff(arrays.scope_at), len(arrays.label_counts)
-    for factor in np.flatnonzero((orders > 2) | (arrays.kinds > Kind.POTTS))[:1]:
-        raise NotAMulticut(f"{_named(arrays, factor)} is not a Potts function of two variables")
-    apart, together = np.empty((2, len(orders)))
-    is_formula = arrays.kinds == Kind.POTTS
-    apart[is_formula], together[is_formula] = (arrays.values[arrays.function_at[is_formula] + k] for k in (0, 1))
-    for batch in arrays.batches(np.flatnonzero(~is_formula)):
-        checkpoint()
-        distinct, which = np.unique(arrays.function_at[batch.factors], return_inverse=True)
-        tables = windows(arrays.pool(batch.kind), math.prod(batch.shape))[distinct]
-        is_diagonal = np.eye(*batch.shape, dtype=bool).ravel() if len(batch.shape) == 2 else True
-        same, other = tables[:, :1], tables[:, 1:2] if tables.shape[1] > 1 else tables
-        fits = (tables == np.where(is_diagonal, same, other)).all(axis=1)
-        for factor in batch.factors[~fits[which]][:1]:
-            raise NotAMulticut(f"{_named(arrays, factor)} depends on which labels are taken")
-        apart[batch.factors], together[batch.factors] = other[which, 0], same[which, 0]
-    pairs = np.flatnonzero(orders == 2)
-    ends = np.sort(arrays.scopes(pairs, 2), axis=1).astype(np.int64)
-    firsts, which = np.unique(first_of_equals(ends @ [count, 1]) if len(pairs) else pairs, return_inverse=True)
-    constant, cut, joined = together[orders < 2].sum(), *(np.bincount(which, c[pairs]) for c in (apart, together))
+    is_wide = (orders > 2) | (arrays.kinds == Kind.CUSTOM)
+    small, groups = np.flatnonzero(~is_wide), []
+    apart, together = potts_costs_of(arrays, small)
+    for factor in small[np.isnan(apart)][:1]:
+        raise NotAMulticut(f"{_named(arrays, factor)} depends on which labels are taken")
+    for others, group in hyperedges_of(arrays, np.flatnonzero(is_wide)):
+        for factor in others[:1]:
+            raise NotAMulticut(
+                f"{_named(arrays, factor)} is not a Potts function, nor one that compares the labels of up to "
+                f"{MOST_PARTITIONED} variables with as many labels"
+            )
+        groups.append(group)
+    is_pair = orders[small] == 2
+    pieces = [arrays.scopes(small[is_pair], 2), *(group.pairs.reshape(-1, 2) for group in groups)]
+    ends = np.sort(np.concatenate(pieces), axis=1).astype(np.int64)
+    firsts, which = np.unique(first_of_equals(ends @ [count, 1]) if len(ends) else small[:0], return_inverse=True)
+    own, *wider = np.split(which, np.cumsum([len(piece) for piece in pieces])[:-1])
+    cut, joined = (np.bincount(own, costs[is_pair], len(firsts)) for costs in (apart, together))
     least = np.minimum(cut, joined)
     weights = np.where(least < inf, cut, 0.0) - np.where(least < inf, joined, 0.0)
-    return CutGraph(count, ends[firsts][weights != 0], weights[weights != 0], float(constant + least.sum()))
+    is_kept, floor = weights != 0, float(together[~is_pair].sum() + least.sum())
+    is_kept[which[len(own) :]] = True
+    numbers, hyperedges = np.cumsum(is_kept) - 1, []
+    for group, edges in zip(groups, wider, strict=True):
+        least = group.costs.min(axis=1, keepdims=True)
+        floor, excess = floor + float(least.sum()), group.costs - np.where(least < inf, least, 0)
+        hyperedges.append(Hyperedges(numbers[edges].reshape(len(excess), -1), group.cases, excess))
+    return CutGraph(count, ends[firsts][is_kept], weights[is_kept], floor, tuple(hyperedges))
 
 
 def _named(arrays: FactorArrays, factor: int) -> str:

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from mapinterop import OptionError
-from mapinterop.plugin import Array
+from mapinterop import FactorGraph, OptionError
+from mapinterop.plugin import Array, Settings
 from mapinterop_solvers._models.incumbent import Incumbent
 from mapinterop_solvers._multicut.cutting_planes import MulticutSearch
 from mapinterop_solvers._multicut.graph import CutGraph, NotAMulticut, cut_graph, labeling_of
@@ -23,6 +23,7 @@ def solve_multicut(
     margin: Callable[[], float],
     rng: np.random.Generator,
     gives_up: bool = False,
+    until: str = "proof",
 ) -> Iterator[float]:
     """It ends with a proof, unless the labels are too few for the best partition. Yields nanoseconds, by estimate.
 
@@ -32,7 +33,7 @@ def solve_multicut(
     incumbent.raise_bound(graph.floor)
     search = MulticutSearch(graph, incumbent.labeling, rng)
     offered = search.parts
-    for time in itertools.chain(search.run(), [0.0]):
+    for time in itertools.chain(search.run(until), [0.0]):
         if search.parts is not offered:
             offered = search.parts
             incumbent.offer(labeling_of(offered, graph, label_counts))
@@ -49,13 +50,19 @@ class Multicut(AnytimeSolver):
     judges_progress = True
     _needs_packing = False
 
+    def __init__(self, model: FactorGraph, settings: Settings, *, until: str = "proof") -> None:
+        if until not in ("moves", "cuts", "proof"):
+            raise OptionError(f"until must be moves, cuts or proof, not {until!r}")
+        self._until = until
+        super().__init__(model, settings)
+
     def _set_up(self) -> None:
         arrays, rng = self.problem.arrays, np.random.default_rng(self.settings.seed)
         try:
             graph = cut_graph(arrays)
         except NotAMulticut as reason:
             raise OptionError(f"solver multicut cannot take this model: {reason}; use the solver auto") from None
-        self._work = solve_multicut(graph, arrays.label_counts, self.incumbent, self.margin, rng)
+        self._work = solve_multicut(graph, arrays.label_counts, self.incumbent, self.margin, rng, until=self._until)
 
     def _fall_back(self) -> None:
         self.incumbent.offer(self.incumbent.labeling)

@@ -47,6 +47,10 @@ class Reduced:
             labeling = step.lift(labeling)
         return labeling
 
+    @property
+    def last_step(self) -> Reduction | None:
+        return self._steps[-1] if self._steps else None
+
     def project(self, labeling: Array, from_depth: int = 0) -> Array:
         for step in self._steps[from_depth:]:
             labeling = step.project(labeling)

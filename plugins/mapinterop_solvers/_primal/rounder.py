@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import deque
 
 import numpy as np
 
@@ -32,7 +33,7 @@ class Rounder:
         self.gave_up = False  # the last search for a finite labeling ran out of patience
         self._polisher: Polisher | None = None
         self._rounded = np.zeros(len(order), np.int64)
-        self._last_offered: Array | None = None
+        self._last_offered: deque[Array] = deque(maxlen=2)  # rounding may go each way in turn
         self._last_polished: Array | None = None
         self._base_time = (
             _NANOSECONDS_PER_CALL + _NANOSECONDS_PER_LINK * (len(p.links) + len(order)) + len(p.messages) // 2
@@ -92,8 +93,8 @@ class Rounder:
         return time + (self._offer(start) if self._packing.largest_cost > self._polisher.ceiling else 0.0)
 
     def _offer(self, by_node: Array) -> float:
-        if self._last_offered is not None and np.array_equal(by_node, self._last_offered):
+        if any(np.array_equal(by_node, earlier) for earlier in self._last_offered):
             return 0.0
-        self._last_offered, labeling = by_node.copy(), by_node[self._packing.node_of]
-        self._incumbent.offer(labeling)
+        self._last_offered.append(by_node.copy())
+        self._incumbent.offer(by_node[self._packing.node_of])
         return self._base_time

@@ -71,14 +71,9 @@ def check_schedule(name: str) -> str:
     return name
 
 
-def wavefronts(lowered: LoweredModel, schedule: str) -> tuple[Arrangement, Array]:
-    """Nodes sorted by level, and those levels. A node's level is above that of its neighbours of lower index.
-
-    Visiting them in this order gives the same result as in the model's, and the nodes of a level are independent.
-    With the schedule "greedy", the levels are instead the few colours of a greedy colouring.
-    """
+def wavefronts(lowered: LoweredModel, levels: Array) -> tuple[Arrangement, Array]:
+    """Nodes sorted by their variables' levels, and those levels. The nodes of a level must be independent."""
     edges, cliques, counts = lowered.edges, lowered.cliques, lowered.label_counts
-    levels = input_levels(lowered) if schedule == "input" else _colours(lowered)
     variables = order_by(levels, len(counts))
     node_of = inverse(variables)
     first, second = node_of[edges.first], node_of[edges.second]
@@ -95,6 +90,7 @@ def wavefronts(lowered: LoweredModel, schedule: str) -> tuple[Arrangement, Array
 
 
 def input_levels(lowered: LoweredModel) -> Array:
+    """A variable's is above that of its neighbours of lower index, which gives the result of the model's order."""
     edges, cliques = lowered.edges, lowered.cliques
     owner = np.repeat(np.arange(len(cliques.at)), np.diff(cliques.scope_at))
     chained, within = cliques.variables[np.lexsort((cliques.variables, owner))], np.diff(owner) == 0
@@ -105,7 +101,7 @@ def input_levels(lowered: LoweredModel) -> Array:
     return levels
 
 
-def _colours(lowered: LoweredModel) -> Array:
+def colours(lowered: LoweredModel) -> Array:
     """Greedy matchings with the roles swapped: nodes of one colour share no factor."""
     orders, variables = scopes_of(lowered)
     factors = np.repeat(np.arange(len(orders)), orders)[order_by(variables, len(lowered.label_counts))]

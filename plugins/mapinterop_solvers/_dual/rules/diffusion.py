@@ -12,6 +12,5 @@ class MinSumDiffusion(NodeSolver):
     _shares_with_all = True
     _schedule_on_gpu = "greedy"
 
-    @staticmethod
-    def _sweeps(links: LinkRanges) -> list[Sweep]:
+    def _sweeps(self, links: LinkRanges) -> list[Sweep]:
         return [Sweep(links.first, links.end, parts=links.end - links.first)]

@@ -16,14 +16,19 @@ class TRWS(NodeSolver):
     """Sequential tree-reweighted message passing (Kolmogorov, 2006, 2015); best on grids and other sparse models."""
 
     def __init__(
-        self, model: FactorGraph | Problem, settings: Settings, *, schedule: str | None = None, one_sweep: bool = False
+        self,
+        model: FactorGraph | Problem,
+        settings: Settings,
+        *,
+        schedule: str | None = None,
+        one_sweep: bool = False,
+        always_round: bool = False,
     ) -> None:
         """With `one_sweep`, an iteration is a forward or a backward pass in turn, and not both."""
-        self._one_sweep, self._goes_forward = one_sweep, False
+        self._one_sweep, self._always_rounds, self._goes_forward = one_sweep, always_round, False
         super().__init__(model, settings, schedule=schedule)
 
-    @staticmethod
-    def _sweeps(links: LinkRanges) -> list[Sweep]:
+    def _sweeps(self, links: LinkRanges) -> list[Sweep]:
         """Kolmogorov's weights: 1 / max(the factors that a node gives to, its other factors)."""
         first, first_later, after_earlier, end = links
         return [
@@ -43,3 +48,7 @@ class TRWS(NodeSolver):
             self._active[:] = (0, self._plan.turn) if self._goes_forward else (self._plan.turn, len(self._plan.visits))
             self._rounder.reverse_order()  # rounding goes against the last pass, whose messages are the fresh ones
         super()._step()
+        if self._always_rounds and not (self._rounded_now or self.proved):
+            self._fetch()
+            self._rounder.round()
+            self._rounder.offer_rounded()

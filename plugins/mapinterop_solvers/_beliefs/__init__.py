@@ -1,0 +1,1 @@
+"""Belief propagation, on the kernel of the rules that update nodes."""

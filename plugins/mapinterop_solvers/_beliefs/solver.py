@@ -1,0 +1,146 @@
+"""The solver `bp`. A node gives each of its factors its whole belief, where the dual rules give a part."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from math import inf
+from numbers import Real
+
+import numpy as np
+
+from mapinterop import FactorGraph, OptionError
+from mapinterop.plugin import Array, Settings
+from mapinterop_solvers._beliefs.damping import Mixing, mix
+from mapinterop_solvers._beliefs.factor_beliefs import FactorBeliefs
+from mapinterop_solvers._beliefs.forest import forest_levels, tree_shares
+from mapinterop_solvers._dual.node_solver import NodeSolver
+from mapinterop_solvers._dual.warm_start import Messages
+from mapinterop_solvers._models.lowered import LoweredModel
+from mapinterop_solvers._models.packed import DOUBLE, aligned_zeros
+from mapinterop_solvers._models.units import LARGEST_COST
+from mapinterop_solvers._runtime.shares import in_shares
+from mapinterop_solvers._schedules.nodes import LinkRanges, Sweep, input_levels
+from mapinterop_solvers._schedules.sends import NOTHING_MORE
+
+_PATIENCE = 100  # iterations without a better labeling or a smaller change
+
+
+class BeliefPropagation(NodeSolver):
+    """Min-sum belief propagation, plain or tree-reweighted: exact on forests, and elsewhere without a bound."""
+
+    devices = ("cpu",)
+    judges_progress = True
+    _gives_bounds = False
+
+    def __init__(
+        self,
+        model: FactorGraph,
+        settings: Settings,
+        *,
+        damping: float = 0.5,
+        reweighted: bool = False,
+        sequential: bool = False,
+        least_change: float | None = None,
+    ) -> None:
+        if not (isinstance(damping, Real) and 0 <= damping < 1):
+            raise OptionError(f"damping is the old message's share, from 0 to below 1, not {damping!r}")
+        if not (least_change is None or (isinstance(least_change, Real) and least_change >= 0)):
+            raise OptionError(f"least_change must be a number of at least 0, not {least_change!r}")
+        for name, given in (("reweighted", reweighted), ("sequential", sequential)):
+            if given not in (True, False):
+                raise OptionError(f"{name} must be True or False, not {given!r}")
+        self._damping, self._least_change = float(damping), least_change
+        self._is_reweighted, self._is_sequential = reweighted, sequential
+        self._calmest, self._lowest, self._idle_iterations = inf, inf, 0
+        super().__init__(model, settings)
+
+    def _levels_of(self, lowered: LoweredModel) -> Array:
+        levels, count = forest_levels(lowered), len(lowered.label_counts)
+        self._is_forest = levels is not None
+        self._weights = tree_shares(lowered) if self._is_reweighted else np.ones(count)
+        if levels is not None:
+            self.settings = replace(self.settings, dtype=self.settings.dtype or DOUBLE, state=None)
+            return levels
+        # A Potts clique keeps sums from one of its nodes to the next, so its nodes must not be visited at once.
+        is_ordered = self._is_sequential or lowered.cliques.potts.any()
+        return input_levels(lowered) if is_ordered else np.zeros(count, np.int64)
+
+    def _sweeps(self, links: LinkRanges) -> list[Sweep]:
+        first, first_later, after_earlier, end = links
+        parts = 1 / self._weights[self._packing.variables]
+        if self._is_forest:
+            # On the way up a node gives only to its parent's factor, and so the minima add up to a bound.
+            upwards = Sweep(first, first_later, parts)
+            return [upwards, Sweep(first_later, end, parts, is_backward=True, gives_bound=False)]
+        if self._is_sequential:
+            forwards = Sweep(first, after_earlier, parts, gives_bound=False)
+            return [forwards, Sweep(first_later, end, parts, is_backward=True, gives_bound=False)]
+        return [Sweep(first, end, parts, gives_bound=False)]
+
+    def _set_up(self) -> None:
+        super()._set_up()
+        self._may_lose_by_state = False
+        if self._is_forest:
+            self._rounder.reverse_order()
+        elif self.incumbent.bound < inf:
+            self._double_messages()
+
+    def _double_messages(self) -> None:
+        """The first half is what nodes read. In parallel, they write the second; in sequence, it keeps the old."""
+        packing, plan, size = self._packing, self._plan, len(self._packing.packed.messages)
+        both = aligned_zeros(2 * size, packing.packed.messages.dtype)
+        both[:size] = both[size:] = packing.packed.messages
+        packing.packed = p = packing.packed._replace(messages=both)
+        new, old = both[:size], both[size:]
+        if not self._is_sequential:
+            plan.visits["then"], new, old = NOTHING_MORE, old, new
+            plan.sends["message"] += size // len(p.lanes)
+        cap = min(2.0 * packing.largest_cost * (1 + len(self.problem.arrays.kinds)), LARGEST_COST[both.dtype])
+        weights = self._weights[packing.variables]
+        self._mixing = Mixing(p.lanes, p.nodes, p.links, p.unaries, p.beliefs, p.shares, new, old, weights, cap)
+        self._entries = np.diff(p.nodes["links"]) * np.diff(p.nodes["at"])
+        self._mix(0.0)
+        self._renew_engine()
+
+    def _mix(self, damping: float) -> float:
+        if (sums := self._packing.packed.potts_sums) is not None:
+            sums[:] = 0
+        if self._threads == 1:
+            return mix(self._mixing, 0, len(self._entries), damping)
+        entries, threads = self._entries, self._threads
+        return max(in_shares(lambda some: mix(self._mixing, some.start, some.stop, damping), entries, threads))
+
+    def _step(self) -> None:
+        is_first, bound = self.oracle_calls == 0, self._iterate()
+        if self._is_forest:
+            self.incumbent.raise_bound(bound if self._packing.is_bounded else -inf)
+            self._round_if_due(is_first=True)
+            self.converged = True
+            return
+        change = self._mix(self._damping)
+        self._round_if_due(is_first)
+        is_gain = change < self._calmest or self.incumbent.energy < self._lowest
+        self._idle_iterations = 0 if is_gain else self._idle_iterations + 1
+        self._calmest, self._lowest = min(change, self._calmest), self.incumbent.energy
+        if self._least_change is not None:
+            self.converged = change * self._units.unit < self._least_change
+        if tolerance := self.settings.tolerance:
+            self.converged |= change < tolerance * self.problem.scale.typical or self._idle_iterations >= _PATIENCE
+
+    def unaries(self) -> Array | None:
+        """Min-marginals, less their least."""
+        if not self._is_set_up or self.incumbent.bound == inf:
+            return None
+        beliefs = self._packing.by_variable(self._packing.packed.beliefs)
+        counts = self.problem.arrays.label_counts
+        least = np.minimum.reduceat(beliefs, np.cumsum(counts) - counts)
+        with np.errstate(over="ignore"):
+            return np.asarray(self._units.unit * (beliefs - np.repeat(least, counts)))
+
+    def factor_marginals(self) -> FactorBeliefs | None:
+        state, beliefs = self.state(), self.unaries()
+        return None if state is None or beliefs is None else FactorBeliefs(self.model, state, beliefs, self._weights)
+
+    def state(self) -> Messages | None:
+        state = super().state()
+        return state and state._replace(shares=None, course=None)

@@ -1,0 +1,152 @@
+"""The solvers `flip`, `anneal` and `lns`. Each is one kind of local search alone, from `start` or else all zeros."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from math import inf
+from numbers import Integral, Real
+from typing import NoReturn
+
+import numpy as np
+
+from _mapinterop_runtime.stopping import checkpoint
+from mapinterop import FactorGraph, OptionError
+from mapinterop.plugin import Array, Changes, Settings
+from mapinterop_solvers._exact.neighbourhoods import Neighbourhoods
+from mapinterop_solvers._models.tabular import tabular_of, tabulated
+from mapinterop_solvers._moves.annealer import Annealer
+from mapinterop_solvers._moves.flips import CONFLICT, SCOPES, Flipper
+from mapinterop_solvers._primal.anytime import AnytimeSolver
+from mapinterop_solvers._primal.formula_search import FormulaSearch
+from mapinterop_solvers._primal.slices import STEP, Phase, advance
+
+_PATIENCE = 5  # iterations without a gain
+_HEAT = 2.0  # the first temperature, in what it typically costs to change a label
+_LONGEST_RUN = 2**24  # sweeps
+_TABLE_ENTRIES = 2**12
+
+
+def _at_least_one(name: str, given: int) -> int:
+    if isinstance(given, bool) or not isinstance(given, Integral) or given < 1:
+        raise OptionError(f"{name} must be a whole number of at least 1, not {given!r}")
+    return int(given)
+
+
+class _LocalSearch(AnytimeSolver):
+    _gives_bounds = _needs_packing = False
+    judges_progress = True
+    _failures = 0
+
+    def _set_up(self) -> None:
+        self.incumbent.offer(self.incumbent.labeling)
+        self._rng, lowered = np.random.default_rng(self.settings.seed), self.problem.lowered()
+        self._tables, self._model = lowered.budget, tabular_of(lowered)
+        self._formulas = FormulaSearch(self.problem, self.incumbent, self._rng).run() if lowered.left_out else None
+
+    def _step(self) -> None:
+        """Of a formula that is too large for a table, the methods here know nothing."""
+        if self._formulas is None:
+            self._search()
+        else:
+            self.converged = advance(self._formulas, STEP) < STEP
+
+    def _search(self) -> None:
+        before, labeling = self.incumbent.energy, self.incumbent.labeling.copy()
+        try:
+            advance(self._improve(labeling), inf)
+        finally:
+            self.incumbent.offer(labeling)
+        self._failures = 0 if self.incumbent.energy < before else self._failures + 1
+        self.converged = self._failures >= _PATIENCE and self.settings.tolerance > 0
+
+    def _improve(self, labeling: Array) -> Phase:
+        raise NotImplementedError
+
+
+class LazyFlipper(_LocalSearch):
+    """The lazy flipper: a labeling that no change to a connected set of up to `size` variables improves."""
+
+    def __init__(
+        self,
+        model: FactorGraph,
+        settings: Settings,
+        *,
+        size: int = 2,
+        scopes: bool = False,
+        record: Callable[[Changes], object] | None = None,
+    ) -> None:
+        """With `scopes`, no change to a factor's variables does either. `record` gets every change."""
+        self._sizes = sorted({1, min(2, _at_least_one("size", size)), int(size)}) + [SCOPES] * bool(scopes)
+        self._record = record
+        super().__init__(model, settings)
+
+    def _set_up(self) -> None:
+        super()._set_up()
+        self._flipper, self._stage, self._settled = Flipper(self._model), 0, 0
+        self._flipper.begin(self.incumbent.labeling, 1)
+
+    def _search(self) -> None:
+        flipper, sizes = self._flipper, self._sizes
+        try:
+            flips = flipper.advance()
+        finally:
+            self.incumbent.offer(flipper.labeling, energy := self.problem.energy(flipper.labeling))
+        if self._record is not None and self._record(self._changes(flips, energy)):
+            self.converged = True
+        elif flipper.is_done:
+            # A flip of a scope can make way for one of a larger set, so the sizes come round again.
+            is_last, is_settled = self._stage == len(sizes) - 1, flipper.steps == self._settled
+            self.converged = is_last and (is_settled or sizes[-1] != SCOPES or len(sizes) == 2)
+            self._stage, self._settled = (self._stage + 1) % len(sizes), flipper.steps
+            flipper.begin(flipper.labeling, sizes[self._stage])
+
+    def _changes(self, flips: Array, energy: float) -> Changes:
+        """The energies are summed backwards, since the first ones may be infinite."""
+        later_gains = np.cumsum(np.append(flips["gain"], 0.0)[::-1])[::-1][1:]
+        with np.errstate(over="ignore"):
+            energies = np.where(later_gains < CONFLICT / 2, self._units.unit * later_gains, inf)
+        energies += self._units.energy(energy)
+        return Changes(self._flipper.steps, *(flips[name].copy() for name in ("step", "variable", "label")), energies)
+
+
+class SimulatedAnnealing(_LocalSearch):
+    """Simulated annealing by changes of one label; each iteration is a run from the best labeling so far."""
+
+    def __init__(
+        self,
+        model: FactorGraph,
+        settings: Settings,
+        *,
+        sweeps: int = 100,
+        hottest: float | None = None,
+        coldest: float | None = None,
+    ) -> None:
+        """The temperatures are in the units of the costs, and by default follow from those."""
+        for name, given in (("hottest", hottest), ("coldest", coldest)):
+            if not (given is None or (isinstance(given, Real) and 0 < given < inf)):
+                raise OptionError(f"{name} must be a temperature above 0, not {given!r}")
+        self._sweeps, self._temperatures = min(_at_least_one("sweeps", sweeps), _LONGEST_RUN), (hottest, coldest)
+        super().__init__(model, settings)
+
+    def _improve(self, labeling: Array) -> Phase:
+        annealer = Annealer(self._model, labeling)
+        hottest, coldest = (given and given / self._units.unit for given in self._temperatures)
+        annealer.begin(labeling, hottest or _HEAT * annealer.scale, self._sweeps, self._rng, coldest=coldest)
+        while (found := annealer.advance(STEP)) is None:
+            yield annealer.last_time
+        labeling[:] = found
+
+
+class NeighbourhoodSearch(_LocalSearch):
+    """Large-neighbourhood search: random parts of the model are solved exactly, with the rest fixed."""
+
+    def _set_up(self) -> None:
+        super()._set_up()
+        self._neighbourhoods = Neighbourhoods(tabulated(self._model, self._tables) or self._refuse(), self._rng)
+
+    def _refuse(self) -> NoReturn:
+        checkpoint()
+        raise OptionError("this model's tables are too large for solver lns; use the solver expansion or auto")
+
+    def _improve(self, labeling: Array) -> Phase:
+        return self._neighbourhoods.improve(labeling, _TABLE_ENTRIES)
