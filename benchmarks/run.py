@@ -12,6 +12,7 @@ import files
 import iterations
 import limits
 import networks
+import opengm_interface
 import paper
 import regressions
 import scale
@@ -22,6 +23,7 @@ SECTIONS = {
     **auto.SECTIONS,
     **families.SECTIONS,
     **networks.SECTIONS,
+    **opengm_interface.SECTIONS,
     **files.SECTIONS,
     **commands.SECTIONS,
     **regressions.SECTIONS,

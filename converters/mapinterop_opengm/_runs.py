@@ -72,7 +72,7 @@ class _Progress:
         labeling = np.asarray(getattr(start, "labeling", start if start is not None else 0 * model.label_counts))
         self._answer = Answer(labeling, math.inf if start is None else model.energy(labeling), -math.inf)
         self._proposals: deque[Array] = deque(maxlen=_MOST_PROPOSALS)
-        self._began = perf_counter()
+        self._began, self._is_interrupted = perf_counter(), False
 
     def run(self) -> Answer:
         self._protocol.begin(self._answer.value, self._answer.labeling)

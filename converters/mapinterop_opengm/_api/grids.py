@@ -23,7 +23,7 @@ def _cells(shape: Sequence[int], is_c_order: bool) -> Array:
 
 def _edges(cells: Array, axes: Sequence[int], walk: Literal["C", "F"] = "C") -> Array:
     """Cell by cell, its edges to the next along these axes. A cell of -1 is none."""
-    ends = np.full((cells.size, len(axes), 2), -1)
+    ends: Array = np.full((cells.size, len(axes), 2), -1)
     for k, axis in enumerate(axes):
         following = np.full(cells.shape, -1)
         np.moveaxis(following, axis, 0)[:-1] = np.moveaxis(cells, axis, 0)[1:]

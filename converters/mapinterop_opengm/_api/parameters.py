@@ -70,10 +70,11 @@ def _checked(owner: str, name: str, parameter: Parameter, value: Any) -> Any:
             if folded(choice) == folded(str(value)):
                 return choice
         raise ParameterError(f"{owner}: {name} must be one of {', '.join(parameter.choices)}, not {value!r}")
-    elif isinstance(parameter.default, Real):
+    elif (kind := type(parameter.default)) in (bool, int, float):
+        is_count = kind is int
         is_number = isinstance(value, Real | np.bool_) and not np.isnan(float(value))
-        if not is_number or (type(parameter.default) is int and not (float(value).is_integer() and value >= 0)):
-            noun = "a whole number of at least 0" if type(parameter.default) is int else "a number"
+        if not is_number or (is_count and not (float(value).is_integer() and value >= 0)):
+            noun = "a whole number of at least 0" if is_count else "a number"
             raise ParameterError(f"{owner}: {name} must be {noun}, not {value!r}")
-        return type(parameter.default)(value)  # type: ignore[call-arg]
+        return kind(value)
     return value

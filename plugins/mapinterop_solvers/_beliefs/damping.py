@@ -70,11 +70,11 @@ def _mix_node(
     falls: Vector,
 ) -> Vector:
     for j in range(0, stride, width(belief)):
-        belief[j] = convert(unary[j], belief)
+        belief[j] = share[j] = convert(unary[j], belief)  # the share says which labels are alive, until it is set
     for _ in range(degree):
-        least = _least_alive(new, belief, stride)
+        least = _least_alive(new, share, stride)
         for j in range(0, stride, width(belief)):
-            step = (1.0 - damping) * (where_finite(belief[j], minimum(new[j] - least, m.cap), 0.0) - old[j])
+            step = (1.0 - damping) * (where_finite(share[j], minimum(new[j] - least, m.cap), 0.0) - old[j])
             message, falls = old[j] + step, minimum(falls, -abs(step))
             new[j], old[j], belief[j] = message, message, belief[j] + message
         new, old = new + stride, old + stride

@@ -31,6 +31,7 @@ class BeliefPropagation(NodeSolver):
     devices = ("cpu",)
     judges_progress = True
     _gives_bounds = False
+    _calmest, _lowest, _idle_iterations = inf, inf, 0
 
     def __init__(
         self,
@@ -49,9 +50,10 @@ class BeliefPropagation(NodeSolver):
         for name, given in (("reweighted", reweighted), ("sequential", sequential)):
             if given not in (True, False):
                 raise OptionError(f"{name} must be True or False, not {given!r}")
-        self._damping, self._least_change = float(damping), least_change
-        self._is_reweighted, self._is_sequential = reweighted, sequential
-        self._calmest, self._lowest, self._idle_iterations = inf, inf, 0
+        self._damping: float = float(damping)
+        self._least_change: float | None = least_change
+        self._is_reweighted: bool = reweighted
+        self._is_sequential: bool = sequential
         super().__init__(model, settings)
 
     def _levels_of(self, lowered: LoweredModel) -> Array:

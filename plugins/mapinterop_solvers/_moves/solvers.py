@@ -91,7 +91,7 @@ class LazyFlipper(_LocalSearch):
             flips = flipper.advance()
         finally:
             self.incumbent.offer(flipper.labeling, energy := self.problem.energy(flipper.labeling))
-        if self._record is not None and self._record(self._changes(flips, energy)):
+        if self._record is not None and self._record(self._changes(flips.copy(), energy)):
             self.converged = True
         elif flipper.is_done:
             # A flip of a scope can make way for one of a larger set, so the sizes come round again.
@@ -106,7 +106,7 @@ class LazyFlipper(_LocalSearch):
         with np.errstate(over="ignore"):
             energies = np.where(later_gains < CONFLICT / 2, self._units.unit * later_gains, inf)
         energies += self._units.energy(energy)
-        return Changes(self._flipper.steps, *(flips[name].copy() for name in ("step", "variable", "label")), energies)
+        return Changes(self._flipper.steps, flips["step"], flips["variable"], flips["label"], energies)
 
 
 class SimulatedAnnealing(_LocalSearch):

@@ -27,7 +27,7 @@ class Hyperedges(NamedTuple):
 
     def energy(self, is_cut: Array) -> float:
         cuts = is_cut[self.pairs]
-        cases = cuts.any(axis=1).astype(np.int64) if self.cases is None else _case_numbers(self.cases, cuts)
+        cases = np.asarray(cuts.any(axis=1), np.int64) if self.cases is None else _case_numbers(self.cases, cuts)
         return float(self.costs[np.arange(len(cases)), cases].sum())
 
     def pulls(self, cap: float) -> Array:

@@ -11,6 +11,8 @@ from mapinterop_solvers._models.problem import Problem
 from mapinterop_solvers._schedules.nodes import LinkRanges, Sweep
 from mapinterop_solvers._schedules.sends import SHARE, SHARE_AND_BOUND
 
+_NEARLY_CLOSED = 1e-3  # a relative gap that leaves a further rounding little to gain
+
 
 class TRWS(NodeSolver):
     """Sequential tree-reweighted message passing (Kolmogorov, 2006, 2015); best on grids and other sparse models."""
@@ -48,7 +50,8 @@ class TRWS(NodeSolver):
             self._active[:] = (0, self._plan.turn) if self._goes_forward else (self._plan.turn, len(self._plan.visits))
             self._rounder.reverse_order()  # rounding goes against the last pass, whose messages are the fresh ones
         super()._step()
-        if self._always_rounds and not (self._rounded_now or self.proved):
+        is_open = self.incumbent.gap > _NEARLY_CLOSED * self.incumbent.size_of(self.incumbent.bound)
+        if self._always_rounds and is_open and not (self._rounded_now or self.proved):
             self._fetch()
             self._rounder.round()
             self._rounder.offer_rounded()
