@@ -21,11 +21,12 @@ from mapinterop._errors import (
 )
 from mapinterop._functions import Function, Potts, TruncatedLinear, TruncatedQuadratic
 from mapinterop._graph import FactorGraph
-from mapinterop._io import read, read_evidence, read_labeling, write, write_result
+from mapinterop._io import read, read_evidence, read_labeling, read_query, write, write_result
 from mapinterop._limits import limits
 from mapinterop._networkx import from_networkx, to_networkx
+from mapinterop._questions import k_best, marginal_map
 from mapinterop._registry import formats, solvers
-from mapinterop._result import Progress, Result, Status, Trace
+from mapinterop._result import Progress, Ranking, Result, Status, Trace
 
 __all__ = [
     "ConversionWarning",
@@ -38,6 +39,7 @@ __all__ = [
     "OptionError",
     "Potts",
     "Progress",
+    "Ranking",
     "Result",
     "Status",
     "Trace",
@@ -46,10 +48,13 @@ __all__ = [
     "formats",
     "from_networkx",
     "generate",
+    "k_best",
     "limits",
+    "marginal_map",
     "read",
     "read_evidence",
     "read_labeling",
+    "read_query",
     "solve",
     "solvers",
     "to_networkx",

@@ -19,7 +19,7 @@ from mapinterop._errors import OptionError
 from mapinterop._io import as_graph
 from mapinterop._loop import Limits, Outcome, Row, observed, run
 from mapinterop._registry import check_options, solvers
-from mapinterop._result import OPTIMAL_GAP, Progress, Result, Status, Trace
+from mapinterop._result import OPTIMAL_GAP, Progress, Ranking, Result, Status, Trace
 from mapinterop._solver import DEFAULT_TOLERANCE, Settings
 
 _ENDING_SECONDS_PER_SLOT = 5e-8  # the last rounding and the final energy belong within the limit too
@@ -70,6 +70,8 @@ def solve(
     """
     called, began = perf_counter(), working_clock()
     model = as_graph(model)
+    if (energy_limit := model.energy_limit) < math.inf:
+        model = model.with_energy_limit(math.inf)  # to a solver, energies past it still show the way
     limits = Limits(
         iterations=math.inf if max_iterations is None else _at_least(0, max_iterations, "max_iterations", Integral),
         tolerance=_at_least(0, tolerance, "tolerance", Real),
@@ -110,7 +112,7 @@ def solve(
         afresh = dataclasses.replace(settings, start=None, state=None)
         cold = run(solver, lambda: solver_type(model, afresh, **options), limits, deadline, evidence, None)
         outcome = outcome.joined_with(cold)
-    return Result(
+    result = Result(
         labeling=outcome.labeling,
         energy=outcome.energy,
         bound=outcome.bound,
@@ -122,10 +124,30 @@ def solve(
         persistent=outcome.persistent,
         _unaries=None if outcome.unaries is None else (outcome.unaries, model.label_counts),
         _fractions=None if outcome.fractions is None else (outcome.fractions, model.label_counts),
+        ranking=outcome.ranking,
         _factor_marginals=outcome.factor_marginals,
         _state=outcome.state,
         _names=(model.variable_names, model.state_names),
     )
+    return result if energy_limit == math.inf else _within(energy_limit, result)
+
+
+def _within(limit: float, result: Result) -> Result:
+    energies = np.where(result.trace.energy < limit, result.trace.energy, np.inf)
+    changes: dict[str, Any] = {"trace": dataclasses.replace(result.trace, energy=energies)}
+    if result.bound >= limit:
+        changes |= {"energy": math.inf, "bound": math.inf, "status": Status.INFEASIBLE}
+    elif result.energy >= limit:
+        changes |= {"energy": math.inf, "status": Status.CONVERGED if result.status == "optimal" else result.status}
+    if (ranking := result.ranking) is not None:
+        kept, is_all = ranking.energies < limit, ranking.bound >= limit
+        changes["ranking"] = Ranking(
+            labelings=ranking.labelings[kept],
+            energies=ranking.energies[kept],
+            bound=math.inf if is_all else ranking.bound,
+            proved=ranking.proved or is_all,
+        )
+    return dataclasses.replace(result, **changes)
 
 
 def _trace(outcome: Outcome) -> Trace:

@@ -14,6 +14,8 @@ from mapinterop._errors import FormatError
 from mapinterop._graph import FactorGraph
 from mapinterop._result import Result, Trace
 
+_LONG_RUN = 32  # records of one length, after which the next are taken many at a time
+
 
 class Format:
     """A file format. Override what it can do; keyword-only parameters become options of `read`, `write` and so on.
@@ -25,6 +27,14 @@ class Format:
     model_suffixes: ClassVar[tuple[str, ...]] = ()  # in lower case, with the dot
     result_suffixes: ClassVar[tuple[str, ...]] = ()
     evidence_suffixes: ClassVar[tuple[str, ...]] = ()
+    query_suffixes: ClassVar[tuple[str, ...]] = ()
+    keeps_energy_limit: ClassVar[bool] = False  # or else writing a model that has one gets a warning
+    writes_queries: ClassVar[bool] = False  # it can write a result that labels only `Result.query`
+
+    @classmethod
+    def why_unavailable(cls) -> str | None:
+        """For `mapinterop plugins`: what is missing here, and the fix."""
+        return None
 
     def recognises(self, head: bytes) -> bool:
         """Whether a file that starts with these bytes, after decompression, is in this format."""
@@ -47,6 +57,9 @@ class Format:
     def read_evidence(self, path: Path) -> dict[int, int]:
         raise self._cannot("read evidence")
 
+    def read_query(self, path: Path) -> list[int]:
+        raise self._cannot("read queries")
+
     def read_labeling(self, path: Path, num_variables: int) -> Array:
         raise self._cannot("read labelings")
 
@@ -67,12 +80,20 @@ def record_starts(stream: Array, count: int, head: int) -> Array:
     length, the result ends with that record's start, and so has at most `count` entries.
     """
     words, starts, at, end = stream.data, array.array("q", [0]), 0, len(stream)
-    for _ in range(count):
-        if at + head > end:
-            break
+    last, run = -1, 0
+    while len(starts) <= count and at + head <= end:
         length = words[at + head - 1]
         if not 0 <= length <= end - at - head or length % 1:
             break
-        at += head + int(length)
-        starts.append(at)
+        step, run, last = head + int(length), run + 1 if length == last else 0, length
+        if run < _LONG_RUN:
+            starts.append(at + step)
+        else:
+            is_alike = (
+                stream[at + head - 1 : end - int(length) : step][: min(count + 1 - len(starts), 8 * run)] == length
+            )
+            repeats = len(is_alike) if is_alike.all() else int(is_alike.argmin())
+            starts.frombytes((at + step * np.arange(1, repeats + 1, dtype=np.int64)).tobytes())
+            run += repeats
+        at = starts[-1]
     return np.array(starts, np.int64)

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+import math
 from collections.abc import Hashable, Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -36,6 +38,8 @@ class FactorGraph:
     >>> model.num_factors, model.energy([1, 2, 2])
     (3, 15.0)
     """
+
+    _energy_limit = math.inf
 
     def __init__(
         self,
@@ -70,6 +74,7 @@ class FactorGraph:
         variable_names: Sequence[Hashable] | None = None,
         state_names: Sequence[Sequence[Hashable]] | None = None,
         children: ArrayLike | None = None,
+        energy_limit: float = math.inf,
     ) -> FactorGraph:
         """Validate flat arrays and adopt them. They are not copied, so the caller must not change them afterwards."""
         model = cls(arrays.label_counts, variable_names=variable_names, state_names=state_names)
@@ -83,7 +88,7 @@ class FactorGraph:
         model._custom = list(arrays.custom)
         if children is not None:
             model._children = _checked_children(children, model.arrays)
-        return model
+        return model if energy_limit == math.inf else model.with_energy_limit(energy_limit)
 
     @property
     def label_counts(self) -> Array:
@@ -114,6 +119,19 @@ class FactorGraph:
     def children(self) -> Array | None:
         """For a model that came as a Bayesian network, the variable that each factor is the conditional table of."""
         return None if self._children is None else _read_only(self._children)
+
+    @property
+    def energy_limit(self) -> float:
+        """A labeling whose costs add up to this or more is forbidden, as by toulbar2's upper bound. Mostly +inf."""
+        return self._energy_limit
+
+    def with_energy_limit(self, limit: float) -> FactorGraph:
+        """A copy with this limit; +inf takes it away."""
+        if not (isinstance(limit, Real) and float(limit) > -math.inf):
+            raise ModelError(f"the energy limit must be a number or +inf, not {limit!r}")
+        model = copy.copy(self)
+        model._energy_limit = float(limit)
+        return model
 
     @property
     def arrays(self) -> FactorArrays:
@@ -168,7 +186,8 @@ class FactorGraph:
         for kind, factors, scopes in arrays.by_order():
             costs[factors] = arrays.costs(kind, factors, scopes, labels[scopes])
         with np.errstate(over="ignore"):
-            return np.inf if costs.max(initial=0) == np.inf else float(costs.sum())
+            total = np.inf if costs.max(initial=0) == np.inf else float(costs.sum())
+        return np.inf if total >= self._energy_limit else total
 
     def variable_index(self, variable: Hashable) -> int:
         """From a name; or from a number, unless some names are numbers."""

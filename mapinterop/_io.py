@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import math
 import os
 import warnings
 from collections.abc import Callable, Iterator
@@ -12,7 +13,7 @@ from typing import Any, Literal, TypeAlias
 
 from mapinterop._arrays import Array
 from mapinterop._checks import checked_labeling
-from mapinterop._errors import FormatError, MapinteropError, MapinteropWarning, OptionError
+from mapinterop._errors import ConversionWarning, FormatError, MapinteropError, MapinteropWarning, OptionError
 from mapinterop._files import format_suffix, read_bytes
 from mapinterop._format import Format
 from mapinterop._graph import FactorGraph
@@ -21,7 +22,7 @@ from mapinterop._registry import check_options, formats
 from mapinterop._result import Result, Trace
 
 PathLike: TypeAlias = str | os.PathLike[str]
-_Content: TypeAlias = Literal["model", "result", "evidence"]
+_Content: TypeAlias = Literal["model", "result", "evidence", "query"]
 
 _HEAD_BYTES = 4096
 
@@ -29,7 +30,8 @@ _HEAD_BYTES = 4096
 def read(path: PathLike, *, format: str | None = None, **options: Any) -> FactorGraph:
     """Read a model. The format follows from the content, or else the suffix. "file.h5:name" names an HDF5 group.
 
-    Options are the format's: `values="weights" | "logs" | "costs"` for UAI, `group` and `weights` for OpenGM.
+    Options are the format's: `values` and `table_order` for UAI, `group` and `weights` for OpenGM, and `encoding`
+    for files with names.
     """
     model: FactorGraph = _read("read", "model", path, format, options)
     if (labels := model.label_counts.sum()) > limits.get("labels"):
@@ -43,6 +45,12 @@ def read_evidence(path: PathLike, *, format: str | None = None, **options: Any) 
     """Read observed labels by variable. UAI takes the options `dialect="flat" | "counted"` and `sample`."""
     evidence: dict[int, int] = _read("read_evidence", "evidence", path, format, options)
     return evidence
+
+
+def read_query(path: PathLike, *, format: str | None = None) -> list[int]:
+    """Read the variables that marginal MAP is to maximise over."""
+    query: list[int] = _read("read_query", "query", path, format, {})
+    return query
 
 
 def read_labeling(path: PathLike, model: FactorGraph, *, format: str | None = None, **options: Any) -> Array:
@@ -71,7 +79,7 @@ def has_suffix_of(path: Path, content: _Content) -> bool:
 def write(model: object, path: PathLike, *, format: str | None = None, **options: Any) -> None:
     """Write a model atomically, in the format that the suffix names. What is not kept gets a `ConversionWarning`.
 
-    Options are the format's: `values` and `kind` for UAI, `group` for OpenGM.
+    Options are the format's: `values` and `kind` for UAI, `group` for OpenGM, `digits` for WCSP and CFN.
     """
     graph = as_graph(model)
     prepare_write(path, "model", format, options)(graph)
@@ -112,6 +120,11 @@ def prepare_write(
 
     def write_it(item: Any) -> None:
         with naming(location):
+            if content == "result" and item.query is not None and not plugin.writes_queries:
+                raise FormatError("this format holds only whole labelings; write a marginal MAP result to .MMAP")
+            if content == "model" and item.energy_limit < math.inf and not plugin.keeps_energy_limit:
+                message = f"{path}: this format cannot forbid the energies from {item.energy_limit:g} on; HDF5 can"
+                warnings.warn(ConversionWarning(message), stacklevel=3)
             method(item, path, **options)
 
     return write_it

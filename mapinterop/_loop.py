@@ -18,7 +18,7 @@ from mapinterop._checks import checked_labeling
 from mapinterop._errors import OptionError
 from mapinterop._graph import FactorGraph
 from mapinterop._registry import solvers
-from mapinterop._result import OPTIMAL_GAP, Progress, Status, is_optimal
+from mapinterop._result import OPTIMAL_GAP, Progress, Ranking, Status, is_optimal
 from mapinterop._solver import Solver
 
 _PROGRESS_WINDOW = 20  # iterations; a bound can rest for a few and then climb again
@@ -37,7 +37,8 @@ class Limits(NamedTuple):
 
     def reached(self, solver: Solver, progress: list[tuple[float, float]]) -> Status | None:
         # `run` names a proof only once it has checked the energy itself.
-        if solver.converged or solver.proved or (not solver.judges_progress and self._is_stalled(progress)):
+        is_proved = solver.proved and solver._ends_at_proof
+        if solver.converged or is_proved or (not solver.judges_progress and self._is_stalled(progress)):
             return Status.CONVERGED
         if len(progress) >= self.iterations:
             return Status.ITERATION_LIMIT
@@ -68,6 +69,7 @@ class Outcome(NamedTuple):
     persistent: Array | None
     fractions: Array | None
     factor_marginals: Callable[[int], Array] | None
+    ranking: Ranking | None
 
     def joined_with(self, later: Outcome) -> Outcome:
         """The better labeling and the better bound of two runs on one model, with this one's trace."""
@@ -108,7 +110,7 @@ def run(
         ended = perf_counter()
         labeling = observed(solver.labeling, solver.model, evidence)
         energy, unaries, state = solver._energy_of(labeling), solver.unaries(), solver.state()
-        findings = solver.persistent(), solver.fractions(), solver.factor_marginals()
+        findings = solver.persistent(), solver.fractions(), solver.factor_marginals(), solver.ranking()
 
     _check_bound(name, solver, energy)
     solver.energy, bound = energy, min(solver.bound, energy)

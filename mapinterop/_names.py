@@ -6,6 +6,8 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
+from mapinterop._errors import ModelError
+
 
 class Names:
     """Where some name is itself a number, numbers are only ever names, so that nothing is taken for the wrong one."""
@@ -17,9 +19,15 @@ class Names:
     def find(self, key: Hashable) -> int | None:
         if isinstance(key, Hashable) and key in self._places:
             return self._places[key]
-        return (
-            int(key) if self._takes_numbers and isinstance(key, int | np.integer) and 0 <= key < self._count else None
-        )
+        if not isinstance(key, int | np.integer | np.bool_):
+            return None
+        index, spelt = int(key) if self._takes_numbers and 0 <= key < self._count else None, self._places.get(str(key))
+        if None not in (index, spelt) and index != spelt:
+            raise ModelError(
+                f"{key} could be the name {str(key)!r} or the place of {list(self._places)[int(key)]!r}; "
+                "give the name as text"
+            )
+        return spelt if index is None else index
 
     def __str__(self) -> str:
         if not self._places:

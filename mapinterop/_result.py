@@ -79,12 +79,29 @@ class Progress(_Answer):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class Ranking:
+    """Distinct labelings of finite energy, a row each and the best first. No other labeling is below `bound`.
+
+    If it is `proved`, none that is left out is better than the last, and a short list has all that are allowed.
+    """
+
+    labelings: Array
+    energies: Array
+    bound: float
+    proved: bool
+
+    def __len__(self) -> int:
+        return len(self.energies)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Result(_Answer):
     """The best labeling found, its energy on the model as given, and a true lower bound on every energy.
 
     An infinite `energy` with a status other than "infeasible" means that no finite labeling was found, though one
     may exist. `seconds` is the wall time of the whole solve, of which `setup_seconds` came before the first iteration.
     `persistent`, from solvers such as `qpbo`, marks variables whose labels, all together, some optimum has too.
+    From `marginal_map`, the labeling is of the variables in `query`. From `k_best`, `ranking` has the whole list.
     """
 
     status: Status
@@ -93,6 +110,8 @@ class Result(_Answer):
     setup_seconds: float
     trace: Trace = field(repr=False)
     persistent: Array | None = field(default=None, repr=False)
+    query: Array | None = field(default=None, repr=False)
+    ranking: Ranking | None = field(default=None, repr=False)
     _unaries: tuple[Array, Array] | None = field(default=None, repr=False)  # flat costs, label counts
     _fractions: tuple[Array, Array] | None = field(default=None, repr=False)
     _factor_marginals: Callable[[int], Array] | None = field(default=None, repr=False)
@@ -103,8 +122,12 @@ class Result(_Answer):
     @property
     def assignment(self) -> dict[Any, Any]:
         """The labeling as states by variable, with names where the model has them."""
-        variables, states = self._names
-        labels = enumerate(self.labeling.tolist())
+        return self.named(self.labeling)
+
+    def named(self, labeling: Array) -> dict[Any, Any]:
+        """Like `assignment`, for another labeling of the same variables."""
+        (variables, states), numbers = self._names, range(len(labeling)) if self.query is None else self.query.tolist()
+        labels = zip(numbers, labeling.tolist(), strict=True)
         return {variables[v] if variables else v: states[v][label] if states else label for v, label in labels}
 
     @cached_property

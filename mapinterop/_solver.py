@@ -16,7 +16,7 @@ from _mapinterop_runtime.clock import working_clock
 from mapinterop._arrays import Array
 from mapinterop._graph import FactorGraph
 from mapinterop._least_costs import least_costs
-from mapinterop._result import OPTIMAL_GAP, is_optimal
+from mapinterop._result import OPTIMAL_GAP, Ranking, is_optimal
 
 DEFAULT_TOLERANCE = 1e-8
 _ROUNDING = 2.0**-48  # of a sum in float64, as a share of the size of its terms
@@ -70,6 +70,7 @@ class Solver(ABC):
     devices: ClassVar[tuple[str, ...]] = ("cpu",)
     judges_progress: ClassVar[bool] = False  # it sets `converged` itself, since its bound may rest for long
     _stops_in_set_up: ClassVar[bool] = False  # at Ctrl-C, its constructor returns soon and leaves an answer
+    _ends_at_proof: ClassVar[bool] = True  # or else it wants more than the best labeling
     _may_lose_by_state = False  # it has taken over messages that could lead it to a lower bound than it would reach
 
     @classmethod
@@ -105,6 +106,10 @@ class Solver(ABC):
 
     def fractions(self) -> Array | None:
         """The weight of each label in a relaxed solution, one variable after the other, if the solver has one."""
+        return None
+
+    def ranking(self) -> Ranking | None:
+        """The best labelings in order, if the solver looks for several."""
         return None
 
     def persistent(self) -> Array | None:

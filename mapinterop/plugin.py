@@ -5,20 +5,30 @@ from mapinterop._bayes import bayesian_children
 from mapinterop._files import atomic_path, format_suffix, read_bytes, write_compressed
 from mapinterop._format import Format, record_starts
 from mapinterop._jit import inline, kernel
+from mapinterop._numbers.tokens import Tokens
+from mapinterop._queries import Answers, Queries
 from mapinterop._solver import Changes, Settings, Solver
-from mapinterop._text import plain_text
+from mapinterop._tables import TableBuilder, as_weights, factor_tables, weight_words
+from mapinterop._text import Text, plain_text
 
 __all__ = [
+    "Answers",
     "Array",
     "Batch",
     "Changes",
     "FactorArrays",
     "Format",
     "Kind",
+    "Queries",
     "Settings",
     "Solver",
+    "TableBuilder",
+    "Text",
+    "Tokens",
+    "as_weights",
     "atomic_path",
     "bayesian_children",
+    "factor_tables",
     "format_suffix",
     "group_rows",
     "inline",
@@ -27,6 +37,7 @@ __all__ = [
     "plain_text",
     "read_bytes",
     "record_starts",
+    "weight_words",
     "windows",
     "write_compressed",
 ]

@@ -1,7 +1,8 @@
-"""Seeded mutations of valid files. For a long run: python tests/fuzz.py uai|hdf5 SECONDS"""
+"""Seeded mutations of valid files. For a long run: python tests/fuzz.py uai|hdf5|bif|xmlbif|net|xdsl|fg|wcsp|cfn SECONDS"""
 
 import io
 import itertools
+import re
 import sys
 import tempfile
 import time
@@ -14,6 +15,8 @@ import numpy as np
 import mapinterop as mi
 
 MODELS = sorted((Path(__file__).parent / "data" / "opengm").glob("*.h5"))
+SAMPLES = sorted(path for name in ("tiny", "cases") for path in (Path(__file__).parent / "data" / name).iterdir())
+SYNTAX = [*(bytes([mark]) for mark in b'(){}[]<>"\\;,|%&=/\n'), b"/*", b"//", b"&e;", b"\\ud800", b"9" * 5000]
 TEXTS = [
     b"MARKOV\n3\n2 3 1\n4\n1 0\n2 1 0\n0\n3 0 1 2\n2\n.5 2\n6\n1 0 9 1e-3 1 1\n1\n7\n6\n1 2 3 4 5 6\n",
     b"BAYES 2  2 3  2  2 1 0  1 1  6 0.1 0.9 0.2 0.8 1 0  3 0.5 0.3 0.2 # end",
@@ -62,9 +65,53 @@ def mutated_hdf5(rng):
     return buffer.getvalue()
 
 
+def mutated_sample(kind, rng):
+    """Words are replaced by odd ones or by others of the file, or moved, dropped or repeated."""
+    paths = [path for path in SAMPLES if path.suffix.replace(".xml", ".xmlbif", path.suffix == ".xml") == f".{kind}"]
+    data = paths[rng.integers(len(paths))].read_bytes()
+    if rng.random() < 0.2:
+        return flipped(data, rng)
+    words = re.findall(rb"[\w.+-]+|\s+|.", data, re.DOTALL)
+    for _ in range(rng.integers(1, 4)):
+        at, other = rng.integers(len(words) + 1, size=2)
+        odd, own = [[*WORDS, *SYNTAX][rng.integers(len(WORDS) + len(SYNTAX))]], words[other : other + rng.integers(20)]
+        words[at : at + rng.choice([0, 1, 1, 1, 5])] = (odd if rng.random() < 0.6 else own) * rng.choice(
+            [1, 1, 1, 2, 70]
+        )
+    return b"".join(words)
+
+
+def exercise_sample(kind, rng, folder):
+    """Either our own error, which names the file; or a model that survives its own format."""
+    path = Path(folder, f"m.{kind}")
+    path.write_bytes(mutated_sample(kind, rng))
+    with warnings.catch_warnings(action="error"):
+        warnings.simplefilter("ignore", mi.MapinteropWarning)
+        try:
+            model = mi.read(path)
+            labeling = rng.integers(model.label_counts)
+            energy = model.energy(labeling)
+            if len(model.arrays.values) + model.label_counts.sum() > 10**5:
+                return True
+            warnings.simplefilter("error", mi.ConversionWarning)
+            mi.write(model, path)
+        except mi.ConversionWarning:
+            return True
+        except mi.MapinteropError as error:
+            if path.name not in str(error):
+                raise
+            return False
+        back = mi.read(path)
+        assert np.isclose(back.energy(labeling), energy, rtol=1e-12)
+        assert (back.variable_names, back.state_names) == (model.variable_names, model.state_names)
+        return True
+
+
 def exercise(kind, seed, folder):
     """Either our own error, or a model that can be evaluated and that survives HDF5. Says whether it was a model."""
     rng = np.random.default_rng(seed)
+    if kind not in ("uai", "hdf5"):
+        return exercise_sample(kind, rng, folder)
     path = Path(folder, "m.h5" if kind == "hdf5" else rng.choice(["m.uai", "m.LG"]))
     path.write_bytes(mutated_hdf5(rng) if kind == "hdf5" else mutated_uai(rng))
     with warnings.catch_warnings(action="error"):

@@ -25,6 +25,8 @@ MODULES = [
     "mapinterop",
     "mapinterop.generate",
     "mapinterop.plugin",
+    "mapinterop_libdai",
+    "mapinterop_networks",
     "mapinterop_opengm",
     "mapinterop_opengm.hdf5",
     "mapinterop_opengm.inference",
@@ -32,6 +34,7 @@ MODULES = [
     "mapinterop_solvers",
     "mapinterop_toulbar2",
     "mapinterop_uai",
+    "mapinterop_wcsp",
 ]
 BENCH = ["bench", "-s", "trws,auto", "--time-limit", "3"]
 BENCH_MODEL = Path("/tmp/models/named.h5")

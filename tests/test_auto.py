@@ -205,7 +205,8 @@ def test_toulbar2_agrees_with_brute_force_and_keeps_to_limits(frustrated):
         assert_sound(result, plain)
         assert result.status in ("optimal", "infeasible")
     result = mi.solve(frustrated, "toulbar2", time_limit=3)
-    assert (result.status, result.energy < 0) == ("time_limit", True)
+    assert (result.status, result.energy < frustrated.energy(0 * result.labeling)) == ("time_limit", True)
+    assert result.bound <= mi.solve(frustrated, "flip").energy
 
 
 def test_a_crash_of_toulbar2_is_an_error(monkeypatch, frustrated):

@@ -1,10 +1,12 @@
 """Damaged and oversized input, and writes that fail."""
 
 import gzip
+import os
 import shutil
 import signal
 import subprocess
 import sys
+import tracemalloc
 
 import h5py
 import numpy as np
@@ -26,7 +28,10 @@ def run(*arguments, limit=None, before="", **options):
     )
 
 
-@pytest.mark.parametrize(("kind", "count"), [("uai", 1500), ("hdf5", 300)])
+@pytest.mark.parametrize(
+    ("kind", "count"),
+    [("uai", 1500), ("hdf5", 300), *((kind, 600) for kind in ("bif", "xmlbif", "net", "xdsl", "fg", "wcsp", "cfn"))],
+)
 def test_mutated_files_give_a_model_or_our_error(tmp_path, kind, count):
     models = sum(fuzz.exercise(kind, seed, tmp_path) for seed in range(count))
     assert count / 100 < models < count
@@ -67,6 +72,42 @@ def test_small_files_that_promise_too_much_are_refused_within_4_gb(tmp_path, mak
     done = run("solve", tmp_path / "model", limit=("RLIMIT_AS", 4 * 10**9))
     assert (done.returncode, len(done.stderr.splitlines())) == (1, 1)
     assert words in done.stderr
+
+
+def wide_network(declare, table):
+    return "".join(declare.format(v) for v in range(50)) + table.format(" ".join(f"v{v}" for v in range(1, 50)))
+
+
+PROMISES = {
+    "bif": wide_network("variable v{0} {{ type discrete [2] {{a b}}; }}", "probability (v0 | {}) {{ default 1 0; }}")
+    + "".join(f"probability (v{v}) {{ table 1 0; }}" for v in range(1, 50)),
+    "net": wide_network("node v{} {{ states = (a b); }}", "potential (v0 | {}) {{ data = (1 0); }}"),
+    "xmlbif": '<!DOCTYPE BIF [<!ENTITY a "aaaa"><!ENTITY b "&a;&a;&a;">]><BIF>&b;</BIF>',
+    "xdsl": wide_network(
+        '<cpt id="v{}"><state id="a"/><state id="b"/><parents>v0</parents><probabilities/></cpt>', "{}"
+    ).join(["<smile><nodes>", "</nodes></smile>"]),
+    "fg": "1 2 0 1 100000 100000 0",
+    "wcsp": "m 2 100000 1 9 100000 100000 2 0 1 0 0",
+    "cfn": "{{m <9} [100000 100000] [{[0 1] 0 []}]}",
+}
+
+
+@pytest.mark.parametrize("kind", PROMISES)
+def test_tables_that_are_promised_are_not_allocated(tmp_path, kind):
+    (tmp_path / f"m.{kind}").write_text(PROMISES[kind])
+    tracemalloc.start()
+    with pytest.raises(mi.FormatError, match=r"line 1: .*(MAX_ENTRIES|states need|entity|twice)"):
+        mi.read(tmp_path / f"m.{kind}")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2e7
+
+
+def test_a_name_that_the_terminal_lacks_does_not_cost_the_result(tmp_path):
+    (tmp_path / "m.cfn").write_bytes("{{m <9} [β 2] []}".encode())
+    command = [sys.executable, "-m", "mapinterop", "solve", tmp_path / "m.cfn", "-o", tmp_path / "m.MPE"]
+    printed = subprocess.check_output(command, env=os.environ | {"PYTHONIOENCODING": "cp1252"})
+    assert (rb"\u03b2" in printed, (tmp_path / "m.MPE").exists()) == (True, True)
 
 
 def test_limits_can_be_changed(tmp_path, monkeypatch):

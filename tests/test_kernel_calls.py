@@ -128,7 +128,7 @@ def test_untested_versions_of_numba_compile_too(tmp_path):
 from _mapinterop_runtime.compiler import front_end
 front_end.NEWEST_TESTED_NUMBA = (0, 0)
 import numpy as np
-from mapinterop_uai._parser import parse_numbers
+from mapinterop._numbers.parser import parse_numbers
 print(*parse_numbers(np.frombuffer(b"1.5 -2e300", np.uint8))[0])
 """
     environment = {**os.environ, "MAPINTEROP_CACHE_DIR": str(tmp_path)}

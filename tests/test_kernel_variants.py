@@ -54,7 +54,10 @@ def test_every_solver_and_kind_of_model_calls_just_the_listed_variants(monkeypat
     for labels, tables, extra in itertools.product((3, 18), precisions, (None, "clique", "distance")):
         model, earlier = model_with(labels, tables, extra), []
         for solver, dtype in itertools.product(BUILT_IN_SOLVERS, precisions):
-            if solver in ("tighten", "ilp", "maxsat", "swap", "fusion") and (labels, dtype) != (3, tables):
+            if solver in ("tighten", "ilp", "maxsat", "swap", "fusion", "flip", "anneal", "lns", "persistency") and (
+                labels,
+                dtype,
+            ) != (3, tables):
                 continue  # their kernels have one variant each
             options = {"dtype": dtype, "max_iterations": 8, "target_gap": 0, "tolerance": 0}
             earlier.append(mi.solve(model, solver, **options))
@@ -79,6 +82,8 @@ def test_every_solver_and_kind_of_model_calls_just_the_listed_variants(monkeypat
         forced.CHECKS["multicut"](seed)
     with pytest.warns(mi.MapinteropWarning):
         mi.solve(awkward.own_function(40).model, "icm")
+    mi.k_best(model_with(3, "float64", None), 5)
+    mi.solve(chain_with_a_knot(1), "bp", evidence={0: 0})
     mi.write(mi.generate.pose(20), tmp_path / "m.uai")
     mi.read(tmp_path / "m.uai")
     assert called == {variant.symbol for variant in catalogue()}
@@ -98,7 +103,14 @@ def machine_of(code):
     return code[:4], struct.unpack_from("<H", code, 18)[0] if is_elf else struct.unpack_from("<I", code, 4)[0]
 
 
-@pytest.mark.parametrize("variant", WIDEST, ids=lambda variant: variant.kernel.title)
+# The rules for factors differ in a few lines, so one of them is enough at its widest.
+NARROWEST = {variant.kernel: variant for variant in reversed(catalogue())}
+PORTED = [
+    NARROWEST[v.kernel] if v.kernel.title in ("mplp.iterate", "soft.iterate", "uniform.iterate") else v for v in WIDEST
+]
+
+
+@pytest.mark.parametrize("variant", PORTED, ids=lambda variant: variant.kernel.title)
 def test_compiles_for_other_systems(variant):
     others = {
         Target("linux", "aarch64"): (b"\x7fELF", 183),

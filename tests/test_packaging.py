@@ -46,7 +46,9 @@ def test_a_release_wheel_has_everything_and_solves_without_numba(tmp_path):
     settings = {"MAPINTEROP_BUILD_LEVELS": ",".join(levels), "MAPINTEROP_CACHE_DIR": str(tmp_path / "known")}
     wheel, names = built(tmp_path, **settings)
     packages = {name.partition("/")[0] for name in names if ".dist-info" not in name}
-    plugins = {f"mapinterop_{name}" for name in ("opengm", "pgmpy", "solvers", "toulbar2", "uai")}
+    plugins = {
+        f"mapinterop_{name}" for name in ("libdai", "networks", "opengm", "pgmpy", "solvers", "toulbar2", "uai", "wcsp")
+    }
     assert packages == {"mapinterop", "_mapinterop_runtime", *plugins}
     assert {f"{package}/py.typed" for package in packages} | {"mapinterop_solvers/_cuda/edges.cu"} <= set(names)
     assert any(name.endswith("LICENSE") for name in names)

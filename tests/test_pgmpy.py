@@ -2,6 +2,7 @@ import copy
 import itertools
 import json
 import math
+import pickle
 import subprocess
 import sys
 
@@ -11,7 +12,7 @@ import pytest
 import mapinterop as mi
 from mapinterop_pgmpy import from_pgmpy, to_pgmpy
 from mapinterop_pgmpy._library import pgmpy
-from truth import random_model
+from truth import CASES, random_model
 
 pytest.importorskip("pgmpy")
 pd = pytest.importorskip("pandas")
@@ -192,10 +193,44 @@ def test_files_and_names_on_the_command_line(cli, name):
     evidence = {"v1": "s1", "v2": "s0", "v3": "s1"}
     assert answer["assignment"] == {**backend(network).map_query(evidence=evidence), **evidence}
     assert "'s0', 's1'" in cli("solve", "m.h5", "--evidence", "v1=wet").stderr
-    odd = mi.FactorGraph([2], variable_names=["a {b}, c"], state_names=[["x y", "z,"]])
-    odd.add_factor(0, np.log([2, 2]))
-    with pytest.raises(mi.FormatError, match="names"):
-        mi.write(odd, name)
+
+
+def test_numbers_as_states():
+    model = mi.read(CASES / "bif_numeric_states.bif")
+    inference = backend(to_pgmpy(model))
+    assert inference.map_query(evidence={"oven": 2}) == {"bread": "risen"}
+    batch = inference.map_query_batch(pd.DataFrame({"oven": [2, 3, np.nan]}))
+    assert batch.to_dict("list") == {"oven": [2, 3, "3"], "bread": ["risen", "flat", "flat"]}
+    with pytest.raises(mi.ModelError, match="could be the name '2'"):
+        mi.solve(model, evidence={"oven": 2})
+
+
+def test_columns_are_checked_and_pruned_as_pgmpy_does():
+    network, states = random_network(5, count=4)
+    leaf = next(cpd for cpd in network.cpds if cpd.variable == list(states)[-1])
+    leaf.values = leaf.values * 0.9999
+    root = next(iter(states))
+    assert backend(network, memory=8).map_query([root]) == backend(network).map_query([root])
+    with pytest.warns(mi.MapinteropWarning, match="nearly sum to 1"):
+        mi.marginal_map(network, [root], memory=8)
+    leaf.values = leaf.values * 0.9
+    with pytest.raises(mi.ModelError, match=f"{leaf.variable}.* does not sum to 1"):
+        backend(network)
+    with pytest.warns(mi.MapinteropWarning, match="does not sum to 1"):
+        from_pgmpy(network)
+
+
+def test_the_backend_can_be_copied_and_takes_options_in_each_query():
+    network, states = random_network(6)
+    inference, data = backend(network, "trws"), pd.DataFrame({"v0": states["v0"]})
+    answer = backend(network).map_query()
+    for twin in (copy.deepcopy(backend(network)), pickle.loads(pickle.dumps(backend(network)))):
+        assert twin.map_query() == answer
+    assert len(network.predict(data, algo=type(inference), time_limit=5)) == len(data)
+    with pytest.warns(mi.MapinteropWarning, match="not proved"):
+        inference.map_query(max_iterations=0)
+    with pytest.raises(TypeError, match="no argument 'limit'"):
+        inference.map_query(limit=5)
 
 
 def test_pgmpy_is_imported_only_when_used():

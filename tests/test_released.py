@@ -14,7 +14,7 @@ import mapinterop_opengm as opengm
 import released
 from mapinterop._bench.jobs import Job
 from mapinterop._bench.store import Store
-from truth import OPENGM, ROOT, Plain
+from truth import OPENGM, ROOT, all_energies
 
 FOLDER = ROOT / "tests" / "data" / "c157b89"
 
@@ -24,12 +24,8 @@ def pickled():
     return pickle.loads((FOLDER / "objects.pickle").read_bytes())
 
 
-def energies(model):
-    return Plain(model.label_counts, [(model.scope(f), model.table(f)) for f in range(model.num_factors)]).energies()
-
-
 def assert_same(found, expected):
-    np.testing.assert_allclose(energies(found), energies(expected), rtol=1e-14)
+    np.testing.assert_allclose(all_energies(found), all_energies(expected), rtol=1e-14)
     assert (found.variable_names, found.state_names) == (expected.variable_names, expected.state_names)
     assert np.array_equal(found.children, expected.children)
 
@@ -48,7 +44,7 @@ def test_every_public_name_argument_and_flag_is_still_there():
 def test_models(pickled, name, make):
     for model in (mi.read(FOLDER / f"{name}.h5"), pickled[name]):
         assert_same(model, make())
-        assert mi.solve(model).energy == pytest.approx(energies(make()).min())
+        assert mi.solve(model).energy == pytest.approx(all_energies(make()).min())
     grown = pickle.loads(pickle.dumps(pickled[name]))
     grown.add_factor((), 1.0)
     assert mi.solve(grown, "trws").energy == pytest.approx(mi.solve(make(), "trws").energy + 1)
@@ -70,7 +66,7 @@ def test_results_and_their_messages(pickled):
         assert result.energy == model.energy(result.labeling) == result.trace.energy[-1]
         if solver != "auto":
             cold, warm = (mi.solve(model, "mplp", max_iterations=1, start=start) for start in (None, result))
-            assert cold.bound < result.bound - 1e-4 <= warm.bound <= energies(model).min()
+            assert cold.bound < result.bound - 1e-4 <= warm.bound <= all_energies(model).min()
     for suffix in (".h5", ".txt", ".MPE"):
         labeling = mi.read_labeling(FOLDER / f"result{suffix}", model)
         assert labeling.tolist() == pickled["results"]["trws", "float64"].labeling.tolist()

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mapinterop as mi
-from mapinterop_uai._parser import parse_numbers
+from mapinterop._numbers.parser import parse_numbers
 from truth import PUBLIC, load_reference, needs_public_data, random_model, references, seeds
 
 SAMPLE = "MARKOV\n2\n2 3\n1\n2 1 0\n6\n1 1 9 1 0.001 1\n"

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import mapinterop as mi
 from mapinterop.plugin import Solver
-from truth import BUILT_IN_SOLVERS, SOLVERS, awkward, seeds, varied_model
+from truth import BUILT_IN_SOLVERS, SOLVERS, WITHOUT_BOUNDS, awkward, seeds, varied_model
 
 SCALES = st.sampled_from([1e-12, 1e-9, 1e-3, 1, 1e7, 1e25, 1e31, 1e100, 1e280])
 OFFSETS = st.sampled_from([0, 0, 3, -1e3, 1e6, -1e9])  # in the costs' own units
@@ -22,10 +22,17 @@ def tolerances(plain):
 
 @pytest.mark.filterwarnings("ignore:some costs are too large for float32")
 @pytest.mark.parametrize("solver", BUILT_IN_SOLVERS)
-@settings(max_examples=60)
-@given(seeds, SCALES, OFFSETS, st.sampled_from([0, 1e9, -1e15]), st.booleans(), st.none() | SCALES, st.booleans())
-@example(348762522, 1e-12, 0, 0, False, 1e-9, True)
-def test_against_brute_force(solver, seed, scale, offset, constant, observes, earlier_scale, narrow):
+def test_against_brute_force(solver):
+    @settings(max_examples=20 if solver in WITHOUT_BOUNDS else 60)  # with no bound, little can be untrue
+    @given(seeds, SCALES, OFFSETS, st.sampled_from([0, 1e9, -1e15]), st.booleans(), st.none() | SCALES, st.booleans())
+    @example(348762522, 1e-12, 0, 0, False, 1e-9, True)
+    def check(seed, scale, offset, constant, observes, earlier_scale, narrow):
+        check_against_brute_force(solver, seed, scale, offset, constant, observes, earlier_scale, narrow)
+
+    check()
+
+
+def check_against_brute_force(solver, seed, scale, offset, constant, observes, earlier_scale, narrow):
     model, plain = varied_model(seed, scale, offset, constant)
     evidence = {1: seed % plain.counts[1]} if observes else None
     options = {

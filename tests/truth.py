@@ -16,6 +16,7 @@ import mapinterop as mi
 
 ROOT = Path(__file__).parents[1]
 OPENGM = ROOT / "tests" / "data" / "opengm"
+CASES, TINY = ROOT / "tests" / "data" / "cases", ROOT / "tests" / "data" / "tiny"
 PUBLIC = Path(os.environ.get("MAPINTEROP_DATA", ROOT.parent / "shared" / "data"))
 SOLVERS = ["mplp++", "mplp", "msd", "trws"]
 BUILT_IN_SOLVERS = [*SOLVERS, "soft", "icm", "exact", "auto", "tighten", "ilp", "maxsat", "expansion", "swap", "fusion"]
@@ -71,6 +72,10 @@ class Plain:
 
     def optimum(self, evidence=None):
         return self.energies()[tuple((evidence or {}).get(v, slice(None)) for v in range(len(self.counts)))].min()
+
+
+def all_energies(model):
+    return Plain(model.label_counts, [(model.scope(f), model.table(f)) for f in range(model.num_factors)]).energies()
 
 
 def random_model(seed, *, wide=False, order=2, forbidden=0.0, variables=None, tidy=False):

@@ -21,11 +21,13 @@ _NAMES = ("variable_names", "state_names")
 def write_extras(group: Any, model: FactorGraph, path: Path) -> None:
     names = {key: getattr(model, key) for key in _NAMES if getattr(model, key) is not None}
     has_children = model.children is not None and model.num_factors > 0
-    if not names and not has_children:
+    if not names and not has_children and model.energy_limit == np.inf:
         return
     write_array(group, f"{_GROUP}/version", np.array([_VERSION]))
     if has_children:
         write_array(group, f"{_GROUP}/children", np.asarray(model.children))
+    if model.energy_limit < np.inf:
+        write_array(group, f"{_GROUP}/energy_limit", np.array([model.energy_limit]), np.float64)
     for key, value in names.items():
         try:
             text = json.dumps(value, default=_plain_scalar)
@@ -46,6 +48,8 @@ def read_extras(group: Any) -> dict[str, Any]:
     found: dict[str, Any] = {}
     if member(extras, "children") is not None:
         found["children"] = read_words(extras, "children")
+    if member(extras, "energy_limit") is not None:
+        found["energy_limit"] = float(read_array(extras, "energy_limit", "f").min(initial=np.inf))
     for key in _NAMES:
         if member(extras, key) is not None:
             text = read_array(extras, key, "u").tobytes()

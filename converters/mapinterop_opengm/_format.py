@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from mapinterop import FactorGraph, Result, Trace
 from mapinterop.plugin import Array, Format, plain_text
-from mapinterop_opengm._hdf5 import SIGNATURE
+from mapinterop_opengm._hdf5 import has_signature
 
 
 class OpenGMFormat(Format):
@@ -16,9 +16,10 @@ class OpenGMFormat(Format):
 
     model_suffixes = (".h5", ".hdf5", ".hdf", ".gm")
     result_suffixes = (".h5", ".hdf5", ".txt")
+    keeps_energy_limit = True
 
     def recognises(self, head: bytes) -> bool:
-        return head.startswith(SIGNATURE) or bool(re.match(rb"\s*%[^\r\n]*[\r\n]+[-+.\w \t]+;", plain_text(head)))
+        return has_signature(head) or bool(re.match(rb"\s*%[^\r\n]*[\r\n]+[-+.\w \t]+;", plain_text(head)))
 
     def algorithm(self, name: str) -> Callable[..., Result] | None:
         from mapinterop_opengm._commands.benchmarking import algorithm_named

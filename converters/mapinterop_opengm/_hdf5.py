@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import math
+import os
+import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +17,16 @@ from mapinterop import FormatError, MapinteropError, limits
 from mapinterop.plugin import Array, atomic_path, format_suffix, read_bytes
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_LARGEST_USER_BLOCK = 2**20  # that tells a result file from text
+
+
+def has_signature(head: bytes) -> bool:
+    """It may follow a user block of 512 bytes, or of twice or four times as many, and so on."""
+    return any(head.startswith(SIGNATURE, at) for at in (0, *(512 << k for k in range(len(head).bit_length()))))
+
+
+def is_hdf5(path: Path) -> bool:
+    return has_signature(read_bytes(path, _LARGEST_USER_BLOCK + len(SIGNATURE)))
 
 
 @contextmanager
@@ -42,31 +55,54 @@ def created(path: Path, keeping_all_but: str | None = None) -> Iterator[Any]:
 
     if format_suffix(path) != path.suffix.lower():
         raise FormatError(f"OpenGM cannot open a compressed file; drop the suffix {path.suffix}")
-    # Through a Python file, a full disk is an ordinary OSError and leaves the library in good order.
-    with atomic_path(path) as temporary, temporary.open("rb+") as stream, h5py.File(stream, "w") as file:
-        if keeping_all_but is not None and path.is_file() and h5py.is_hdf5(path):
-            with h5py.File(path, "r") as old:
-                _copy_members(old, file, [part for part in keeping_all_but.split("/") if part])
-        yield file
+    with ExitStack() as stack:
+        if keeping_all_but is not None:
+            stack.enter_context(_one_writer_at_a_time(path))
+        before, temporary = _version_of(path), stack.enter_context(atomic_path(path))
+        keeps = keeping_all_but is not None and path.is_file() and h5py.is_hdf5(path)
+        if keeps:
+            # Byte for byte, since references, dimension scales and hard links hold addresses.
+            with opened(path):
+                shutil.copyfile(path, temporary)
+        # Through a Python file, a full disk is an ordinary OSError and leaves the library in good order.
+        with temporary.open("rb+") as stream, h5py.File(stream, "r+" if keeps else "w") as file:
+            if keeps:
+                _remove(file, str(keeping_all_but))
+            yield file
+        if keeping_all_but is not None and _version_of(path) != before:
+            raise FormatError("another program changed the file meanwhile, so it is left as it is; write again")
 
 
-def _copy_members(source: Any, target: Any, left_out: list[str]) -> None:
-    import h5py
+@contextmanager
+def _one_writer_at_a_time(path: Path) -> Iterator[None]:
+    """The folder is locked, since the file gets replaced. Where that cannot be done, `created` still sees a clash."""
+    with ExitStack() as stack:
+        with suppress(ImportError, OSError):
+            import fcntl
 
-    if not left_out:
+            folder = os.open(os.path.dirname(os.path.realpath(path)), os.O_RDONLY)
+            stack.callback(os.close, folder)
+            fcntl.flock(folder, fcntl.LOCK_EX)
+        yield
+
+
+def _version_of(path: Path) -> tuple[int, ...]:
+    facts = path.stat() if path.exists() else None
+    return (facts.st_ino, facts.st_size, facts.st_mtime_ns) if facts else ()
+
+
+def _remove(file: Any, name: str) -> None:
+    *folders, last = [part for part in name.split("/") if part not in ("", ".")] or [""]
+    if not last:
         raise FormatError("the root group would replace the whole file; name a group, or none")
-    target.attrs.update(source.attrs)
-    for name in source:
-        link = source.get(name, getlink=True)
-        if name != left_out[0]:
-            if isinstance(link, h5py.HardLink):
-                source.copy(name, target)
-            else:
-                target[name] = link
-        elif len(left_out) > 1:
-            if not is_group(member(source, name)):
-                raise FormatError(f"{name!r} is a dataset, so it cannot hold a group; choose another name")
-            _copy_members(source[name], target.create_group(name), left_out[1:])
+    group = file
+    for part in folders:
+        if (group := member(group, part)) is None:
+            return
+        if not is_group(group):
+            raise FormatError(f"{part!r} is a dataset, so it cannot hold a group; choose another name")
+    if group.get(last, getlink=True) is not None:
+        del group[last]
 
 
 def member(group: Any, name: str, hops: int = 8) -> Any:
@@ -113,7 +149,26 @@ def read_array(group: Any, name: str, kinds: str) -> Array:
         raise FormatError(f"{place} promises {dataset.size:,} entries that the file does not hold; write it again")
     if not limits.allows_expansion(stored, dataset.nbytes):
         raise FormatError(f"{place} expands suspiciously far; store it uncompressed, or {limits.mend('compression')}")
-    return np.asarray(dataset[()]).ravel().astype(dtype.newbyteorder("="), copy=False)
+    chunks = math.prod(-(-size // chunk) for size, chunk in zip(dataset.shape, dataset.chunks or (), strict=False))
+    if dataset.chunks and dataset.id.get_num_chunks() < chunks:
+        raise FormatError(f"parts of {place} were never written; write the file again")
+    try:
+        return np.asarray(dataset[()]).ravel().astype(dtype.newbyteorder("="), copy=False)
+    except OSError:
+        _check_filters(dataset, place)
+        raise
+
+
+def _check_filters(dataset: Any, place: str) -> None:
+    import h5py
+
+    properties = dataset.id.get_create_plist()
+    for code, *_, name in map(properties.get_filter, range(properties.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            raise FormatError(
+                f"{place} needs the HDF5 filter {code} {name.decode(errors='replace')[:40]!r}, which is not installed; "
+                "set HDF5_PLUGIN_PATH to its folder, or store the file without it (h5repack -f NONE)"
+            )
 
 
 def read_words(group: Any, name: str) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from mapinterop import FormatError, Result, Trace
 from mapinterop.plugin import Array, format_suffix, plain_text, read_bytes, write_compressed
-from mapinterop_opengm._hdf5 import SIGNATURE, created, member, opened, read_array, read_words, write_array
+from mapinterop_opengm._hdf5 import created, is_hdf5, member, opened, read_array, read_words, write_array
 from mapinterop_opengm._protocol import Protocol
 
 HDF5_SUFFIXES = (".h5", ".hdf5")
@@ -29,7 +29,7 @@ def result_vectors(result: Result) -> dict[str, Array]:
 def read_trace(path: Path) -> Trace:
     """The recorded steps and the end row, with the set-up counted into the times; empty without a protocol."""
     names = ("iteration", "times", "values", "bounds", "ctime")
-    if read_bytes(path, len(SIGNATURE)) == SIGNATURE:
+    if is_hdf5(path):
         with opened(path) as file:
             found = [read_array(file, name, "fiu") if member(file, name) else np.empty(0) for name in names]
     else:
@@ -59,7 +59,7 @@ def write_vectors(vectors: dict[str, Array], path: Path) -> None:
 
 def read_vector(path: Path, name: str | None) -> Array:
     """A labeling by name; by default "states", or else the first vector of a text file."""
-    if read_bytes(path, len(SIGNATURE)) != SIGNATURE:
+    if not is_hdf5(path):
         return _read_text_vector(path, name)
     with opened(path) as file:
         if member(file, name or _LABELING) is None:

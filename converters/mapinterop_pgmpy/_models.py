@@ -9,11 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from mapinterop import ConversionWarning, FactorGraph, ModelError, OptionError
-from mapinterop.plugin import Array, bayesian_children
+from mapinterop import ConversionWarning, FactorGraph, MapinteropWarning, ModelError, OptionError
+from mapinterop.plugin import Array, as_weights, bayesian_children
 from mapinterop_pgmpy._library import pgmpy
-
-_WIDEST_COST = 708.0  # exp(-cost) is a normal float for costs within this of 0
 
 
 def from_pgmpy(model: Any, *, values: str = "weights") -> FactorGraph:
@@ -42,6 +40,8 @@ def from_pgmpy(model: Any, *, values: str = "weights") -> FactorGraph:
     is_bayesian = isinstance(model, models.DiscreteBayesianNetwork)
     if is_bayesian:
         _check_conditionals(model, tables)
+        if values == "weights" and (reason := why_unnormalised(model)):
+            warnings.warn(reason, MapinteropWarning, stacklevel=2)
     for node in nodes:
         if node not in states:
             raise ModelError(f"no factor says how many states {node!r} has; give it one, of ones if need be")
@@ -57,6 +57,20 @@ def from_pgmpy(model: Any, *, values: str = "weights") -> FactorGraph:
     return FactorGraph.from_arrays(graph.arrays, variable_names=names, state_names=graph.state_names, children=children)
 
 
+def why_unnormalised(model: Any) -> str | None:
+    """As pgmpy's `check_model` judges a Bayesian network, which takes quadratic time."""
+    discrete, is_bayesian = pgmpy("factors.discrete"), isinstance(model, pgmpy("models").DiscreteBayesianNetwork)
+    for table in model.get_cpds() if is_bayesian else ():
+        if isinstance(table, discrete.TabularCPD) and not np.allclose(_values_of(table).sum(axis=0), 1, atol=0.01):
+            return f"a column of the CPD of {table.variable!r} does not sum to 1; it needs a row for each of its states"
+    return None
+
+
+def _values_of(factor: Any) -> Array:
+    given = factor.values
+    return np.asarray(given.detach().cpu().numpy() if hasattr(given, "detach") else given, np.float64)
+
+
 def _check_conditionals(model: Any, tables: list[Any]) -> None:
     parents = {table.variable: set(table.variables[1:]) for table in tables}
     for node in model.nodes():
@@ -68,8 +82,7 @@ def costs_of(factor: Any, states: Any, values: str = "weights") -> Array:
     """The factor's table as costs, with each variable's states in the order of `states[variable]`."""
     if values not in ("weights", "logs", "costs", "energies"):
         raise OptionError(f"values must be weights, logs, or energies (costs), not {values!r}")
-    given = factor.values
-    table = np.asarray(given.detach().cpu().numpy() if hasattr(given, "detach") else given, np.float64)
+    table = _values_of(factor)
     for axis, variable in enumerate(factor.variables):
         own, wanted = list(factor.state_names[variable]), list(states[variable])
         if len(own) != table.shape[axis] or len(own) != len(wanted) or set(own) != set(wanted):
@@ -139,16 +152,14 @@ def _merged_weights(model: FactorGraph) -> dict[tuple[int, ...], Array]:
         costs[key] = costs.get(key, np.zeros(model.label_counts[list(key)])) + table.transpose(np.argsort(scope))
     for variable in sorted(set(range(model.num_variables)).difference(*costs)):
         costs[variable,] = np.zeros(model.label_counts[variable])
-    dropped = 0.0
+    weights, dropped = {}, 0.0
     for scope, table in costs.items():
-        finite = table[table < np.inf]
-        if np.abs(finite).max(initial=0) > _WIDEST_COST:
-            if np.ptp(finite) > 2 * _WIDEST_COST:
-                raise ModelError(f"the costs on variables {scope} lie too far apart for weights; scale them down")
-            shift = float(max(finite.min(), finite.max() - _WIDEST_COST))
-            table -= shift
-            dropped += shift
+        try:
+            weights[scope], shift = as_weights(table)
+        except ModelError as error:
+            raise ModelError(f"the table on variables {scope}: {error}") from None
+        dropped += shift
     if dropped:
         message = f"tables were rescaled to fit as weights; add {dropped!r} to the energies to get the model's"
         warnings.warn(ConversionWarning(message, dropped), stacklevel=3)
-    return {scope: np.exp(-table) for scope, table in costs.items()}
+    return weights

@@ -1,4 +1,4 @@
-"""Reading UAI evidence. Only the count of numbers tells its two dialects apart."""
+"""Reading UAI queries and evidence. Only the count of numbers tells the two dialects of evidence apart."""
 
 from __future__ import annotations
 
@@ -6,8 +6,9 @@ import re
 from pathlib import Path
 
 from mapinterop import FormatError, OptionError
+from mapinterop.plugin import Tokens
 from mapinterop_uai._reader import find_header
-from mapinterop_uai._tokens import Tokens, read_text, skip_title, warn
+from mapinterop_uai._text import read_text, skip_title, warn
 
 
 def read_evidence(path: Path, dialect: str | None, sample: int | None) -> dict[int, int]:
@@ -45,6 +46,19 @@ def read_evidence(path: Path, dialect: str | None, sample: int | None) -> dict[i
         if evidence.setdefault(variable, label) != label:
             raise tokens.error(at, f"variable {variable} is observed as {evidence[variable]} and {label}; keep one")
     return evidence
+
+
+def read_query(path: Path) -> list[int]:
+    text = read_text(path)
+    if find_header(text):
+        raise FormatError("this is a model; a query file holds a count and then as many variables")
+    tokens = Tokens(text, skip_title(path, text))
+    count, *variables = tokens.counts(0, max(1, len(tokens)), "a count or a variable's number").tolist()
+    if count != len(variables):
+        raise tokens.error(0, f"the count is {count}, and {len(variables)} variables follow; correct it")
+    if len(set(variables)) < count:
+        raise tokens.error(1, "a variable is listed twice; list each once")
+    return list(variables)
 
 
 def _records(words: list[int], at: int, count: int) -> list[range] | None:

@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from mapinterop import FactorGraph, FormatError
-from mapinterop.plugin import Array, FactorArrays, Kind, offsets_of, record_starts
+from mapinterop.plugin import Array, FactorArrays, Kind, Tokens, offsets_of, plain_text, read_bytes, record_starts
 from mapinterop_uai._conventions import FORBIDDEN, convention_for
-from mapinterop_uai._tokens import Tokens, read_text, warn
+from mapinterop_uai._text import cleaned, warn
 
 _HEADER = re.compile(rb"(?:^|[\r\n])[ \t\f]*(MARKOV|BAYES)(?=\s*$|\s+\d|[ \t]*[\r\n])", re.IGNORECASE)
 _HEADER_WITHIN = 2**16  # bytes of title and blank lines
@@ -24,9 +24,9 @@ def find_header(text: bytes) -> re.Match[bytes] | None:
     return next(reversed(list(_HEADER.finditer(text, 0, _HEADER_WITHIN))), None)
 
 
-def read_model(path: Path, values: str | None) -> FactorGraph:
-    convention = convention_for(path, values)
-    text = read_text(path)
+def read_model(path: Path, values: str | None, table_order: str | None) -> FactorGraph:
+    convention, original = convention_for(path, values), plain_text(read_bytes(path))
+    text = cleaned(original)
     header = find_header(text)
     if header is None:
         raise FormatError(_what_else_it_is(text))
@@ -56,17 +56,20 @@ def read_model(path: Path, values: str | None) -> FactorGraph:
 
     kinds = np.where(is_potts, Kind.POTTS, Kind.TABLE)
     bayesian = header[1].upper() == b"BAYES" and (np.diff(scope_at) > 0).all()
-    return FactorGraph.from_arrays(
-        FactorArrays(
-            label_counts=label_counts,
-            scope_at=scope_at,
-            variables=variables,
-            kinds=kinds,
-            function_at=function_at,
-            values=costs,
-        ),
-        children=variables[scope_at[1:] - 1] if bayesian else None,
+    arrays = FactorArrays(
+        label_counts=label_counts,
+        scope_at=scope_at,
+        variables=variables,
+        kinds=kinds,
+        function_at=function_at,
+        values=costs,
     )
+    model = FactorGraph.from_arrays(arrays, children=variables[scope_at[1:] - 1] if bayesian else None)
+    if bayesian or table_order or b"# nbr" in original[:_HEADER_WITHIN]:
+        from mapinterop_uai._table_orders import put_in_order
+
+        put_in_order(path, original, arrays, bool(bayesian), table_order)
+    return model
 
 
 def _what_else_it_is(text: bytes) -> str:

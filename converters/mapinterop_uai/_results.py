@@ -6,9 +6,9 @@ import re
 from pathlib import Path
 
 from mapinterop import FormatError
-from mapinterop.plugin import Array
+from mapinterop.plugin import Array, Tokens
 from mapinterop_uai._reader import find_header
-from mapinterop_uai._tokens import Tokens, read_text, skip_title, warn
+from mapinterop_uai._text import read_text, skip_title, warn
 
 _HEADER = re.compile(rb"(?:^|[\r\n])[ \t]*(MPE|M?MAP)(?=[ \t]*[\r\n]|\s+\d)", re.IGNORECASE)
 _NEXT_SOLUTION = re.compile(rb"-BEGIN-", re.IGNORECASE)

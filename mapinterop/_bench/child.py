@@ -8,6 +8,7 @@ import math
 import os
 import sys
 import threading
+import time
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -37,7 +38,17 @@ def main(folder: Path, job: Job) -> None:
 
 
 def _end_with_parent() -> None:
-    os.read(0, 1)
+    if sys.platform == "win32":
+        # A thread that blocks on stdin holds a lock that loading a library such as SciPy's may wait for.
+        import _winapi
+        import msvcrt
+
+        with suppress(OSError):
+            while True:
+                _winapi.PeekNamedPipe(msvcrt.get_osfhandle(0), 0)
+                time.sleep(0.2)
+    else:
+        os.read(0, 1)
     os._exit(1)
 
 

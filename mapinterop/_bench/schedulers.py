@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import threading
+import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import replace
 
 from mapinterop._bench.jobs import Job, Outcome, run_job
-from mapinterop._errors import OptionError
+from mapinterop._errors import MapinteropWarning, OptionError
 
 
 def run_here(jobs: list[Job], at_once: int, threads: int) -> Iterator[tuple[Job, Outcome]]:
@@ -37,6 +38,11 @@ def run_on_cluster(jobs: list[Job], address: str) -> Iterator[tuple[Job, Outcome
     except (OSError, ValueError) as error:
         raise OptionError(f"no Dask scheduler answers at {address}; start one with `dask scheduler`") from error
     with client:
+        if not client.nthreads():
+            message = (
+                f"the cluster has no workers, so the runs wait; start one with `dask worker {address} --nthreads 1`"
+            )
+            warnings.warn(message, MapinteropWarning, stacklevel=2)
         futures = {client.submit(run_job, job, pure=False): job for job in jobs}
         for future in distributed.as_completed(futures, loop=client.loop):
             try:

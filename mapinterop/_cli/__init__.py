@@ -35,7 +35,7 @@ class _LazyGroup(FriendlyGroup):
 @click.group(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(package_name="mapinterop")
 def main() -> None:
-    """MAP inference for discrete graphical models in UAI and OpenGM files."""
+    """MAP inference for discrete graphical models in UAI, OpenGM, toulbar2, libDAI and Bayesian network files."""
 
 
 def program() -> None:

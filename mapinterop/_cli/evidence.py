@@ -1,4 +1,4 @@
-"""The option --evidence: files, and VAR=STATE pairs."""
+"""The options --evidence and --query: files, or names."""
 
 from __future__ import annotations
 
@@ -41,6 +41,16 @@ def evidence_for(model: mi.FactorGraph, texts: Sequence[str], options: dict[str,
         variables[v] if variables else v: model.state_names[v][label] if model.state_names else label
         for v, label in pairs
     }
+
+
+def query_for(model: mi.FactorGraph, text: str) -> list[Any]:
+    """A file goes by numbers, and a list by names or else numbers. The result has names where the model does."""
+    names = model.variable_names
+    if os.path.isfile(text) or text.lower().endswith(".query"):
+        numbers, numbered = mi.read_query(text), mi.FactorGraph(model.label_counts)
+        with naming(text):
+            return [names[v] if names else v for v in map(numbered.variable_index, numbers)]
+    return [_meant(name.strip(), names) for name in text.split(",")]
 
 
 def _meant(text: str, names: tuple[Any, ...] | None) -> Any:

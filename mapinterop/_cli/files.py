@@ -27,6 +27,7 @@ _KIND_NAMES = ("float64 table", "float32 table", "Potts", "linear", "quadratic",
 @click.option("--output-format", metavar="NAME", help="[default: by OUTPUT's suffix]")
 @click.option("--output-values", type=CONVENTIONS, help="What to write in a UAI file.  [default: by suffix]")
 @click.option("--kind", type=click.Choice(["markov", "bayes"], case_sensitive=False), help="A UAI file's header.")
+@click.option("--digits", type=click.IntRange(0, 18), help="Decimals of WCSP or CFN costs.  [default: as needed, to 9]")
 def convert(
     source: str,
     load: Callable[[str], FactorGraph],
@@ -37,7 +38,8 @@ def convert(
 ) -> None:
     """Convert MODEL to the format that OUTPUT's suffix names.
 
-    Suffixes: .h5 (or FILE.h5:GROUP) for OpenGM; .uai and .LG for UAI, also with .gz, .bz2 or .xz after them.
+    Suffixes: .h5 (or FILE.h5:GROUP) for OpenGM; .uai and .LG for UAI; .bif, .xmlbif, .net and .xdsl for Bayesian
+    networks; .fg for libDAI; .wcsp and .cfn for toulbar2. All but .h5 may have .gz, .bz2 or .xz after them.
     """
     _save(
         lambda: load(source),
@@ -100,7 +102,7 @@ def info(source: str, load: Callable[[str], FactorGraph], as_json: bool) -> None
         "bayesian": model.children is not None,
         "named": model.variable_names is not None or model.state_names is not None,
     }
-    show(facts, as_json)
+    show(facts | ({"energy_limit": model.energy_limit} if model.energy_limit < np.inf else {}), as_json)
 
 
 @click.command()

@@ -29,7 +29,7 @@ def plugins(as_json: bool) -> None:
         click.echo(heading)
         for name, entry in entries.items():
             click.echo(
-                f"  {name:10} {entry['description'] if entry['available'] else 'unavailable: ' + entry['reason']}"
+                f"  {name:11} {entry['description'] if entry['available'] else 'unavailable: ' + entry['reason']}"
             )
     devices = {pair for entry in listing["solvers"].values() if entry["available"] for pair in entry["devices"].items()}
     click.echo("\n".join(["devices", *(f"  {device}: {state}" for device, state in sorted(devices))]))
@@ -46,6 +46,8 @@ def _describe(registry: Any, name: str) -> dict[str, Any]:
         entry["devices"] = {device: reason or "available" for device, reason in reasons.items()}
         if all(reasons.values()):
             entry.update(available=False, reason="; ".join(reasons.values()))
+    elif reason := plugin.why_unavailable():
+        entry.update(available=False, reason=reason)
     return entry
 
 

@@ -15,6 +15,7 @@ from mapinterop._io import file_of
 from mapinterop._text import plain_text
 
 CONVENTIONS = click.Choice(["weights", "logs", "costs"], case_sensitive=False)
+TABLE_ORDERS = click.Choice(["standard", "pgmpy", "pyagrum"], case_sensitive=False)
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 
@@ -39,10 +40,16 @@ def _reading_options(command: Callable[..., None]) -> Callable[..., None]:
         "--values", type=CONVENTIONS, help="What a UAI model's entries are.  [default: logs in .LG, else weights]"
     )
     @click.option("--weights", metavar="FILE", help="A text file with the weights of OpenGM's learnable functions.")
+    @click.option(
+        "--table-order", type=TABLE_ORDERS, help="Whose order UAI or XDSL tables are in.  [default: detected]"
+    )
+    @click.option("--encoding", metavar="NAME", help="Of a file with names.  [default: as marked, else UTF-8]")
     @functools.wraps(command)
-    def with_loader(format_name: str | None, values: str | None, weights: str | None, **rest: Any) -> None:
+    def with_loader(format_name: str | None, weights: str | None, **rest: Any) -> None:
+        reading = {name: rest.pop(name) for name in ("values", "table_order", "encoding")}
+
         def load(source: str) -> FactorGraph:
-            options = given(values=values, weights=weights and _numbers_in(weights))
+            options = given(**reading, weights=weights and _numbers_in(weights))
             with status(f"reading {source}"):
                 return read(source, format=format_name, **options)
 

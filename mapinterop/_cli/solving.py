@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import math
 import os
 import re
 from collections.abc import Callable
@@ -13,15 +12,14 @@ from typing import Any, NamedTuple
 import click
 
 import mapinterop as mi
-from mapinterop._cli.evidence import evidence_for, files_among
+from mapinterop._cli.answers import show_alone, show_row
+from mapinterop._cli.evidence import evidence_for, files_among, query_for
 from mapinterop._cli.options import given, json_option, models_argument, refuse_to_overwrite
-from mapinterop._cli.reporting import as_one_line, hidden_progress, note, progress_display, show
+from mapinterop._cli.reporting import as_one_line, hidden_progress, note, progress_display
 from mapinterop._files import without_compression
 from mapinterop._io import file_of, prepare_write
 from mapinterop._registry import check_options
 from mapinterop._solver import DEFAULT_TOLERANCE
-
-_LABELS_SHOWN = 40
 
 
 @click.command()
@@ -31,6 +29,9 @@ _LABELS_SHOWN = 40
 @click.option("--evidence", "observations", multiple=True, metavar="FILE|VAR=STATE,...", help="Observed labels.")
 @click.option("--dialect", type=click.Choice(["flat", "counted"]), help="The evidence file's.  [default: detected]")
 @click.option("--sample", type=click.IntRange(0), help="Which of the evidence file's samples to use.")
+@click.option("--query", metavar="FILE|VAR,...", help="Marginal MAP: the best labels of these, summed over the others.")
+@click.option("--memory", type=click.FloatRange(1), metavar="BYTES", help="For the sums of --query.  [default: 2^30]")
+@click.option("-k", "--best", type=click.IntRange(1), metavar="K", help="List the K best labelings, in order.")
 @click.option("--start", metavar="FILE", help="A result file with a labeling to improve on.")
 @click.option("--threads", type=click.IntRange(1), help="[default: all cores]")
 @click.option("--device", default="cpu", show_default=True, metavar="cpu|cuda")
@@ -45,7 +46,7 @@ _LABELS_SHOWN = 40
     help="Stop when the bound's relative gain per iteration is less; 0 never does.",
 )
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
-@click.option("-o", "--output", metavar="FILE", help="Write the result: .MPE for UAI, .h5 or .txt for OpenGM.")
+@click.option("-o", "--output", metavar="FILE", help="Write the result: .MPE or .MMAP for UAI, .h5 or .txt for OpenGM.")
 @json_option
 @click.option("-q", "--quiet", is_flag=True, help="Show no progress.")
 def solve(
@@ -56,6 +57,9 @@ def solve(
     observations: tuple[str, ...],
     dialect: str | None,
     sample: int | None,
+    query: str | None,
+    memory: float | None,
+    best: int | None,
     start: str | None,
     output: str | None,
     as_json: bool,
@@ -64,12 +68,18 @@ def solve(
 ) -> None:
     """Find a labeling of low energy, and a bound on the least. Ctrl-C gives the best so far.
 
-    Several models get a line or a JSON object each, and limits hold for each. In the names after -o, --evidence and
-    --start, {name} stands for the model's file name without .gz, .bz2 or .xz, and {folder} for its folder.
+    Several models get a line or a JSON object each, and limits hold for each. In the names after -o, --evidence,
+    --query and --start, {name} stands for the model's file name without .gz, .bz2 or .xz, and {folder} for its folder.
     """
     own_options, evidence_options = dict(map(_parse_option, options)), given(dialect=dialect, sample=sample)
+    if best is not None:
+        if solver.lower() not in ("auto", "kbest") or query is not None:
+            raise mi.OptionError("--best has a solver of its own, and ranks whole labelings; drop --solver and --query")
+        solver, own_options["k"] = "kbest", best
+    if (memory is not None and query is None) or (query is not None and start is not None):
+        raise mi.OptionError("--memory needs --query, and --start does not go with it; drop one")
     check_options(mi.solvers[solver], own_options, f"solver {solver}")
-    tasks = [_Task.for_model(source, observations, start, output) for source in sources]
+    tasks = [_Task.for_model(source, observations, query, start, output) for source in sources]
     if evidence_options and not files_among(tasks[0].observations):
         raise mi.OptionError("--dialect and --sample describe an evidence file; name it with --evidence")
     _check_outputs(tasks)
@@ -81,14 +91,16 @@ def solve(
         evidence = evidence_for(model, task.observations, evidence_options) or None
         labeling = None if task.start is None else mi.read_labeling(task.start, model)
         with nullcontext() if quiet else progress_display(settings["max_iterations"]) as callback:
-            result = mi.solve(
-                model, solver, evidence=evidence, start=labeling, callback=callback, **settings, **own_options
-            )
+            keywords = {"evidence": evidence, "callback": callback, **settings, **own_options}
+            if task.query is None:
+                result = mi.solve(model, solver, start=labeling, **keywords)
+            else:
+                result = mi.marginal_map(model, query_for(model, task.query), solver, **keywords | given(memory=memory))
         # Printed first, so that a file that cannot be written does not cost the answer.
         if is_batch:
-            _show_row(task.source, max(map(len, sources)), model, result, as_json)
+            show_row(task.source, max(map(len, sources)), model, result, as_json)
         else:
-            _show_alone(model, result, as_json, bool(evidence))
+            show_alone(model, result, as_json, bool(evidence))
         if write is not None:
             write(result)
         return result
@@ -105,18 +117,19 @@ class _Task(NamedTuple):
 
     source: str
     observations: list[str]
+    query: str | None
     start: str | None
     output: str | None
 
     @classmethod
-    def for_model(cls, source: str, observations: tuple[str, ...], start: str | None, output: str | None) -> _Task:
+    def for_model(cls, source: str, observations: tuple[str, ...], *names: str | None) -> _Task:
         path = file_of(source)
         parts = {"{name}": without_compression(path).name, "{folder}": str(path.parent)}
 
         def filled(text: str) -> str:
             return text if os.path.isfile(text) else re.sub("{name}|{folder}", lambda found: parts[found[0]], text)
 
-        return cls(source, list(map(filled, observations)), start and filled(start), output and filled(output))
+        return cls(source, list(map(filled, observations)), *(name and filled(name) for name in names))
 
 
 def _check_outputs(tasks: list[_Task]) -> None:
@@ -132,7 +145,9 @@ def _check_outputs(tasks: list[_Task]) -> None:
                 )
             writers[place] = task.source
     if writers:
-        inputs = [name for task in tasks for name in (task.source, *files_among(task.observations))]
+        inputs = [
+            name for task in tasks for name in (task.source, task.query or "", *files_among(task.observations)) if name
+        ]
         refuse_to_overwrite([task.output for task in tasks if task.output], inputs)
 
 
@@ -153,24 +168,6 @@ def _run_all(run: Callable[[_Task], mi.Result], tasks: list[_Task]) -> None:
         raise click.exceptions.Exit(1)
 
 
-def _show_alone(model: mi.FactorGraph, result: mi.Result, as_json: bool, has_evidence: bool) -> None:
-    if result.status == "infeasible":
-        note("Every labeling is forbidden" + (" under this evidence." if has_evidence else "."))
-    elif math.isinf(result.energy):
-        note("No labeling of finite energy was found, though one may exist.")
-    show(_facts(model, result, as_json), as_json)
-
-
-def _show_row(source: str, width: int, model: mi.FactorGraph, result: mi.Result, as_json: bool) -> None:
-    if as_json:
-        show({"model": source, **_facts(model, result, as_json)}, as_json)
-    else:
-        click.echo(
-            f"{click.format_filename(source):{width}}  {result.status:15}  energy {result.energy:<18.12g}  "
-            f"bound {result.bound:<18.12g}  seconds {result.seconds:.3f}"
-        )
-
-
 def _parse_option(text: str) -> tuple[str, Any]:
     name, equals, value = text.partition("=")
     if not equals:
@@ -179,23 +176,3 @@ def _parse_option(text: str) -> tuple[str, Any]:
         return name, json.loads(value.lower())
     except ValueError:
         return name, value
-
-
-def _facts(model: mi.FactorGraph, result: mi.Result, whole: bool) -> dict[str, Any]:
-    labeling = result.labeling.tolist()
-    if not whole and len(labeling) > _LABELS_SHOWN:
-        labeling = [*labeling[:_LABELS_SHOWN], f"... (-o or --json gives all {len(labeling):,})"]
-    facts = {
-        "status": str(result.status),
-        "energy": result.energy,
-        "bound": result.bound,
-        "gap": result.gap,
-        "solver": result.solver,
-        "iterations": result.iterations,
-        "seconds": round(result.seconds, 6 if whole else 3),
-        "setup_seconds": round(result.setup_seconds, 6 if whole else 3),
-        "labeling": labeling,
-    }
-    if model.variable_names is not None or model.state_names is not None:
-        facts["assignment"] = {str(variable): str(state) for variable, state in result.assignment.items()}
-    return facts

@@ -17,6 +17,7 @@ __all__ = [
     "Expansion",
     "Fusion",
     "GraphCut",
+    "KBest",
     "LazyFlipper",
     "MPLPPlusPlus",
     "MaxSAT",
@@ -47,6 +48,7 @@ if TYPE_CHECKING:
     from mapinterop_solvers._multicut.solver import Multicut
     from mapinterop_solvers._presolve.persistency import Persistency
     from mapinterop_solvers._primal.icm import ICM
+    from mapinterop_solvers._ranking.solver import KBest
     from mapinterop_solvers._tightening.solver import Tighten
 else:
     __getattr__, __dir__ = lazy_names(
@@ -69,6 +71,7 @@ else:
             "Multicut": "_multicut.solver",
             "Tighten": "_tightening.solver",
             "MaxSAT": "_clauses.solver",
+            "KBest": "_ranking.solver",
             "BeliefPropagation": "_beliefs.solver",
             "BruteForce": "_exact.enumeration",
             "LazyFlipper": "_moves.solvers",

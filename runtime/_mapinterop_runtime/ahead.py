@@ -28,7 +28,7 @@ from _mapinterop_runtime.progress import progress_bar
 from _mapinterop_runtime.signatures import Group, listed_variants
 from _mapinterop_runtime.targets import SettingError, Target, targets_named
 
-_PACKAGES = ("mapinterop_solvers", "mapinterop_uai")
+_PACKAGES = ("mapinterop_solvers", "mapinterop._numbers")
 _MOST_WORKERS = 16  # each takes about 400 MB, and more would only wait for the longest kernel
 
 

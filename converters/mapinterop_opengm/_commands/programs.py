@@ -20,7 +20,7 @@ from mapinterop.plugin import Array, atomic_path, read_bytes
 from mapinterop_opengm._commands.callers import algorithm_names, caller_for, start_for
 from mapinterop_opengm._commands.flags import REQUIRED, Arguments, Flag, warn
 from mapinterop_opengm._commands.model_info import model_info
-from mapinterop_opengm._hdf5 import SIGNATURE
+from mapinterop_opengm._hdf5 import is_hdf5
 from mapinterop_opengm._protocol import Protocol
 from mapinterop_opengm._results import HDF5_SUFFIXES, write_vectors
 
@@ -100,8 +100,7 @@ def _load(location: str) -> tuple[str, mi.FactorGraph]:
         print('warning: no dataset specified\nwarning: using default dataset "gm"')
         warn('using default dataset "gm"')
     print(f"loading model: {path}\nusing dataset: {group}")
-    head = read_bytes(Path(path), 4096)
-    is_uai = not head.startswith(SIGNATURE) and mi.formats["uai"]().recognises(head)
+    is_uai = not is_hdf5(Path(path)) and mi.formats["uai"]().recognises(read_bytes(Path(path), 4096))
     return path, mi.read(path) if is_uai else mi.read(path, format="opengm", group=group)
 
 

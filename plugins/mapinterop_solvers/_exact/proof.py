@@ -15,9 +15,9 @@ from mapinterop_solvers._models.budget import TableBudget
 from mapinterop_solvers._models.components import Components
 from mapinterop_solvers._models.tabular import TabularModel, factor_costs, tabulated
 
-_MOST_NEIGHBOURS = 64  # past this, no search would end
+MOST_NEIGHBOURS = 64  # past this, no search would end
 _SLICE = 1e7  # nanoseconds
-_ENTRY_TIME, _PIECE_TIME = 3.0, 60.0
+ENTRY_TIME, _PIECE_TIME = 3.0, 60.0
 
 
 class ProofAttempt:
@@ -31,18 +31,18 @@ class ProofAttempt:
 
     def run(self, budget: float, margin: float | None) -> Iterator[float]:
         """Within about `budget` nanoseconds. Given a margin, it may search for labelings that are better by more."""
-        order = yield from self._plan(budget, 2.0**400 if margin is not None else budget / _ENTRY_TIME)
+        order = yield from self._plan(budget, 2.0**400 if margin is not None else budget / ENTRY_TIME)
         if order is None:
             return
-        fits = _ENTRY_TIME * elimination_work(self._model, order) <= budget and self._tables.allows(order.entries.sum())
+        fits = ENTRY_TIME * elimination_work(self._model, order) <= budget and self._tables.allows(order.entries.sum())
         if (not fits and margin is None) or (model := tabulated(self._model, self._tables)) is None:
             return
         buckets, done = Buckets(model), False
-        most_entries = inf if fits else _largest_table(model, order, budget / 2, self._tables)
+        most_entries = inf if fits else largest_table(model, order, budget / 2, self._tables)
         buckets.begin(order, self.labeling, most_entries=most_entries)
         while not done:
-            before, done = buckets.work, buckets.advance(_SLICE / _ENTRY_TIME)
-            yield _ENTRY_TIME * max(0, buckets.work - before)
+            before, done = buckets.work, buckets.advance(_SLICE / ENTRY_TIME)
+            yield ENTRY_TIME * max(0, buckets.work - before)
         components, decoded = Components(model), self.labeling.copy()
         buckets.decode(decoded)
         self.labeling = components.better(model, self.labeling, decoded)
@@ -67,8 +67,8 @@ class ProofAttempt:
         """The best of some greedy orders; there are more tries where they could save more."""
         model, everything = self._model, np.arange(len(self._model.labels))
         planner, order, spent = Planner(model), None, 0.0
-        while order is None or spent < min(budget / 8, _ENTRY_TIME * elimination_work(model, order) / 4):
-            tried = planner.order(everything, most_entries, STOP, self._rng, _MOST_NEIGHBOURS)
+        while order is None or spent < min(budget / 8, ENTRY_TIME * elimination_work(model, order) / 4):
+            tried = planner.order(everything, most_entries, STOP, self._rng, MOST_NEIGHBOURS)
             fill_in = float((np.minimum(np.diff(tried.context_at), 20) ** 3).sum())
             time = 100_000 + 300.0 * len(model.variables) + 10.0 * fill_in
             spent += time
@@ -80,13 +80,13 @@ class ProofAttempt:
         return order
 
 
-def _largest_table(model: TabularModel, order: Order, budget: float, allowed: TableBudget) -> float:
+def largest_table(model: TabularModel, order: Order, budget: float, allowed: TableBudget) -> float:
     """For mini-buckets that take about this long."""
     labels = model.labels[order.variables]
     whole, entries = order.entries * labels, 4.0
     while True:
         tables = np.where(whole > 2 * entries, 4 * entries, whole)
-        is_too_much = 5 * _ENTRY_TIME * tables.sum() > budget or not allowed.allows((tables / labels).sum())
+        is_too_much = 5 * ENTRY_TIME * tables.sum() > budget or not allowed.allows((tables / labels).sum())
         if is_too_much or entries > whole.max():
             return entries
         entries *= 2

@@ -62,8 +62,11 @@ def _add_along(model: TabularModel, slot: int, vector: Array, at: int, sign: flo
                 values[cell], cell = values[cell] + amount, cell + 1
 
 
-def pruned(model: TabularModel, labeling: Array) -> TabularModel:
-    """A model made by `Restriction`, with +inf where only worse labelings go. Each component has its own gap."""
+def pruned(model: TabularModel, labeling: Array, ceiling: float | None = None) -> TabularModel:
+    """A model made by `Restriction`, with +inf where only worse labelings go. Each component has its own gap.
+
+    With a ceiling, only those go that are above it.
+    """
     minima, costs, sizes = (
         np.minimum.reduceat(model.values, model.table_at),
         factor_costs(model, labeling),
@@ -73,6 +76,8 @@ def pruned(model: TabularModel, labeling: Array) -> TabularModel:
         return model
     components = Components(model)
     gaps = components.sums(costs - minima) * (1 + 1e-9) + 1e-12 * components.sums(np.abs(minima))
+    if ceiling is not None:
+        gaps = np.full(len(gaps), (ceiling - minima.sum()) * (1 + 1e-9) + 1e-12 * np.abs(minima).sum())
     checkpoint()
     excess = model.values - np.repeat(minima, sizes)
     _add_unaries(model, excess)

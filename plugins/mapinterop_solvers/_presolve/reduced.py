@@ -84,11 +84,11 @@ class Reduced:
             if not 0 < self.model.label_at[-1] < _WORTH_ANOTHER_ROUND * labels:
                 return
 
-    def prune(self, messages: Array) -> None:
+    def prune(self, messages: Array, ceiling: float | None = None) -> None:
         """For a model of tables: move a message for each slot into the costs, and forbid what the gap rules out."""
         self.apply(NewCosts(reparametrised(self.model, messages)))
         self._compact()
-        self.model = pruned(self.model, self.labeling)
+        self.model = pruned(self.model, self.labeling, ceiling)
 
     def remove_dead_ends(self, dominance: bool = True) -> None:
         """Also removes variables with one label left, evidence among them."""

@@ -41,7 +41,7 @@ class FormulaSearch:
         self._owners = np.repeat(np.arange(len(counts)), counts)
         self._labels = np.arange(len(self._owners)) - self._label_at[self._owners]
         self._rows = max(1, _LABELS_AT_ONCE // max(1, sum(scopes.size for *_, scopes in self._custom)))
-        self._pass_time = _CALL_TIME + _LABEL_TIME * float(counts[arrays.variables].sum())
+        self.pass_time = _CALL_TIME + _LABEL_TIME * float(counts[arrays.variables].sum())
 
     def run(self) -> Iterator[float]:
         """Until no move gains anything."""
@@ -56,16 +56,16 @@ class FormulaSearch:
 
     def change_singles(self) -> Iterator[float]:
         """Tries each change once, from those that the other factors like best."""
-        changes = self._changes(self._incumbent.labeling)
+        changes = self.changes(self._incumbent.labeling)
         order = np.argsort(changes, kind="stable")[: np.count_nonzero(changes < inf)]
-        yield self._pass_time
+        yield self.pass_time
         for some in (order[first : first + self._rows] for first in range(0, len(order), self._rows)):
             if (yield from self._try(some[:, None], changes[some])):
-                changes = self._changes(self._incumbent.labeling)
+                changes = self.changes(self._incumbent.labeling)
 
     def change_pairs(self) -> Iterator[float]:
         """Such as two that leave a count as it is. Each label gets its part of the candidates."""
-        changes = self._changes(self._incumbent.labeling)
+        changes = self.changes(self._incumbent.labeling)
         order = np.lexsort((changes, self._labels))
         ranks = np.arange(len(order)) - np.searchsorted(self._labels[order], self._labels[order])
         cheap = order[np.lexsort((changes[order], ranks))]
@@ -91,7 +91,7 @@ class FormulaSearch:
                 incumbent.offer((yield from self._settled(incumbent.labeling, allowed)))
         labeling = incumbent.labeling
         while (allowed := np.bincount(labeling, minlength=count) > 0).sum() > 1:
-            changes = np.where(allowed[self._labels], self._changes(labeling), inf)
+            changes = np.where(allowed[self._labels], self.changes(labeling), inf)
             losses = np.bincount(labeling, np.minimum.reduceat(changes, self._label_at[:-1]), count)
             if losses[allowed].min() == inf:
                 return
@@ -106,7 +106,7 @@ class FormulaSearch:
             best = cheapest_of_each(np.where(allowed[self._labels], local, inf), self._label_at)
             gains = local[self._label_at[:-1] + best] < local[self._label_at[:-1] + labeling]
             must = ~allowed[labeling] & (local[self._label_at[:-1] + best] < inf)
-            yield 2 * self._pass_time
+            yield 2 * self.pass_time
             if not (allowed[best] & (gains | must)).any():
                 break
             # Neighbours that all change at once could swap their labels for ever.
@@ -120,7 +120,7 @@ class FormulaSearch:
         )
         return local
 
-    def _changes(self, labeling: Array) -> Array:
+    def changes(self, labeling: Array) -> Array:
         """What each other label would add to the costs of all but the custom functions."""
         local, own = self._local_costs(labeling), self._label_at[:-1] + labeling
         changes = local - np.minimum(local[own], 1e300)[self._owners]
@@ -149,7 +149,7 @@ class FormulaSearch:
             labeling[self._owners[cells]] = self._labels[cells]
             incumbent.offer(labeling)
             gaining = gaining[: len(gaining) // 2]
-            yield self._pass_time
+            yield self.pass_time
         return incumbent.energy < before
 
 

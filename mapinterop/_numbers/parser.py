@@ -8,7 +8,7 @@ import numpy as np
 
 from _mapinterop_runtime.kernels import inline, streaming_kernel
 from _mapinterop_runtime.signatures import Bytes, Float64s
-from mapinterop.plugin import Array
+from mapinterop._arrays import Array
 
 _EXACT_POWERS = np.array([float(10**exponent) for exponent in range(23)])
 _LEAST_EXPONENT, _MOST_EXPONENT = -326, 308

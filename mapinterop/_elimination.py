@@ -8,15 +8,22 @@ from __future__ import annotations
 import heapq
 import itertools
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from mapinterop.plugin import Array
+from mapinterop._arrays import Array
 
 Scope = tuple[int, ...]
-_MOST_AXES = 30
+_MOST_AXES = 50
+_BEYOND_ANY_MEMORY = 2.0**45  # entries
+
+
+class TooLarge(Exception):
+    def __init__(self, entries: float, is_all: bool) -> None:
+        """Unless it `is_all`, planning stopped at so many."""
+        self.entries, self.is_all = entries, is_all
 
 
 class _Bucket(NamedTuple):
@@ -32,27 +39,32 @@ class Plan:
     def __init__(
         self,
         counts: Sequence[int],
-        factors: Sequence[tuple[Scope, Array]],
+        scopes: Sequence[Scope],
+        table_of: Callable[[int], Array],
         summed: Collection[int],
         minimised: Collection[int],
         most_entries: tuple[float, float],
     ) -> None:
-        """Other variables are observed. Each phase stops short if its tables together pass its `most_entries`."""
+        """Other variables are observed. The two `most_entries` are for the tables of the sums and of the minima.
+
+        Sums that need more raise `TooLarge` before any table is made. Minima that need more are left undone.
+        """
         free = {*summed, *minimised}
         neighbours: dict[int, set[int]] = {variable: set() for variable in free}
-        for scope, _ in factors:
+        for scope in scopes:
             for variable in free.intersection(scope):
                 neighbours[variable].update(free.intersection(scope) - {variable})
-        sum_order = _greedy_order(neighbours, counts, summed, most_entries[0])
-        self.can_sum = sum_order is not None
-        min_order = _greedy_order(neighbours, counts, minimised, most_entries[1]) if self.can_sum else None
-        self.is_complete = min_order is not None
-        order = [*(sum_order or []), *(min_order or [])]
+        sum_order, needed = _greedy_order(neighbours, counts, summed, _BEYOND_ANY_MEMORY)
+        if len(sum_order) < len(summed) or needed > most_entries[0]:
+            raise TooLarge(needed, is_all=len(sum_order) == len(summed))
+        min_order, _ = _greedy_order(neighbours, counts, minimised, most_entries[1])
+        self.is_complete = len(min_order) == len(minimised) and most_entries[1] >= 0
+        order = sum_order + min_order * self.is_complete
         rank = {variable: place for place, variable in enumerate([*order, *sorted(free.difference(order))])}
 
         self._inputs: list[tuple[list[int], Array]] = []
         self._scopes: list[Scope] = []
-        for scope, table in factors:
+        for scope, table in zip(scopes, map(table_of, range(len(scopes))), strict=True):
             observed, own = [v for v in scope if v not in free], sorted(free.intersection(scope), key=rank.__getitem__)
             self._inputs.append((observed, table.transpose([scope.index(v) for v in (*observed, *own)])))
             self._scopes.append(tuple(own))
@@ -98,24 +110,27 @@ class Plan:
 
 def _greedy_order(
     neighbours: dict[int, set[int]], counts: Sequence[int], variables: Collection[int], most_entries: float
-) -> list[int] | None:
-    """By least fill-in, weighted by label counts. Takes the variables out of `neighbours`."""
+) -> tuple[list[int], float]:
+    """By least fill-in, weighted by label counts, until the tables pass `most_entries`. Also returns their entries.
+
+    It takes the variables out of `neighbours`.
+    """
 
     def rating(variable: int) -> tuple[float, float, int]:
         around = neighbours[variable]
         if len(around) > _MOST_AXES:
-            return math.inf, math.inf, variable
+            return math.inf, 2.0**_MOST_AXES, variable
         fill = sum(counts[a] * counts[b] for a, b in itertools.combinations(around, 2) if b not in neighbours[a])
-        return fill, counts[variable] * math.prod(counts[v] for v in around), variable
+        return fill, counts[variable] * math.prod(float(counts[v]) for v in around), variable
 
     ratings = {variable: rating(variable) for variable in variables}
-    heap, order = sorted(ratings.values()), []
+    heap, order, total = sorted(ratings.values()), [], 0.0
     while ratings:
         _, entries, variable = entry = heapq.heappop(heap)
         if ratings.get(variable) != entry:
             continue
-        if (most_entries := most_entries - entries) < 0 or entries == math.inf:
-            return None
+        if (total := total + entries) > most_entries:
+            break
         order.append(variable)
         del ratings[variable]
         around = neighbours.pop(variable)
@@ -125,4 +140,4 @@ def _greedy_order(
         for other in around & ratings.keys():
             ratings[other] = rating(other)
             heapq.heappush(heap, ratings[other])
-    return order
+    return order, min(total, 1e300)

@@ -4,44 +4,18 @@ from __future__ import annotations
 
 import math
 import re
-import warnings
 from decimal import Decimal, InvalidOperation
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 
-from mapinterop import FormatError, MapinteropWarning
-from mapinterop.plugin import Array, plain_text, read_bytes
+from mapinterop._arrays import Array
+from mapinterop._errors import FormatError
 
 _COMPILED_FROM = 2**17  # bytes; below this, loading the kernel takes longer than it saves
-_COMMENT = re.compile(rb"(?:#|%|//)[^\r\n]*")
 _NUMBER = re.compile(rb"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:[ed][+-]?\d+)?|inf(?:inity)?)", re.IGNORECASE)
 _WORD = re.compile(rb"\S+")
 _FORTRAN_EXPONENTS = bytes.maketrans(b"dD", b"ee")
-
-
-def cleaned(data: bytes) -> bytes:
-    """Plain text without comments, with its line breaks where they were."""
-    text = plain_text(data).removesuffix(b"\x1a")
-    return _COMMENT.sub(b"", text) if any(mark in text for mark in (b"#", b"%", b"/")) else text
-
-
-def read_text(path: Path) -> bytes:
-    return cleaned(read_bytes(path))
-
-
-def skip_title(path: Path, text: bytes) -> int:
-    """Where the numbers start in a file that has no header word: after any first lines that begin with a letter."""
-    title = re.match(rb"(?:\s*[A-Za-z\x80-\xff][^\r\n]*[\r\n])*", text)
-    if not title or not title[0]:
-        return 0
-    warn(path, f"skipped the text above the numbers, {title[0].strip()[:40].decode(errors='replace')!r}")
-    return title.end()
-
-
-def warn(path: Path, message: str) -> None:
-    warnings.warn(f"{path}: {message}", MapinteropWarning, stacklevel=2)
 
 
 class Tokens:
@@ -56,7 +30,7 @@ class Tokens:
         self._bytes = np.frombuffer(text, np.uint8)[start:end]
         self.beyond_float: dict[int, Decimal] = {}
         if len(self._bytes) >= _COMPILED_FROM:
-            from mapinterop_uai._parser import parse_numbers
+            from mapinterop._numbers.parser import parse_numbers
 
             self.numbers, undecided = parse_numbers(self._bytes)
         else:
@@ -72,6 +46,14 @@ class Tokens:
 
     def word(self, index: int) -> str:
         return self._word(index)[:40].decode(errors="replace")
+
+    def text(self, index: int) -> str:
+        """The whole word, of which `word` has only enough for a message."""
+        return self._word(index).decode(errors="replace")
+
+    def starting_with(self, characters: bytes) -> Array:
+        """The indices of the words that start with one of these."""
+        return np.flatnonzero(np.isin(self._bytes[self._starts], list(characters)))
 
     def line(self, index: int) -> int:
         at = self._start + (int(self._starts[min(index, len(self) - 1)]) if len(self) else 0)
@@ -101,7 +83,10 @@ class Tokens:
         return some.astype(np.int64)
 
     def count(self, index: int, what: str) -> int:
-        return int(self.counts(index, 1, what)[0])
+        number = float(self.numbers[index]) if index < len(self) else -1.0
+        if not (0 <= number < 2**53 and number.is_integer()):
+            raise self.unexpected(index, what)
+        return int(number)
 
     @cached_property
     def _starts(self) -> Array:

@@ -1,0 +1,26 @@
+"""libDAI's factor graphs."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from mapinterop import FactorGraph
+from mapinterop.plugin import Format
+
+__all__ = ["LibDAIFormat"]
+
+
+class LibDAIFormat(Format):
+    """libDAI's factor graphs, whose tables are weights."""
+
+    model_suffixes = (".fg",)
+
+    def read(self, path: Path) -> FactorGraph:
+        from mapinterop_libdai._reader import read_model
+
+        return read_model(path)
+
+    def write(self, model: FactorGraph, path: Path) -> None:
+        from mapinterop_libdai._writer import write_model
+
+        write_model(model, path)

@@ -1,0 +1,132 @@
+"""Writing a Bayesian network in each of the formats."""
+
+from __future__ import annotations
+
+import graphlib
+import itertools
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from html import escape
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from mapinterop import ConversionWarning, FactorGraph, FormatError
+from mapinterop.plugin import Array, bayesian_children, factor_tables, weight_words, write_compressed
+from mapinterop_networks._network import shown
+from mapinterop_networks._own_names import OWN_NAMES, identifiers, note
+from mapinterop_networks._quoting import quoted
+
+
+class Variable(NamedTuple):
+    name: str
+    states: list[str]
+    parents: list[int]
+    costs: Array  # an axis for each parent, and then the variable's own
+
+    def rows(self, separator: str = " ") -> list[str]:
+        """With the last parent fastest."""
+        words, length = weight_words(self.costs), len(self.states)
+        return [separator.join(words[first : first + length]) for first in range(0, len(words), length)]
+
+
+def write_network(model: FactorGraph, path: Path, lines_of: Callable[[list[Variable]], Iterator[str]]) -> None:
+    names = model.variable_names or [f"x{v}" for v in range(model.num_variables)]
+    states = model.state_names or [[f"s{label}" for label in range(count)] for count in model.label_counts]
+    for some in (names, *states):
+        if len(set(map(str, some))) < len(some):
+            raise FormatError(f"as text, some of the names {list(some)[:12]} are the same; rename them, or write HDF5")
+    if model.num_variables == 0:
+        raise FormatError("a network needs a variable; write the model as HDF5")
+    tables, variables = factor_tables(model), {}
+    for child, (scope, costs) in zip(bayesian_children(model).tolist(), tables, strict=True):
+        if np.exp(-costs.max(initial=0, where=costs < np.inf)) < np.finfo(np.float64).tiny:
+            raise FormatError(f"the table of {names[child]!r} has a probability too small for a float; write HDF5")
+        parents, table = [v for v in scope if v != child], np.moveaxis(costs, scope.index(child), -1)
+        variables[child] = Variable(str(names[child]), list(map(str, states[child])), parents, table)
+    with write_compressed(path) as stream:
+        for line in lines_of([variables[v] for v in range(len(variables))]):
+            try:
+                stream.write(f"{line}\n".encode())
+            except UnicodeEncodeError:
+                raise FormatError(f"a name in {shown(line.strip())} is no valid text; rename it") from None
+        if not all(isinstance(name, str) for some in (names, *states) for name in some):
+            warnings.warn(ConversionWarning(f"{path}: names that were not text have become text"), stacklevel=2)
+
+
+def _bif_name(name: str) -> str:
+    """Bare where it can be, since pyAgrum takes no quotes."""
+    return name if re.fullmatch(r'(?:(?!//)[^\s,;(){}\[\]|"*\\\x00-\x1f])+', name) else quoted(name)
+
+
+def bif_lines(variables: list[Variable]) -> Iterator[str]:
+    names = [_bif_name(variable.name) for variable in variables]
+    states = [list(map(_bif_name, variable.states)) for variable in variables]
+    yield "network unknown {\n}"
+    for name, own in zip(names, states, strict=True):
+        yield f"variable {name} {{\n  type discrete [ {len(own)} ] {{ {', '.join(own)} }};\n}}"
+    for name, variable in zip(names, variables, strict=True):
+        parents = variable.parents
+        yield f"probability ( {name}{' | ' * bool(parents)}{', '.join(names[v] for v in parents)} ) {{"
+        for given, row in zip(itertools.product(*(states[v] for v in parents)), variable.rows(", "), strict=True):
+            yield f"  ({', '.join(given)}) {row};" if given else f"  table {row};"
+        yield "}"
+
+
+def _element(tag: str, text: str) -> str:
+    if re.search("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]", text):
+        raise FormatError(f"XML cannot hold the control character in the name {shown(text)}; rename it, or write BIF")
+    kept = ' xml:space="preserve"' * (text != text.strip())
+    return f"<{tag}{kept}>{escape(text, quote=False).replace(chr(13), '&#13;')}</{tag}>"
+
+
+def xmlbif_lines(variables: list[Variable]) -> Iterator[str]:
+    yield '<?xml version="1.0" encoding="UTF-8"?>\n<BIF VERSION="0.3">\n<NETWORK>\n<NAME>unknown</NAME>'
+    for variable in variables:
+        yield f'<VARIABLE TYPE="nature">\n  {_element("NAME", variable.name)}'
+        yield from (f"  {_element('OUTCOME', state)}" for state in variable.states)
+        yield "</VARIABLE>"
+    for variable in variables:
+        yield f"<DEFINITION>\n  {_element('FOR', variable.name)}"
+        yield from (f"  {_element('GIVEN', variables[v].name)}" for v in variable.parents)
+        yield f"  <TABLE>{' '.join(variable.rows())}</TABLE>\n</DEFINITION>"
+    yield "</NETWORK>\n</BIF>"
+
+
+def hugin_lines(variables: list[Variable]) -> Iterator[str]:
+    names = identifiers([variable.name for variable in variables])
+    yield "net\n{\n}"
+    for name, variable in zip(names, variables, strict=True):
+        yield f"node {name}\n{{\n  states = ( {' '.join(map(quoted, variable.states))} );"
+        if name != variable.name:
+            yield f"  label = {quoted(variable.name)};\n  {OWN_NAMES} = {quoted(note({name: variable.name}, {}))};"
+        yield "}"
+    for name, variable in zip(names, variables, strict=True):
+        nested = [f"({row})" for row in variable.rows()]
+        for count in variable.costs.shape[-2::-1]:
+            nested = [
+                "(" + "\n    ".join(nested[first : first + count]) + ")" for first in range(0, len(nested), count)
+            ]
+        yield f"potential ({name} |{''.join(f' {names[v]}' for v in variable.parents)})\n{{\n  data = {nested[0]};\n}}"
+
+
+def xdsl_lines(variables: list[Variable]) -> Iterator[str]:
+    names, order = identifiers([variable.name for variable in variables]), list(range(len(variables)))
+    is_reordered = any(parent > v for v in order for parent in variables[v].parents)
+    if is_reordered:
+        order = list(graphlib.TopologicalSorter({v: variables[v].parents for v in order}).static_order())
+    yield '<?xml version="1.0" encoding="UTF-8"?>\n<smile version="1.0" id="unknown">\n<nodes>'
+    for v in order:
+        variable, states = variables[v], identifiers(variables[v].states)
+        yield f'<cpt id="{names[v]}">'
+        yield from (f'  <state id="{state}"/>' for state in states)
+        if variable.parents:
+            yield f"  <parents>{' '.join(names[parent] for parent in variable.parents)}</parents>"
+        yield f"  <probabilities>{' '.join(variable.rows())}</probabilities>"
+        own_states = dict(zip(states, variable.states, strict=True))
+        if kept := note({names[v]: variable.name}, own_states, v if is_reordered else None):
+            yield f'  <property id="{OWN_NAMES}">{escape(kept, quote=False)}</property>'
+        yield "</cpt>"
+    yield "</nodes>\n</smile>"

@@ -1,0 +1,236 @@
+"""Reading `.cfn`, which looks like JSON but need not be: quotes, colons and commas only separate."""
+
+from __future__ import annotations
+
+import math
+import re
+import warnings
+from collections import defaultdict
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from mapinterop import FactorGraph, FormatError, MapinteropWarning
+from mapinterop.plugin import Array, TableBuilder, Text, Tokens, read_bytes
+from mapinterop_wcsp._tables import fill_from_tuples, with_limit
+
+_SEPARATORS = bytes.maketrans(b'":,{}', b"   []")
+_BOUND = re.compile(r"([<>])([-+]?(?=\.?\d)\d{0,30}(?:\.(\d{0,18}))?)", re.ASCII)
+
+
+def read_cfn(path: Path, encoding: str | None) -> FactorGraph:
+    text = Text(read_bytes(path), encoding)
+    data = re.sub(rb"(?m)^#.*|//.*", b"", text.content.replace("\N{NO-BREAK SPACE}", " ").encode())
+    return _Reader(path, text, Tokens(data.translate(_SEPARATORS).replace(b"[", b" [ ").replace(b"]", b" ] "))).read()
+
+
+class _Reader:
+    def __init__(self, path: Path, text: Text, tokens: Tokens) -> None:
+        self._path, self._text, self._tokens, self._at = path, text, tokens, 0
+        self._brackets = np.append(tokens.starting_with(b"[]"), len(tokens))
+        self._variables: dict[str, int] = {}
+        self._states: list[dict[str, int] | None] = []
+        self._counts: list[int] = []
+        self._has_names = False
+        self._waiting: dict[str, list[tuple[list[int], int]]] = defaultdict(list)  # for a later function's table
+        self._first_cut: int | None = None
+
+    def read(self) -> FactorGraph:
+        self._expect("[")
+        self._is_tagged = self._peek() == "problem"
+        bound = self._read_problem()
+        self._open("variables")
+        while not self._closes():
+            self._read_variable()
+        self._builder = TableBuilder(self._counts)
+        self._open("functions")
+        while not self._closes():
+            self._read_function()
+        self._expect("]")
+        if self._at < len(self._tokens):
+            raise self._tokens.unexpected(self._at, "the end of the file")
+        for name, ((_, at), *_) in self._waiting.items():
+            raise self._tokens.error(
+                at, f"no later function is named {name[:40]!r}; put the one that has the table last"
+            )
+        if self._first_cut is not None:
+            place = f"{self._path}: line {self._tokens.line(self._first_cut)}"
+            message = (
+                f"{place}: costs are cut to the {self._digits} decimals of the bound, as in toulbar2; give it more"
+            )
+            warnings.warn(message, MapinteropWarning, stacklevel=2)
+        arrays, states = self._builder.arrays(), None
+        if any(self._states):
+            if sum(count for count, own in zip(self._counts, self._states, strict=True) if not own) > 2**24:
+                raise FormatError("the variables without names of states have too many to name; name all or none")
+            states = [
+                list(own or (f"v{k}" for k in range(n))) for own, n in zip(self._states, self._counts, strict=True)
+            ]
+        return FactorGraph.from_arrays(
+            arrays,
+            variable_names=list(self._variables) if self._has_names else None,
+            state_names=states,
+            energy_limit=with_limit(arrays, self._sign * bound - 0.5 * 10.0**-self._digits),
+        )
+
+    def _peek(self, ahead: int = 0) -> str:
+        return self._tokens.text(self._at + ahead) if self._at + ahead < len(self._tokens) else ""
+
+    def _take(self, what: str) -> str:
+        if (word := self._peek()) in ("", "[", "]"):
+            raise self._tokens.unexpected(self._at, what)
+        self._at += 1
+        return word
+
+    def _expect(self, word: str) -> None:
+        if self._peek() != word:
+            raise self._tokens.unexpected(
+                self._at, {"[": "an opening bracket", "]": "a closing bracket"}.get(word, word)
+            )
+        self._at += 1
+
+    def _open(self, tag: str) -> None:
+        if self._is_tagged:
+            self._expect(tag)
+        self._expect("[")
+
+    def _closes(self) -> bool:
+        closes = self._peek() == "]"
+        self._at += closes
+        return closes
+
+    def _list(self) -> range:
+        """The rest of a list whose bracket is open."""
+        first, self._at = self._at, int(self._brackets[np.searchsorted(self._brackets, self._at)])
+        self._expect("]")
+        return range(first, self._at - 1)
+
+    def _read_problem(self) -> float:
+        self._open("problem")
+        words = [self._tokens.text(at) for at in self._list()]
+        found = _BOUND.fullmatch("".join(words[-2:]) if words[-2:-1] in (["<"], [">"]) else "".join(words[-1:]))
+        if not found:
+            raise self._tokens.error(self._at - 2, "the problem must end with its bound, as in mustbe: <100.0 or >-5.0")
+        self._sign, self._digits = 1 if found[1] == "<" else -1, len(found[3] or "")
+        return float(found[2])
+
+    def _read_variable(self) -> None:
+        first, is_named = self._at, not re.match(r"[-+.\d\[]", self._peek())
+        name = self._take("a variable") if is_named else f"x{len(self._counts)}"
+        self._has_names |= is_named
+        states = []
+        if self._peek() == "[":
+            self._at += 1
+            states = [self._tokens.text(at) for at in self._list()]
+            count = len(states)
+        elif self._peek().startswith("-"):
+            raise self._tokens.error(
+                first, f"the variable {name[:40]!r} is an interval, which cannot be read; list its states"
+            )
+        else:
+            count, self._at = (
+                self._tokens.count(self._at, f"the states of {name[:40]!r}, or their number"),
+                self._at + 1,
+            )
+        for reason in filter(None, map(self._text.why_garbled, [name, *states])):
+            raise self._tokens.error(first, reason)
+        if name in self._variables or count == 0 or len(set(states)) < len(states):
+            raise self._tokens.error(first, f"the variable {name[:40]!r} needs a name of its own, and distinct states")
+        self._variables[name] = len(self._counts)
+        self._counts.append(count)
+        self._states.append({state: label for label, state in enumerate(states)} or None)
+
+    def _index(self, at: int, names: dict[str, int] | None, count: int, what: str) -> int:
+        """A word that starts with a digit is a number, and any other a name."""
+        word = self._tokens.text(at)
+        digits = re.fullmatch(r"v?(\d{1,18})" if names is None else r"(\d{1,18})", word, re.ASCII)
+        index = int(digits[1]) if digits else (names or {}).get(word, count)
+        if index >= count:
+            raise self._tokens.unexpected(at, f"{what}, by its name or a number below {count}")
+        return index
+
+    def _read_function(self) -> None:
+        tokens, first = self._tokens, self._at
+        name = "" if self._peek() == "[" else self._take("a function")
+        title = f"the function {name[:40]!r}" if name else "this function"
+        self._expect("[")
+        self._open("scope")
+        scope = [self._index(at, self._variables, len(self._counts), "a variable") for at in self._list()]
+        if len(set(scope)) < len(scope):
+            raise tokens.error(first, f"{title} names a variable twice; list each once")
+        is_global = self._peek() == "type" if self._is_tagged else self._peek(1) == "[" and not self._is_number()
+        if is_global:
+            kind = self._peek(self._is_tagged)[:40]
+            raise tokens.error(first, f"{title} is the global cost function {kind!r}; only tables can be read")
+        default = None
+        if self._peek() == "defaultcost" if self._is_tagged else self._is_number():
+            self._at += self._is_tagged
+            self._take("the default cost")
+            default = float(self._costs(np.array([self._at - 1]))[0])
+        if self._is_tagged:
+            self._expect("costs")
+        if self._peek() != "[" and default is None:
+            self._waiting[self._take("a list of costs")].append((scope, first))
+        else:
+            self._expect("[")
+            self._add_table(name, title, scope, default, first)
+        self._expect("]")
+
+    def _is_number(self) -> bool:
+        return bool(re.match(r"[-+.\d]|inf$", self._peek()))
+
+    def _add_table(self, name: str, title: str, scope: list[int], default: float | None, first: int) -> None:
+        tokens, listed, shape = self._tokens, self._list(), [self._counts[v] for v in scope]
+        places = np.arange(listed.start, listed.stop)
+        if default is None:
+            if len(places) != math.prod(shape):
+                sizes = " x ".join(map(str, shape[:12])) or "1"
+                raise tokens.error(first, f"{title} has {len(places):,} costs, and its scope needs {sizes}")
+            fill = partial(_fill_whole, self._costs(places))
+        else:
+            if len(places) % (len(scope) + 1):
+                raise tokens.error(
+                    first, f"{title} needs {len(scope)} states and a cost for each tuple; correct its list"
+                )
+            places = places.reshape(-1, len(scope) + 1)
+            tuples = self._tuples(places[:, :-1], scope)
+            if len(tuples) > 1 and (not scope or len(np.unique(tuples, axis=0)) < len(tuples)):
+                raise tokens.error(first, f"{title} lists a tuple twice; keep one")
+            fill = partial(fill_from_tuples, default, tuples, self._costs(places[:, -1]))
+        try:
+            place = self._builder.add(scope, fill, len(places))
+        except FormatError as error:
+            raise tokens.error(first, f"{title}: {error}") from None
+        for other, at in self._waiting.pop(name, []):
+            if [self._counts[v] for v in other] != shape:
+                raise tokens.error(at, f"this function takes the table of {name[:40]!r}, whose sizes are others")
+            self._builder.share(other, place)
+
+    def _tuples(self, places: Array, scope: list[int]) -> Array:
+        labels, shape = self._tokens.numbers[places], [self._counts[v] for v in scope]
+        for row, axis in np.argwhere(~((labels >= 0) & (labels < shape) & (labels == np.floor(labels)))).tolist():
+            labels[row, axis] = self._index(places[row, axis], self._states[scope[axis]], shape[axis], "a state")
+        return np.asarray(labels, np.int64)
+
+    def _costs(self, places: Array) -> Array:
+        """As energies. "inf" forbids, when maximising too."""
+        costs = self._tokens.numbers[places]
+        for k in np.flatnonzero(~(np.abs(costs) < 1e200)).tolist():
+            word = self._tokens.text(places[k])
+            if word.lower().removesuffix("inity") in ("inf", "+inf", "-inf" if self._sign < 0 else "inf"):
+                costs[k] = self._sign * np.inf
+            elif re.fullmatch(r"[-+]?(?=\.?\d)\d{0,100}(\.\d*)?", word, re.ASCII):
+                costs[k] = float(word)
+            else:
+                raise self._tokens.unexpected(places[k], "a cost")
+        units = np.where(np.isfinite(costs), costs, 0) * 10.0**self._digits
+        is_cut = np.abs(units - np.rint(units)) > 2.0**-50 * np.abs(units)
+        if is_cut.any():
+            costs[is_cut] = np.trunc(units[is_cut]) / 10.0**self._digits
+            self._first_cut = self._first_cut or int(places[is_cut][0])
+        return np.asarray(self._sign * costs + 0.0)
+
+
+def _fill_whole(costs: Array, table: Array) -> None:
+    table[...] = costs.reshape(table.shape)

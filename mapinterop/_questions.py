@@ -1,0 +1,93 @@
+"""Questions beyond the best labeling: marginal MAP, and the k best."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Hashable, Iterable, Mapping
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from mapinterop._driver import solve
+from mapinterop._errors import MapinteropWarning, ModelError
+from mapinterop._graph import FactorGraph
+from mapinterop._io import as_graph
+from mapinterop._queries import Queries
+from mapinterop._result import Result, Trace
+
+_NO_LIMIT = 1e9  # seconds; with a limit, `auto` goes on to a proof
+
+
+def marginal_map(
+    model: Any,
+    query: Iterable[Hashable],
+    solver: str = "auto",
+    *,
+    evidence: Mapping[Any, Any] | None = None,
+    memory: float = 2**30,
+    **options: Any,
+) -> Result:
+    """The best labels of the `query` variables, with the weights `exp(-energy)` summed over all other unobserved ones.
+
+    The sums are exact. If they need more than `memory` bytes, an `OptionError` says how much. What is left is
+    eliminated if that is cheap, and else goes to `solver` with any keywords of `solve`, until it has a proof or
+    reaches a `time_limit`. The result's labeling follows the query, and its energy is minus the logarithm of the sum.
+
+    >>> import mapinterop as mi
+    >>> model = mi.FactorGraph([2, 2])
+    >>> model.add_factor((0, 1), -np.log([[1, 6], [4, 4]]))
+    >>> mi.solve(model).assignment, mi.marginal_map(model, [0]).assignment
+    ({0: 0, 1: 1}, {0: 1})
+    """
+    began, graph = perf_counter(), as_graph(model)
+    if isinstance(query, str) or not np.iterable(query):
+        raise ModelError(f"the query must be a list of variables, as in [{query!r}]")
+    asked, observed = np.array([graph.variable_index(v) for v in query], np.int64), graph.indexed(evidence or {})
+    if len(np.unique(asked)) < len(asked):
+        raise ModelError("the query names a variable twice; list each once")
+    if options or solver != "auto":
+        solve(FactorGraph([]), solver, **options | {"max_iterations": 0, "callback": None})  # checks them
+    if graph.energy_limit < math.inf:
+        message = f"the sums include the labelings that the model's energy limit of {graph.energy_limit:g} forbids"
+        warnings.warn(message, MapinteropWarning, stacklevel=2)
+    labelings = np.zeros((1, graph.num_variables), np.int64)
+    labelings[0, list(observed)] = list(observed.values())
+    if options.get("time_limit") is None:
+        options["time_limit"] = _NO_LIMIT
+    energies, bounds, (status,) = Queries(graph, memory).answer(
+        observed, asked.tolist(), labelings, (), solver, **options
+    )
+    seconds = perf_counter() - began
+    return Result(
+        labeling=labelings[0, asked],
+        energy=float(energies[0]),
+        bound=float(bounds[0]),
+        status=status,
+        solver=solver,
+        seconds=seconds,
+        setup_seconds=0.0,
+        trace=Trace(
+            iteration=np.ones(1, np.int64),
+            seconds=np.array([seconds]),
+            oracle_calls=np.zeros(1, np.int64),
+            energy=energies,
+            bound=bounds,
+        ),
+        query=asked,
+        _names=(graph.variable_names, graph.state_names),
+    )
+
+
+def k_best(model: Any, k: int, **options: Any) -> Result:
+    """Like `solve`, with its keywords; the result's `ranking` has the `k` best labelings, and says if that is proved.
+
+    >>> import mapinterop as mi
+    >>> model = mi.FactorGraph([2, 2])
+    >>> model.add_factor((0, 1), [[0, 1], [7, 5]])
+    >>> ranking = mi.k_best(model, 3).ranking
+    >>> ranking.labelings.tolist(), ranking.energies.tolist(), ranking.proved
+    ([[0, 0], [0, 1], [1, 1]], [0.0, 1.0, 5.0], True)
+    """
+    return solve(model, "kbest", k=k, **options)

@@ -1,0 +1,52 @@
+"""A model's costs as the whole numbers that toulbar2 counts in. They are never rounded up."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+import mapinterop as mi
+
+_TOTAL_BITS = 50  # so that every sum is exact in float64 too
+_ROUNDING = 2.0**-51  # of taking each table's least cost off
+
+
+class WholeCosts:
+    def __init__(self, model: mi.FactorGraph) -> None:
+        self._arrays = arrays = model.arrays
+        if sum(math.prod(batch.shape) * len(batch.factors) for batch in arrays.batches()) > mi.limits.get("entries"):
+            raise mi.OptionError("toulbar2 needs every factor as a table, and those are too large; try the solver auto")
+        self._least, self._spreads = np.zeros((2, model.num_factors))
+        for batch in arrays.batches():
+            tables = arrays.tables(batch).astype(np.float64).reshape(len(batch.factors), -1)
+            self._least[batch.factors] = least = tables.min(axis=1)
+            excess = tables - np.where(least < np.inf, least, 0)[:, None]
+            self._spreads[batch.factors] = excess.max(axis=1, where=excess < np.inf, initial=0)
+        self.floor, self._cap, self._scale = math.fsum(self._least), math.inf, 1.0
+
+    def _cap_for(self, energy: float) -> float:
+        """No labeling with a cost this far above its table's least is as good as one of this energy."""
+        return 2 * (energy - self.floor) + 2.0**-40 * float(np.abs(self._least).sum()) or 2.0**-1000
+
+    def _total(self, cap: float) -> float:
+        return float(np.minimum(self._spreads, cap).sum())
+
+    def gains_by(self, energy: float) -> bool:
+        """Whether knowing of this energy would leave the costs many more digits."""
+        return 16 * self._total(self._cap_for(energy)) < self._total(self._cap)
+
+    def scaled(self, energy: float) -> mi.FactorGraph:
+        """Each table less its least cost, capped for a known energy, and in units of a power of two."""
+        arrays, self._cap = self._arrays, self._cap_for(energy)
+        self._scale = math.ldexp(1.0, min(1000, _TOTAL_BITS - math.frexp(self._total(self._cap))[1]))
+        model = mi.FactorGraph(arrays.label_counts)
+        for batch in arrays.batches():
+            excess = arrays.tables(batch).reshape(len(batch.factors), -1) - self._least[batch.factors, None]
+            units = np.floor(self._scale * np.minimum(excess, self._cap, where=excess < np.inf, out=excess))
+            if batch.shape:
+                model.add_factors(batch.scopes, units.reshape(-1, *batch.shape))
+        return model
+
+    def bound_from(self, scaled_bound: float) -> float:
+        return self.floor + max(0.0, scaled_bound) / self._scale * (1 - _ROUNDING)
