@@ -48,7 +48,8 @@ def marginal_map(
     if len(np.unique(asked)) < len(asked):
         raise ModelError("the query names a variable twice; list each once")
     if options or solver != "auto":
-        solve(FactorGraph([]), solver, **options | {"max_iterations": 0, "callback": None})  # checks them
+        idle: dict[str, Any] = options | {"max_iterations": 0, "callback": None}
+        solve(FactorGraph([]), solver, **idle)  # checks them
     if graph.energy_limit < math.inf:
         message = f"the sums include the labelings that the model's energy limit of {graph.energy_limit:g} forbids"
         warnings.warn(message, MapinteropWarning, stacklevel=2)

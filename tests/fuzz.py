@@ -1,4 +1,4 @@
-"""Seeded mutations of valid files. For a long run: python tests/fuzz.py uai|hdf5|bif|xmlbif|net|xdsl|fg|wcsp|cfn SECONDS"""
+"""Seeded mutations of valid files. For a long run: python tests/fuzz.py KIND SECONDS"""
 
 import io
 import itertools

@@ -110,10 +110,10 @@ def test_noisy_max_and_deterministic_nodes():
         ("tiny.xdsl", "</nodes>", "</nodes><dynamic/>", "dynamic network"),
         ("gates.xdsl", "2 0 1 <", "2 0 0 <", "line 4: the strengths of 'y'"),
         ("gates.xdsl", "0 0 1 0 .1", "0 1 0 0 .1", "line 4: the last parameters"),
-        ("tiny.fg", "2 3 2", "2 2 2", "line 20: .*variable 1 2 states, and an earlier one 3"),
-        ("tiny.fg", "11 0.4", "12 0.4", "line 33: .*index below 12"),
+        ("tiny.fg", "2 3 2", "2 2 2", "line 21: .*variable 1 2 states, and an earlier one 3"),
+        ("tiny.fg", "11 0.4", "12 0.4", "line 34: .*index below 12"),
         ("tiny.fg", "11 0.4", "10 0.4", "an index twice"),
-        ("tiny.fg", "11 0.4", "11 -0.4", "line 33: .*weight of at least 0"),
+        ("tiny.fg", "11 0.4", "11 -0.4", "line 34: .*weight of at least 0"),
     ],
 )
 def test_mistakes_are_named_with_their_place(tmp_path, name, old, new, words):

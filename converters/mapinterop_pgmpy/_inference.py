@@ -43,7 +43,7 @@ class MAPInference(pgmpy("inference").Inference):  # type: ignore[misc]
         return {name: value for name, value in vars(self).items() if name not in ("_queries", "_last")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        self.__dict__.update(state)
         self._queries, self._last = Queries(self.graph, self._memory, trusts_rows=True), threading.local()
 
     @property

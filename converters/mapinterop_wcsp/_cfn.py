@@ -193,11 +193,11 @@ class _Reader:
                 raise tokens.error(
                     first, f"{title} needs {len(scope)} states and a cost for each tuple; correct its list"
                 )
-            places = places.reshape(-1, len(scope) + 1)
-            tuples = self._tuples(places[:, :-1], scope)
+            rows = places.reshape(-1, len(scope) + 1)
+            tuples = self._tuples(rows[:, :-1], scope)
             if len(tuples) > 1 and (not scope or len(np.unique(tuples, axis=0)) < len(tuples)):
                 raise tokens.error(first, f"{title} lists a tuple twice; keep one")
-            fill = partial(fill_from_tuples, default, tuples, self._costs(places[:, -1]))
+            fill = partial(fill_from_tuples, default, tuples, self._costs(rows[:, -1]))
         try:
             place = self._builder.add(scope, fill, len(places))
         except FormatError as error:

@@ -78,6 +78,8 @@ class AnytimeSolver(Solver):
                 raise Stopped
             if self.incumbent.bound < math.inf:
                 self._step()
+            else:
+                self.converged = True
         except Stopped:
             self._note_stop()
             raise
