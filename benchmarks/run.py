@@ -16,6 +16,7 @@ import opengm_interface
 import paper
 import regressions
 import scale
+import text_formats
 from common import COMMAND, MissingData, machine
 
 SECTIONS = {
@@ -25,6 +26,7 @@ SECTIONS = {
     **networks.SECTIONS,
     **opengm_interface.SECTIONS,
     **files.SECTIONS,
+    **text_formats.SECTIONS,
     **commands.SECTIONS,
     **regressions.SECTIONS,
     **scale.SECTIONS,

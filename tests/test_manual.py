@@ -1,7 +1,7 @@
 """The examples and the manual's Python run, and the manual's links lead somewhere."""
 
 import doctest
-import importlib
+import importlib.metadata
 import re
 import subprocess
 import sys
@@ -27,12 +27,31 @@ def test_page(page, tmp_path, monkeypatch):
     if page.stem == "pgmpy":
         pytest.importorskip("mapinterop_pgmpy._inference")
     monkeypatch.chdir(tmp_path)
+    for registry in (mi.solvers, mi.formats):
+        monkeypatch.setattr(registry, "_loaded", dict(registry._loaded))
     session = "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
     assert not session or ">>>" in session
     parsed = doctest.DocTestParser().get_doctest(session, {}, page.name, str(page), 0)
     assert doctest.DocTestRunner().run(parsed).failed == 0
-    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
-        assert (page.parent / target).exists()
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / name if name else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", target.read_text().lower())
+            assert anchor in {re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings}
+
+
+def test_the_reference_has_every_public_name():
+    text = (ROOT / "docs" / "reference.md").read_text()
+    modules = ["mapinterop", "mapinterop.generate", "mapinterop.plugin"]
+    modules += [path.name for path in ROOT.glob("*/mapinterop_*") if path.is_dir() and "opengm" not in path.name]
+    names = {name for module in modules for name in importlib.import_module(module).__all__}
+    names |= {name for kind in (mi.FactorGraph, mi.Result) for name in vars(kind) if not name.startswith("_")}
+    assert names - set(re.findall(r"`\.?(\w+)", text)) == set()
+    solvers, formats = ((ROOT / "docs" / f"{page}.md").read_text() for page in ("solvers", "formats"))
+    for entry in importlib.metadata.distribution("mapinterop").entry_points:
+        page = {"mapinterop.solvers": solvers, "mapinterop.formats": formats}.get(entry.group)
+        assert page is None or f"`{entry.name}`" in page
 
 
 @pytest.mark.parametrize(
