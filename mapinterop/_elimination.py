@@ -17,7 +17,7 @@ from mapinterop._arrays import Array
 
 Scope = tuple[int, ...]
 _MOST_AXES = 50
-_BEYOND_ANY_MEMORY = 2.0**45  # entries
+BEYOND_ANY_MEMORY = 2.0**45  # entries
 
 
 class TooLarge(Exception):
@@ -44,19 +44,21 @@ class Plan:
         summed: Collection[int],
         minimised: Collection[int],
         most_entries: tuple[float, float],
+        other_entries: float,
     ) -> None:
         """Other variables are observed. The two `most_entries` are for the tables of the sums and of the minima.
 
-        Sums that need more raise `TooLarge` before any table is made. Minima that need more are left undone.
+        Sums that need more, with the `other_entries` of their inputs, raise `TooLarge` before any table is made.
+        Minima that need more are left undone.
         """
         free = {*summed, *minimised}
         neighbours: dict[int, set[int]] = {variable: set() for variable in free}
         for scope in scopes:
             for variable in free.intersection(scope):
                 neighbours[variable].update(free.intersection(scope) - {variable})
-        sum_order, needed = _greedy_order(neighbours, counts, summed, _BEYOND_ANY_MEMORY)
-        if len(sum_order) < len(summed) or needed > most_entries[0]:
-            raise TooLarge(needed, is_all=len(sum_order) == len(summed))
+        sum_order, needed = _greedy_order(neighbours, counts, summed, BEYOND_ANY_MEMORY)
+        if len(sum_order) < len(summed) or needed + other_entries > most_entries[0]:
+            raise TooLarge(needed + other_entries, is_all=len(sum_order) == len(summed))
         min_order, _ = _greedy_order(neighbours, counts, minimised, most_entries[1])
         self.is_complete = len(min_order) == len(minimised) and most_entries[1] >= 0
         order = sum_order + min_order * self.is_complete

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from mapinterop._arrays import Array, FactorArrays, offsets_of
+from mapinterop._arrays import Array, FactorArrays, Kind, offsets_of
 from mapinterop._errors import FormatError, ModelError
 from mapinterop._graph import FactorGraph
 from mapinterop._limits import MAX_TABLE_ORDER, limits
@@ -73,7 +74,19 @@ def factor_tables(model: FactorGraph) -> Iterator[tuple[tuple[int, ...], Array]]
             f"as tables, the factors would have {total:,.0f} entries; "
             f"keep the model in HDF5, or {limits.mend('entries')}"
         )
-    return ((model.scope(f), model.table(f).astype(np.float64, copy=False)) for f in range(model.num_factors))
+    return _tables_in_order(arrays)
+
+
+def _tables_in_order(arrays: FactorArrays) -> Iterator[tuple[tuple[int, ...], Array]]:
+    counts, variables = arrays.label_counts.tolist(), arrays.variables.tolist()
+    spans = itertools.pairwise(arrays.scope_at.tolist())
+    for (first, end), kind, at in zip(spans, arrays.kinds.tolist(), arrays.function_at.tolist(), strict=True):
+        scope = tuple(variables[first:end])
+        shape = tuple(counts[variable] for variable in scope)
+        if kind > Kind.TABLE32:
+            yield scope, arrays.function(kind, at).table(shape)
+        else:
+            yield scope, arrays.pool(kind)[at : at + math.prod(shape)].reshape(shape).astype(np.float64, copy=False)
 
 
 def as_weights(costs: Array) -> tuple[Array, float]:

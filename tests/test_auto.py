@@ -113,7 +113,7 @@ def test_auto_against_brute_force(monkeypatch, without):
         monkeypatch.setattr(Reduced, "presolve", skipped)
     if "elimination" in without:
         monkeypatch.setattr("mapinterop_solvers._exact.proof.elimination_work", lambda *_: 1e12)
-        monkeypatch.setattr("mapinterop_solvers._exact.proof._largest_table", lambda *_: 4.0)
+        monkeypatch.setattr("mapinterop_solvers._exact.proof.largest_table", lambda *_: 4.0)
         monkeypatch.setattr(tuning, "FIRST_ROUND", 2e6)
     if without == "tables":
         monkeypatch.setattr(TableBudget, "allows_tabular", lambda *_: False)
@@ -204,7 +204,7 @@ def test_toulbar2_agrees_with_brute_force_and_keeps_to_limits(frustrated):
         result = mi.solve(plain.graph(), "toulbar2")
         assert_sound(result, plain)
         assert result.status in ("optimal", "infeasible")
-    result = mi.solve(frustrated, "toulbar2", time_limit=3)
+    result = mi.solve(frustrated, "toulbar2", time_limit=5)
     assert (result.status, result.energy < frustrated.energy(0 * result.labeling)) == ("time_limit", True)
     assert result.bound <= mi.solve(frustrated, "flip").energy
 

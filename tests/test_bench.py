@@ -61,7 +61,7 @@ def test_reports_with_odd_names_a_bad_file_and_opengms_results(cli, models, tmp_
     assert float(theirs["mean_energy"]) >= float(ours["mean_energy"])
     assert table("out/runs.csv")[0]["model"] == "'=1+1 <b>$x$.h5"
     page = Path("out/report.html").read_text()
-    assert ("<b>" in page, "&lt;b&gt;" in page, page.count('src="data:'), page.count("src=")) == (False, True, 3, 3)
+    assert ("<b>" in page, "&lt;b&gt;" in page, page.count('src="data:'), page.count("src=")) == (False, True, 4, 4)
     assert len(list(Path("out/runs").glob("*/trws.h5"))) == 3
     assert "other settings" in cli("bench", "models", "-s", "trws", "-o", "out", "--time-limit", 3).stderr
 

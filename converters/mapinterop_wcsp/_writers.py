@@ -24,11 +24,14 @@ class _Units:
     def __init__(self, model: FactorGraph, digits: int | None) -> None:
         if digits is not None and digits not in range(19):
             raise OptionError(f"digits must be a whole number from 0 to 18, not {digits!r}")
-        extremes, needed = [], 0
-        for _, table in factor_tables(model):
-            finite = table[table < np.inf]
-            extremes.append((finite.min(), finite.max()) if len(finite) else (0.0, 0.0))
-            while needed <= 18 and not _are_whole(finite, needed):
+        self.tables = factor_tables(model)  # first, since it checks their size
+        arrays, extremes, needed = model.arrays, np.zeros((model.num_factors, 2)), 0
+        for batch in arrays.batches():
+            costs = arrays.tables(batch).reshape(len(batch.factors), -1).astype(np.float64)
+            is_finite = costs < np.inf
+            found = [costs.min(axis=1), costs.max(axis=1, where=is_finite, initial=-np.inf)]
+            extremes[batch.factors] = np.where(is_finite.any(axis=1), found, 0).T
+            while needed <= 18 and not _are_whole(costs[is_finite], needed):
                 needed += 1
         with np.errstate(over="ignore"):
             size = 2 * float(np.abs(extremes).sum())
@@ -41,7 +44,7 @@ class _Units:
                 "use +inf in place of penalties, scale them down, or write HDF5"
             )
         self.digits, self.is_rounded, self.scale = digits, needed > digits, 10**digits
-        self.least, self.most = np.rint(np.reshape(extremes, (-1, 2)).T * self.scale).astype(np.int64).tolist()
+        self.least, self.most = np.rint(extremes.T * self.scale).astype(np.int64).tolist()
         self.bound = sum(self.most) + 1
         if model.energy_limit * self.scale < self.bound:
             self.bound = math.ceil(max(model.energy_limit * self.scale, sum(self.least)))
@@ -74,7 +77,7 @@ def write_wcsp(model: FactorGraph, path: Path, digits: int | None) -> None:
         stream.write(
             f"model {len(counts)} {counts.max(initial=0)} {model.num_factors} {bound}\n{_words(counts)}\n".encode()
         )
-        for factor, (scope, table) in enumerate(factor_tables(model)):
+        for factor, (scope, table) in enumerate(units.tables):
             costs, at = units.of(table, bound, shifts[factor]), int(arrays.function_at[factor])
             distinct, times = np.unique(costs, return_counts=True)
             default, key, arity = distinct[times.argmax()], (int(arrays.kinds[factor]), at, *table.shape), len(scope)
@@ -136,7 +139,7 @@ def write_cfn(model: FactorGraph, path: Path, digits: int | None) -> None:
     with write_compressed(path) as stream:
         problem = f'{{"name": "model", "mustbe": "<{_decimals(np.array([bound]), units.digits)}"}}'
         stream.write(f'{{"problem": {problem},\n"variables": {variables},\n"functions": {{'.encode())
-        for factor, (scope, table) in enumerate(factor_tables(model)):
+        for factor, (scope, table) in enumerate(units.tables):
             # Older versions reject "inf", so a forbidden entry is one that takes the total to the bound.
             costs = _decimals(units.of(table, units.least[factor] + room), units.digits)
             stream.write(f'{"," * (factor > 0)}\n"f{factor}": {{"scope": {list(scope)}, "costs": [{costs}]}}'.encode())
