@@ -199,12 +199,12 @@ def test_with_too_few_labels_a_multicut_gives_a_bound_and_auto_goes_on():
 
 
 def test_multicut_refuses_other_models():
-    plain = Plain([3] * 3)
     for scope, table, reason in (
         ((0, 1), np.arange(9).reshape(3, 3), "variables 0, 1 depends on which labels"),
         ((2,), [0, 1, 1], "variable 2 depends on which labels"),
-        ((0, 1, 2), np.zeros((3, 3, 3)), "not a Potts function of two variables"),
+        ((0, 1, 2), np.arange(27).reshape(3, 3, 3), "variables 0, 1, 2 is not a Potts function"),
     ):
+        plain = Plain([3] * 3)
         plain.add(scope, table)
         with pytest.raises(mi.OptionError, match=reason):
             mi.solve(plain.graph(), "multicut")

@@ -158,6 +158,7 @@ def test_a_network_stays_bayes_through_hdf5(tmp_path):
         (SAMPLE, "one factor"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*do not sum to 1, as BAYES says")
 def test_only_a_real_network_is_written_as_bayes(tmp_path, content, words):
     model = mi.read(saved(tmp_path, content))
     mi.write(model, tmp_path / "out.uai")
