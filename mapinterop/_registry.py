@@ -16,6 +16,12 @@ from mapinterop._solver import Solver
 
 Plugin = TypeVar("Plugin")
 
+# Built-in names that programs and packages were once free to use for plugins of their own. Theirs come first.
+_ONCE_FREE = {
+    "solver": {"anneal", "bp", "brute", "flip", "kbest", "lns", "persistency"},
+    "format": {"bif", "cfn", "fg", "net", "wcsp", "xdsl", "xmlbif"},
+}
+
 
 class Registry(Generic[Plugin]):
     """The plugin classes of one entry-point group. Iterating gives their names and imports nothing."""
@@ -24,6 +30,7 @@ class Registry(Generic[Plugin]):
         self._noun = noun
         self._base = base
         self._loaded: dict[str, type[Plugin]] = {}
+        self._registered: set[str] = set()
 
     def __iter__(self) -> Iterator[str]:
         return iter(sorted({*self._entry_points, *self._loaded}))
@@ -48,9 +55,15 @@ class Registry(Generic[Plugin]):
 
     def register(self, name: str, plugin: type[Plugin]) -> None:
         """Add a plugin for this process, without packaging it."""
-        if name.lower() in self:
+        key = name.lower()
+        is_free = key not in self._registered and key in self._entry_points and self._yields(self._entry_points[key])
+        if key in self and not is_free:
             raise OptionError(f"there is already a {self._noun} {name!r}; choose another name")
-        self._loaded[name.lower()] = self._checked(plugin)
+        self._loaded[key] = self._checked(plugin)
+        self._registered.add(key)
+
+    def _yields(self, entry_point: EntryPoint) -> bool:
+        return entry_point.origin == OURS and entry_point.name in _ONCE_FREE[self._noun]
 
     def _checked(self, plugin: Any) -> type[Plugin]:
         if not (isinstance(plugin, type) and issubclass(plugin, self._base)):
@@ -61,10 +74,10 @@ class Registry(Generic[Plugin]):
     def _entry_points(self) -> dict[str, EntryPoint]:
         found: dict[str, EntryPoint] = {}
         group = entry_points(f"mapinterop.{self._noun}s")
-        # Ours come first, so that installing a package never changes what a built-in name means.
-        for entry_point in sorted(group, key=lambda point: (point.origin != OURS, point.origin)):
+        # Our other names come first, so that installing a package never changes what they mean.
+        for entry_point in sorted(group, key=lambda point: (self._yields(point), point.origin != OURS, point.origin)):
             first = found.setdefault(entry_point.name.lower(), entry_point)
-            if first is not entry_point:
+            if first is not entry_point and not self._yields(entry_point):
                 warnings.warn(
                     f"{entry_point.origin} also offers a {self._noun} {first.name}; using that of {first.origin}",
                     MapinteropWarning,

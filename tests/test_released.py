@@ -12,8 +12,10 @@ import pytest
 import mapinterop as mi
 import mapinterop_opengm as opengm
 import released
+from mapinterop import _registry
 from mapinterop._bench.jobs import Job
 from mapinterop._bench.store import Store
+from mapinterop.plugin import Format, Solver
 from truth import OPENGM, ROOT, all_energies
 
 FOLDER = ROOT / "tests" / "data" / "c157b89"
@@ -86,3 +88,17 @@ def test_bench_finds_its_records_and_resumes(cli, tmp_path):
     with (FOLDER / "bench" / "runs.csv").open() as old, (tmp_path / "bench" / "runs.csv").open() as new:
         for before, after in zip(csv.DictReader(old), csv.DictReader(new), strict=True):
             assert before.items() <= after.items()
+
+
+@pytest.mark.parametrize(("noun", "base", "name"), [("solver", Solver, "bp"), ("format", Format, "wcsp")])
+def test_a_program_keeps_a_plugin_name_that_has_since_become_ours(monkeypatch, noun, base, name):
+    registry, own = _registry.Registry(noun, base), type("Own", (base,), {})
+    assert registry[name].__module__.startswith("mapinterop_")
+    registry.register(name, own)
+    assert registry[name] is own
+    with pytest.raises(mi.OptionError, match="already"):
+        registry.register(name, own)
+    points = list(_registry.entry_points(f"mapinterop.{noun}s"))
+    theirs = points[0]._replace(name=name, value=f"mapinterop.plugin:{base.__name__}", origin="theirs")
+    monkeypatch.setattr(_registry, "entry_points", lambda _: [*points, theirs])
+    assert _registry.Registry(noun, base)[name] is base

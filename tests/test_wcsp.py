@@ -78,6 +78,7 @@ def test_large_numbers_and_digits(tmp_path):
         (".cfn", "{{m <9} [2]\n[{[0] 0 [1 2 1 3]}]}", "line 2: .*a tuple twice"),
         (".cfn", "{{m <9} [2]\n[{[0] [1,5 2,5]}]}", "line 2: .*4 costs"),
         (".cfn", "{{m <9} [x -4] []}", "'x' is an interval"),
+        (".cfn", '{"functions": {}, "problem": {"mustbe": "<9"}}', "'functions' is out of place; .*not sort keys"),
         (".cfn", "{{m} [2] []}", "must end with its bound"),
     ],
 )

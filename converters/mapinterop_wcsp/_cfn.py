@@ -17,6 +17,7 @@ from mapinterop_wcsp._tables import fill_from_tuples, with_limit
 
 _SEPARATORS = bytes.maketrans(b'":,{}', b"   []")
 _BOUND = re.compile(r"([<>])([-+]?(?=\.?\d)\d{0,30}(?:\.(\d{0,18}))?)", re.ASCII)
+_TAGS = ("problem", "variables", "functions", "scope", "defaultcost", "costs")
 
 
 def read_cfn(path: Path, encoding: str | None) -> FactorGraph:
@@ -84,6 +85,11 @@ class _Reader:
         return word
 
     def _expect(self, word: str) -> None:
+        if self._peek() != word and self._peek() in _TAGS:
+            # Sorted keys would have renumbered the variables too, so they are not put back.
+            raise self._tokens.error(
+                self._at, f"{self._peek()!r} is out of place; keep the order {', '.join(_TAGS)}, and do not sort keys"
+            )
         if self._peek() != word:
             raise self._tokens.unexpected(
                 self._at, {"[": "an opening bracket", "]": "a closing bracket"}.get(word, word)
