@@ -196,7 +196,7 @@ def _suffixes(plugin: Format, content: _Content) -> tuple[str, ...]:
 
 
 def working_formats() -> Iterator[Format]:
-    for name in formats:
+    for name in sorted(formats, key=formats._gives_way):  # so that others keep the suffixes that were once free
         try:
             yield formats[name]()
         except OptionError as error:

@@ -56,11 +56,13 @@ class Registry(Generic[Plugin]):
     def register(self, name: str, plugin: type[Plugin]) -> None:
         """Add a plugin for this process, without packaging it."""
         key = name.lower()
-        is_free = key not in self._registered and key in self._entry_points and self._yields(self._entry_points[key])
-        if key in self and not is_free:
+        if key in self and not self._gives_way(key):
             raise OptionError(f"there is already a {self._noun} {name!r}; choose another name")
         self._loaded[key] = self._checked(plugin)
         self._registered.add(key)
+
+    def _gives_way(self, name: str) -> bool:
+        return name not in self._registered and name in self._entry_points and self._yields(self._entry_points[name])
 
     def _yields(self, entry_point: EntryPoint) -> bool:
         return entry_point.origin == OURS and entry_point.name in _ONCE_FREE[self._noun]

@@ -102,3 +102,22 @@ def test_a_program_keeps_a_plugin_name_that_has_since_become_ours(monkeypatch, n
     theirs = points[0]._replace(name=name, value=f"mapinterop.plugin:{base.__name__}", origin="theirs")
     monkeypatch.setattr(_registry, "entry_points", lambda _: [*points, theirs])
     assert _registry.Registry(noun, base)[name] is base
+
+
+def test_a_plugin_keeps_a_suffix_that_has_since_become_ours(monkeypatch, tmp_path):
+    class Own(Format):
+        model_suffixes = (".wcsp",)
+
+        def read(self, path):
+            return mi.FactorGraph([7])
+
+    monkeypatch.setitem(mi.formats._loaded, "zzz", Own)
+    (tmp_path / "m.wcsp").write_text("m 1 2 0 9\n2")
+    assert mi.read(tmp_path / "m.wcsp").label_counts.tolist() == [7]
+
+
+@pytest.mark.parametrize("suffix", [".fg", ".wcsp", ".net", ".cfn", ".xdsl"])
+@pytest.mark.parametrize("format", ["uai", "opengm"])
+def test_files_under_a_suffix_that_has_since_become_ours_still_go_by_content(tmp_path, suffix, format):
+    mi.write(mi.generate.grid(2, 2, 3), tmp_path / f"m{suffix}", format=format)
+    assert mi.read(tmp_path / f"m{suffix}").label_counts.tolist() == [3] * 4

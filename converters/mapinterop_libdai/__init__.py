@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import re
 from pathlib import Path
 
 from mapinterop import FactorGraph
-from mapinterop.plugin import Format
+from mapinterop.plugin import Format, plain_text
 
 __all__ = ["LibDAIFormat"]
 
@@ -14,6 +15,9 @@ class LibDAIFormat(Format):
     """libDAI's factor graphs, whose tables are weights."""
 
     model_suffixes = (".fg",)
+
+    def recognises(self, head: bytes) -> bool:
+        return bool(re.match(rb"(?:\s++|#[^\r\n]*+)*+\d", plain_text(head)))
 
     def read(self, path: Path) -> FactorGraph:
         from mapinterop_libdai._reader import read_model

@@ -17,6 +17,10 @@ class WCSPFormat(Format):
     model_suffixes = (".wcsp",)
     keeps_energy_limit = True
 
+    def recognises(self, head: bytes) -> bool:
+        header = rb"\d\S*+(?:\s++\d++){4}|(?!(?i:MARKOV|BAYES)\s|[#%/])\S++(?:[ \t]++\d++){4}[ \t]*+[\r\n]"
+        return bool(re.match(header, plain_text(head).lstrip()))
+
     def read(self, path: Path) -> FactorGraph:
         from mapinterop_wcsp._wcsp import read_wcsp
 
