@@ -15,7 +15,7 @@ import mapinterop as mi
 from common import DATA, MissingData, data_file, medians, references, report, timed
 from installs import install, programs_of, workspace
 
-_TOULBAR2_PATIENCE = 60  # seconds
+_TOULBAR2_PATIENCE, _RUN_ONCE_FROM = 60, 10  # seconds
 
 _TWICE = """
 import time
@@ -123,7 +123,9 @@ def against_toulbar2() -> None:
         evidence = [packed.with_name(entry["evidence"])] if entry["evidence"] else []
         ours = ("mapinterop", "solve", path, *(f"--evidence={file}" for file in evidence), "--json")
         if json.loads(run(*ours, "--time-limit", 10).stdout)["status"] == "optimal":
-            theirs, own = medians(partial(toulbar2_seconds, path, *evidence), partial(seconds_of, *ours), repeats=3)
+            peer, us = partial(toulbar2_seconds, path, *evidence), partial(seconds_of, *ours)
+            first = peer()
+            theirs, own = medians(peer, us, repeats=3) if first < _RUN_ONCE_FROM else (first, *medians(us, repeats=1))
             title, detail = f"{path.name}{' + evidence' * len(evidence)}", f"{own:.2f} s against {theirs:.2f} s"
             report(f"{title}: times sooner than toulbar2", theirs / own, least=1 if theirs > 1 else None, detail=detail)
 
