@@ -33,7 +33,7 @@ resource.setrlimit(resource.RLIMIT_AS, (2**32, 2**32))
 began = time.perf_counter()
 try:
     print(mi.read({path!r}).num_variables)
-except mi.FormatError:
+except mi.MapinteropError:
     print(-1)
 print(time.perf_counter() - began)
 """
