@@ -9,6 +9,8 @@ from pathlib import Path
 
 import pytest
 
+import mapinterop as mi
+from mapinterop._bench.schedulers import run_on_cluster
 from mapinterop_opengm._commands.programs import min_sum
 from truth import OPENGM
 
@@ -154,3 +156,12 @@ def test_milestones_count_proofs_and_one_percent():
         {"model": "m", "solver": "c", "status": "crashed"},
     ]
     assert milestones(runs) == {"a": [(5, 2)], "b": [(float("inf"),) * 2], "c": [(float("inf"),) * 2]}
+
+
+def test_a_cluster_without_workers_gets_a_warning():
+    distributed = pytest.importorskip("distributed")
+    with (
+        distributed.LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster,
+        pytest.warns(mi.MapinteropWarning, match="no workers.*dask worker"),
+    ):
+        assert list(run_on_cluster([], cluster.scheduler_address)) == []

@@ -89,3 +89,11 @@ def test_a_format_keeps_its_suffix_though_its_files_start_with_a_number(tmp_path
     monkeypatch.setitem(mi.formats._loaded, "zcounts", Counts)
     (tmp_path / "m.counts").write_text("3 4")
     assert mi.read(tmp_path / "m.counts").label_counts.tolist() == [3, 4]
+
+
+def test_plugins_marks_whatever_lacks_its_library(cli, monkeypatch):
+    for library in ("pgmpy", "pytoulbar2"):
+        monkeypatch.setitem(sys.modules, library, None)
+    listing = json.loads(cli("plugins", "--json").stdout)
+    missing = {name for group in listing.values() for name, entry in group.items() if not entry["available"]}
+    assert missing == {"pgmpy", "toulbar2"}
