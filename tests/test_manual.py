@@ -41,6 +41,12 @@ def test_page(page, tmp_path, monkeypatch):
             assert anchor in {re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings}
 
 
+def test_the_readmes_first_command_ends_in_a_proof(cli):
+    first = next(line for line in (ROOT / "README.md").read_text().splitlines() if line.startswith("    python3"))
+    outputs = [cli(*words.split()).stdout for words in re.findall(r"bin/mapinterop ([^&]*)", first)]
+    assert outputs[-1].split()[:2] == ["status", "optimal"]
+
+
 def test_the_reference_has_every_public_name():
     text = (ROOT / "docs" / "reference.md").read_text()
     modules = ["mapinterop", "mapinterop.generate", "mapinterop.plugin"]
