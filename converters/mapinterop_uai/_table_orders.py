@@ -27,7 +27,10 @@ def put_in_order(path: Path, text: bytes, arrays: FactorArrays, is_bayesian: boo
     """In place. `text` still has its comments."""
     if asked not in (None, "standard", "pgmpy", "pyagrum"):
         raise OptionError(f"table_order must be standard, pgmpy or pyagrum, not {asked!r}")
-    writer = asked or (_writer_of_network(path, text, arrays) if is_bayesian else _writer_of_markov(text))
+    wrong = _unnormalised(arrays, child_is_last=True) if is_bayesian else np.empty(0, np.int64)
+    writer = asked or (
+        _writer_of_network(path, text, arrays, len(wrong) == 0) if is_bayesian else _writer_of_markov(text)
+    )
     if writer == "pyagrum":
         has_changed = _reorder(arrays, _first_parent_fastest if is_bayesian else _axes_in_comments(text, arrays))
     else:
@@ -35,16 +38,18 @@ def put_in_order(path: Path, text: bytes, arrays: FactorArrays, is_bayesian: boo
     if has_changed and asked is None:
         name = "pgmpy" if writer == "pgmpy" else "pyAgrum"
         warn(path, f"{name} seems to have written this file, so its tables are read in that order; {_CHOICE}")
-    if is_bayesian and len(wrong := _unnormalised(arrays, child_is_last=True)):
+    if is_bayesian and has_changed:
+        wrong = _unnormalised(arrays, child_is_last=True)
+    if len(wrong):
         others = f" and {len(wrong) - 1} more" * (len(wrong) > 1)
         warn(
             path, f"rows of factor {wrong[0]}{others} do not sum to 1, as BAYES says they do; they are used as they are"
         )
 
 
-def _writer_of_network(path: Path, text: bytes, arrays: FactorArrays) -> str:
+def _writer_of_network(path: Path, text: bytes, arrays: FactorArrays, is_normalised: bool) -> str:
     """pgmpy's tables betray it. pyAgrum's sum to 1 either way, and only its layout does."""
-    if len(_unnormalised(arrays, child_is_last=True)):
+    if not is_normalised:
         return "standard" if len(_unnormalised(arrays, child_is_last=False)) else "pgmpy"
     if len(_PYAGRUMS_SCOPE.findall(text)) == len(arrays.kinds):
         return "pyagrum"

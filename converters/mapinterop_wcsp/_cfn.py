@@ -85,12 +85,13 @@ class _Reader:
         return word
 
     def _expect(self, word: str) -> None:
-        if self._peek() != word and self._peek() in _TAGS:
+        found = self._peek()
+        if found != word and found in _TAGS:
             # Sorted keys would have renumbered the variables too, so they are not put back.
             raise self._tokens.error(
-                self._at, f"{self._peek()!r} is out of place; keep the order {', '.join(_TAGS)}, and do not sort keys"
+                self._at, f"{found!r} is out of place; keep the order {', '.join(_TAGS)}, and do not sort keys"
             )
-        if self._peek() != word:
+        if found != word:
             raise self._tokens.unexpected(
                 self._at, {"[": "an opening bracket", "]": "a closing bracket"}.get(word, word)
             )

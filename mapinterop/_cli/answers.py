@@ -45,15 +45,16 @@ def _described(model: mi.FactorGraph, result: mi.Result, labeling: Any, whole: b
 
 
 def _ranked(model: mi.FactorGraph, result: mi.Result, whole: bool) -> list[dict[str, Any]]:
-    """In short, all but the first have only what differs from it."""
+    """In short, a long labeling has only what differs from the best."""
     assert result.ranking is not None
     entries = []
     for labeling, energy in zip(result.ranking.labelings, result.ranking.energies.tolist(), strict=True):
-        entries.append({"energy": energy, **_described(model, result, labeling, whole)})
-        if not whole and len(labeling) > _LABELS_SHOWN:
+        if whole or len(labeling) <= _LABELS_SHOWN:
+            entries.append({"energy": energy, **_described(model, result, labeling, whole)})
+        else:
             pairs = zip(result.named(labeling).items(), labeling != result.labeling, strict=True)
             changes = " ".join(f"{name}={state}" for (name, state), differs in pairs if differs)
-            entries[-1] = {"energy": energy, "labeling": ["as above" + f", but {changes}" * bool(changes)]}
+            entries.append({"energy": energy, "labeling": ["as above" + f", but {changes}" * bool(changes)]})
     return entries
 
 

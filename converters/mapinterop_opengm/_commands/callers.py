@@ -18,7 +18,8 @@ from mapinterop_opengm._runs import Plan
 
 Values = dict[str, Any]
 _START = Flag("startingpoint", str, short="x0")
-_OURS = [Flag("maxIt", int, least=0), Flag("tolerance", float, least=0), Flag("seed", int, least=0), _START]
+_TOLERANCE = Flag("tolerance", float, least=0)  # OpenGM has no such flag, so it marks a caller that takes ours
+_OURS = [Flag("maxIt", int, least=0), _TOLERANCE, Flag("seed", int, least=0), _START]
 _ZERO_OR_ONE = ("0", "1")
 _TIGHTENING = "there is no cycle tightening or decimation; AUTO closes such gaps"
 _RELAXATION = "the relaxation is always the local polytope with singleton separators"
@@ -33,7 +34,7 @@ class Caller(NamedTuple):
 
     def plan(self, model: mi.FactorGraph, values: Values) -> Plan:
         plan = self.make(model, values)
-        if _OURS[1] in self.flags:
+        if _TOLERANCE in self.flags:
             plan = plan.with_options(max_iterations=values["maxIt"], tolerance=values["tolerance"], seed=values["seed"])
         return plan
 
@@ -358,7 +359,7 @@ def caller_for(name: str) -> Caller:
     """OpenGM's own names are case-sensitive, as they are there."""
     if name in _OPENGM:
         return _OPENGM[name]
-    if name.lower() in mi.solvers and (name.upper() not in _OPENGM or _OURS[1] in _OPENGM[name.upper()].flags):
+    if name.lower() in mi.solvers and (name.upper() not in _OPENGM or _TOLERANCE in _OPENGM[name.upper()].flags):
         return Caller(name.upper(), _OURS, lambda *_: methods.registered(name.lower()))
     raise mi.OptionError(
         f'{name} is not a valid value for argument: "algorithm". Possible are: {"; ".join(algorithm_names())}'

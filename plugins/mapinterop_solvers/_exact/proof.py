@@ -34,7 +34,7 @@ class ProofAttempt:
         order = yield from self._plan(budget, 2.0**400 if margin is not None else budget / ENTRY_TIME)
         if order is None:
             return
-        fits = ENTRY_TIME * elimination_work(self._model, order) <= budget and self._tables.allows(order.entries.sum())
+        fits = elimination_fits(self._model, order, budget, self._tables)
         if (not fits and margin is None) or (model := tabulated(self._model, self._tables)) is None:
             return
         buckets, done = Buckets(model), False
@@ -78,6 +78,10 @@ class ProofAttempt:
                 break
             order = min(order or tried, tried, key=lambda candidate: elimination_work(model, candidate))
         return order
+
+
+def elimination_fits(model: TabularModel, order: Order, budget: float, allowed: TableBudget) -> bool:
+    return ENTRY_TIME * elimination_work(model, order) <= budget and allowed.allows(order.entries.sum())
 
 
 def largest_table(model: TabularModel, order: Order, budget: float, allowed: TableBudget) -> float:

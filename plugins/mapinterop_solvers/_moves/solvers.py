@@ -26,7 +26,7 @@ _LONGEST_RUN = 2**24  # sweeps
 _TABLE_ENTRIES = 2**12
 
 
-def _at_least_one(name: str, given: int) -> int:
+def at_least_one(name: str, given: int) -> int:
     if isinstance(given, bool) or not isinstance(given, Integral) or given < 1:
         raise OptionError(f"{name} must be a whole number of at least 1, not {given!r}")
     return int(given)
@@ -76,7 +76,7 @@ class LazyFlipper(_LocalSearch):
         record: Callable[[Changes], object] | None = None,
     ) -> None:
         """With `scopes`, no change to a factor's variables does either. `record` gets every change."""
-        self._sizes = sorted({1, min(2, _at_least_one("size", size)), int(size)}) + [SCOPES] * bool(scopes)
+        self._sizes = sorted({1, min(2, at_least_one("size", size)), int(size)}) + [SCOPES] * bool(scopes)
         self._record = record
         super().__init__(model, settings)
 
@@ -125,7 +125,7 @@ class SimulatedAnnealing(_LocalSearch):
         for name, given in (("hottest", hottest), ("coldest", coldest)):
             if not (given is None or (isinstance(given, Real) and 0 < given < inf)):
                 raise OptionError(f"{name} must be a temperature above 0, not {given!r}")
-        self._sweeps, self._temperatures = min(_at_least_one("sweeps", sweeps), _LONGEST_RUN), (hottest, coldest)
+        self._sweeps, self._temperatures = min(at_least_one("sweeps", sweeps), _LONGEST_RUN), (hottest, coldest)
         super().__init__(model, settings)
 
     def _improve(self, labeling: Array) -> Phase:

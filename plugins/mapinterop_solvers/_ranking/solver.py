@@ -11,21 +11,21 @@ from collections.abc import Generator, Iterator
 from contextlib import closing
 from dataclasses import replace
 from math import inf
-from numbers import Integral
 
 import numpy as np
 
-from mapinterop import FactorGraph, OptionError, Ranking
+from mapinterop import FactorGraph, Ranking
 from mapinterop.plugin import Settings
 from mapinterop_solvers._auto.solver import Auto
 from mapinterop_solvers._dual.rules.trws import TRWS
 from mapinterop_solvers._dual.warm_start import messages_to
 from mapinterop_solvers._exact.buckets import Buckets
 from mapinterop_solvers._exact.ordering import STOP, Order, Planner, elimination_work
-from mapinterop_solvers._exact.proof import ENTRY_TIME, MOST_NEIGHBOURS, largest_table
+from mapinterop_solvers._exact.proof import ENTRY_TIME, MOST_NEIGHBOURS, elimination_fits, largest_table
 from mapinterop_solvers._models.problem import Problem
 from mapinterop_solvers._models.restriction import can_restrict
 from mapinterop_solvers._models.tabular import arrays_of, fits_tabular, numbers_in_problem, tabular_of, tabulated
+from mapinterop_solvers._moves.solvers import at_least_one
 from mapinterop_solvers._presolve.reduced import Reduced
 from mapinterop_solvers._primal.anytime import OPTIMAL_GAP, AnytimeSolver
 from mapinterop_solvers._primal.slices import STEP, advance
@@ -45,9 +45,7 @@ class KBest(AnytimeSolver):
     _is_complete = False
 
     def __init__(self, model: FactorGraph, settings: Settings, *, k: int = 10) -> None:
-        if isinstance(k, bool) or not isinstance(k, Integral) or k < 1:
-            raise OptionError(f"k must be a whole number of at least 1, not {k!r}")
-        self._k: int = int(k)
+        self._k: int = at_least_one("k", k)
         self._list: Shortlist | None = None
         super().__init__(model, settings)
 
@@ -88,7 +86,7 @@ class KBest(AnytimeSolver):
             if length > _PATIENCE and self.settings.time_limit == inf:
                 return
             order = self._order(stage)
-            if order is None or not self._fits(stage, order, length):
+            if order is None or not elimination_fits(stage.model, order, length, self._tables):
                 yield from self._prune(stage, shortlist.ceiling, length)
                 order = None if stage.is_infeasible else self._order(stage)
             if stage.is_infeasible or (
@@ -122,9 +120,6 @@ class KBest(AnytimeSolver):
         orders = (planner.order(everything, 2.0**400, STOP, self._rng, MOST_NEIGHBOURS) for _ in range(_ORDERS_TRIED))
         whole = [order for order in orders if len(order.variables) == len(everything)]
         return min(whole, key=lambda order: elimination_work(model, order), default=None)
-
-    def _fits(self, stage: Reduced, order: Order, length: float) -> bool:
-        return ENTRY_TIME * elimination_work(stage.model, order) <= length and self._tables.allows(order.entries.sum())
 
     def _prune(self, stage: Reduced, ceiling: float, length: float) -> Iterator[float]:
         model = stage.model
@@ -160,7 +155,7 @@ class KBest(AnytimeSolver):
         self, stage: Reduced, order: Order, shortlist: Shortlist, length: float
     ) -> Generator[float, None, bool]:
         """Says whether it has found all. After exact elimination it always does."""
-        model, is_exact = stage.model, self._fits(stage, order, length)
+        model, is_exact = stage.model, elimination_fits(stage.model, order, length, self._tables)
         if len(model.labels) == 0:
             shortlist.offer(stage.lift(stage.labeling))
             return True
