@@ -10,12 +10,15 @@ from __future__ import annotations
 from math import inf
 from typing import Annotated, Any
 
+import numpy as np
+
 from _mapinterop_runtime.kernels import inline, only_with, stored_kernel
 from _mapinterop_runtime.scalars import greater, lesser
 from _mapinterop_runtime.signatures import Float64s, Int64s
 from mapinterop.plugin import Array
 from mapinterop_solvers._factors.clique import clique_minima
 from mapinterop_solvers._factors.edge import edge_at, send_to_u, send_to_v
+from mapinterop_solvers._factors.excerpt import Excerpts, has_all_rows, renew, through_excerpt, through_small_square
 from mapinterop_solvers._factors.potts_clique import slots_to_read
 from mapinterop_solvers._factors.table import Prefetch, to_two_vectors
 from mapinterop_solvers._factors.views import through_tile
@@ -38,6 +41,7 @@ from mapinterop_solvers._runtime.vectors import (
     minimum,
     padded,
     prefetch,
+    prefetch_lines,
     roundoff,
     span,
     splat,
@@ -45,8 +49,10 @@ from mapinterop_solvers._runtime.vectors import (
     where_finite,
     width,
 )
+from mapinterop_solvers._schedules.excerpts import EXCERPTS_AHEAD
 from mapinterop_solvers._schedules.sends import (
     CLIQUE_FORM,
+    EXCERPT_FORM,
     POTTS_FORM,
     SEND,
     SENDS_AHEAD,
@@ -69,6 +75,7 @@ def iterate(
     active: Int64s,
     visits: Annotated[Array, VISIT],
     sends: Annotated[Array, SEND],
+    excerpts: Excerpts,
     p: Packed,
     minima: Float64s,
     workspace: Workspace,
@@ -95,8 +102,10 @@ def iterate(
                 while k < end and sends[k].form == TILE_FORM:
                     _collect_from_tile(p, labels, alive, sends[k], sends[k + SENDS_AHEAD], shares, x)
                     k += 1
-                if k == end:
-                    break
+                while k < end and _collect_from_excerpt(excerpts, p, labels, share, sends, k, workspace):
+                    k += 1
+                if k == end or sends[k].form == TILE_FORM:
+                    continue
                 if sends[k].form == TWO_VECTORS_FORM:
                     _collect_from_two_vectors(p, labels, share, sends[k], sends[k + 2], shares, x)
                 elif sends[k].form == POTTS_FORM:
@@ -187,6 +196,46 @@ def _collect_from_two_vectors(
     table, ahead = span(p.tables, send.table, p.lanes), span(p.tables, upcoming.table, p.lanes)
     left, right = to_two_vectors(table, int(send.senders), labels, x, ahead, 3)
     message[0], message[second] = where_finite(alive[0], left, 0.0), where_finite(alive[second], right, 0.0)
+
+
+@only_with("records", otherwise=False)
+def _collect_from_excerpt(
+    excerpts: Excerpts, p: Packed, labels: int, alive: Span, sends: Array, k: int, workspace: Workspace
+) -> bool:
+    """Says whether send k goes through an excerpt, and so is done."""
+    send, upcoming = sends[k], sends[k + EXCERPTS_AHEAD + 1]
+    if send.form != EXCERPT_FORM:
+        return False
+    record, later = excerpts.records[send.table], excerpts.records[send.table + EXCERPTS_AHEAD]
+    share, back = vector_span(p.shares, send.share, p.lanes), vector_span(p.messages, send.back, p.lanes)
+    message, x = vector_span(p.messages, send.message, p.lanes), buffer_of(workspace, 0, share)
+    ahead, senders, second = span(excerpts.entries, later.at, p.lanes), np.int64(send.senders), width(x)
+    prefetch_lines(ahead, 5)
+    prefetch_lines(vector_span(p.messages, upcoming.back, p.lanes), 2)
+    if senders == labels and labels <= 2 * second:
+        is_whole, left, right = through_small_square(excerpts, record, labels, share, back, x)
+        if is_whole:
+            message[0], message[second] = where_finite(alive[0], left, 0.0), where_finite(alive[second], right, 0.0)
+            return True
+    j = 5 * second
+    while j < later.size:
+        prefetch_lines(ahead + j, 4)
+        j += 4 * second
+    j = 0
+    while j < senders:
+        prefetch(vector_span(p.messages, upcoming.back, p.lanes), j + 2 * second)
+        prefetch(vector_span(p.shares, upcoming.share, p.lanes), j)
+        x[j], j = share[j] - back[j], j + second
+    if not (has_all_rows(excerpts, record, senders, x) or renew(excerpts, send.table, p.tables, senders, labels, x)):
+        source = excerpts.sources[send.table]
+        send.form, send.table = source.form, source.table
+        return False
+    out, j = buffer_of(workspace, 1, x), 0
+    through_excerpt(excerpts, record, senders, labels, x, buffer_of(workspace, 2, x), out)
+    while j < labels:
+        message[j], j = where_finite(alive[j], out[j], 0.0), j + second
+    spend(workspace, senders * labels >> 3)
+    return True
 
 
 @only_with("has_distances")

@@ -17,6 +17,7 @@ from mapinterop_solvers._models.packed import Workspace
 from mapinterop_solvers._models.packing import Packing
 from mapinterop_solvers._models.problem import Problem
 from mapinterop_solvers._runtime.team import TaskQueue
+from mapinterop_solvers._schedules.excerpts import ExcerptPlan
 from mapinterop_solvers._schedules.nodes import (
     LinkRanges,
     Sweep,
@@ -31,6 +32,7 @@ from mapinterop_solvers._schedules.sends import follow_tables
 
 class NodeSolver(DualAscent):
     _schedule_on_gpu: ClassVar[str] = "input"
+    _excerpt_plan: ExcerptPlan | None = None  # a GPU has none
 
     def __init__(self, model: FactorGraph | Problem, settings: Settings, *, schedule: str | None = None) -> None:
         self._schedule = check_schedule(schedule or (self._schedule_on_gpu if settings.device == "cuda" else "input"))
@@ -61,10 +63,18 @@ class NodeSolver(DualAscent):
 
             return NodeEngine(p, plan, self._levels, active)
 
+        self._excerpt_plan = excerpt_plan = ExcerptPlan(p, plan.visits, plan.sends)
+        work = (plan.tasks, active, plan.visits, excerpt_plan.sends, excerpt_plan.excerpts, p)
+
         def iteration(queue: TaskQueue, leads: bool, minima: Array, workspace: Workspace) -> None:
-            iterate(queue, leads, plan.tasks, active, plan.visits, plan.sends, p, minima, workspace)
+            iterate(queue, leads, *work, minima, workspace)
 
         return ThreadEngine(self._packing, iteration, plan.waits, self._threads)
+
+    def _iterate(self) -> float:
+        if self._excerpt_plan is not None:
+            self._excerpt_plan.advance()
+        return super()._iterate()
 
     def _promote(self) -> None:
         super()._promote()
@@ -73,3 +83,4 @@ class NodeSolver(DualAscent):
     def release(self) -> None:
         super().release()
         vars(self).pop("_plan", None)
+        self._excerpt_plan = None

@@ -47,6 +47,11 @@ def may_unshare(entries: float, stored: int) -> bool:
     return entries <= max(_UNSHARED_ENTRIES, _STORED_SHARE * stored)
 
 
+def excerpt_entries(stored: int, copied: int) -> float:
+    """The room for excerpts of tables with `stored` entries. It is far less where those are used without a copy."""
+    return min(_MOST_ENTRIES, max(CACHED_ENTRIES, 0.25 * stored + 0.75 * min(stored, copied)))
+
+
 def is_worth_a_copy(stored: int, share_removed: float) -> bool:
     """Whether a reduction should be made, which copies all tables."""
     return stored <= _UNSHARED_ENTRIES or share_removed >= 0.03

@@ -35,6 +35,7 @@ SEND = np.dtype(
 )
 CLIQUE_FORM, TILE_FORM = 255, 254  # a tile is a table of at most a vector each way
 TWO_VECTORS_FORM = 252  # a table of two vectors each way, with the receiver's labels along the lanes
+EXCERPT_FORM = 251  # `table` counts the excerpts
 POTTS_FORM = 253  # between equally many labels, and no dearer where they are equal
 SENDS_AHEAD = 6  # the list of sends has this many to spare
 

@@ -1,0 +1,78 @@
+"""The reaches of tables' rows and columns, by which `excerpt.py` tells the rows that cannot matter."""
+
+from __future__ import annotations
+
+from math import inf
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from _mapinterop_runtime.kernels import inline, stored_kernel
+from _mapinterop_runtime.pacing import paced
+from _mapinterop_runtime.signatures import Int64s, Width
+from mapinterop.plugin import Array
+from mapinterop_solvers._models.packed import Packed, Reals, row_stride
+from mapinterop_solvers._runtime.vectors import Span, get, lowest, minimum, prefetch, put, roundoff, span, splat, width
+
+LANES = 16
+_ENTRIES_AHEAD = 768
+
+
+class Tables(NamedTuple):
+    """As they lie."""
+
+    at: Int64s
+    rows: Int64s
+    columns: Int64s
+
+    def take(self, which: Array) -> Tables:
+        return Tables(self.at[which], self.rows[which], self.columns[which])
+
+    @property
+    def room_for_reaches(self) -> Array:
+        return np.asarray(self.rows + self.columns + LANES)
+
+
+def find_reaches(p: Packed, tables: Tables, places: Array, reaches: Array) -> None:
+    """From each table's place on, write those of its rows and then those of its columns, rounded up."""
+    quarter = int(tables.columns.max()) + LANES
+    windows = np.zeros(4 * quarter, reaches.dtype)
+    windows[quarter] = windows[3 * quarter :] = inf
+    _find_reaches(p.tables, p.long_row, tables, places, windows, reaches, p.lanes)
+
+
+@stored_kernel
+def _find_reaches(
+    entries: Reals,
+    long_row: int,
+    tables: Tables,
+    places: Int64s,
+    windows: Reals,
+    reaches: Reals,
+    lanes: Annotated[tuple[bool, ...], Width(LANES)],
+) -> None:
+    """Adding a part of `windows` to a row hides its entry on the diagonal, or what lies beyond its end."""
+    work, quarter = 0, len(windows) // 4
+    for k in range(len(tables.at)):
+        row, rows, columns = span(entries, tables.at[k], lanes), tables.rows[k], tables.columns[k]
+        by_row, beyond = span(reaches, places[k], lanes), span(windows, 3 * quarter - columns, lanes)
+        by_column, least, j = by_row + rows, splat(row, inf), 0
+        while j < columns:
+            by_column[j], j = least, j + width(row)
+        for t in range(rows):
+            diagonal, negated, j = span(windows, quarter - t if rows == columns else 0, lanes), splat(row, inf), 0
+            while j < columns:
+                prefetch(row, j + _ENTRIES_AHEAD)
+                least = minimum(row[j] + (beyond[j] + diagonal[j]), least)
+                negated, by_column[j] = minimum(beyond[j] - row[j], negated), minimum(-row[j], by_column[j])
+                j += width(row)
+            put(by_row, t, lowest(negated))
+            row = row + row_stride(columns, long_row, row)
+        _subtract_least(by_row, rows + columns, lowest(least))
+        work = paced(work + rows * columns)
+
+
+@inline
+def _subtract_least(negated: Span, count: int, least: float) -> None:
+    for k in range(count):
+        put(negated, k, (-1.0 * get(negated, k) - least) * (1 + 4 * roundoff(negated)) if least < inf else inf)
