@@ -225,7 +225,7 @@ class FactorGraph:
         """A copy in which each observed variable has a further unary factor that forbids its other labels."""
         variables, labels = np.array(list(self.indexed(evidence).items()), np.int64).reshape(-1, 2).T
         model = copy.copy(self)
-        for count in np.unique(self._label_counts[variables]):
+        for count in sorted(set(self._label_counts[variables].tolist())):
             alike = self._label_counts[variables] == count
             model.add_factors(variables[alike], np.where(np.arange(count) == labels[alike, None], 0.0, np.inf))
         return model

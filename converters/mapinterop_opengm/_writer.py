@@ -105,7 +105,7 @@ def _is_formula(layout: _Layout) -> bool:
 
 def _value_type(arrays: FactorArrays) -> Any:
     """float32 if the model has float32 tables and nothing that would lose digits; a file has only one type."""
-    kinds = set(np.unique(arrays.kinds).tolist())
+    kinds = set(np.flatnonzero(np.bincount(arrays.kinds)).tolist())
     if Kind.TABLE32 not in kinds or Kind.CUSTOM in kinds:
         return np.float64
     for kind, _, scopes in arrays.by_order():

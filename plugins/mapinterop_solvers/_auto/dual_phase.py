@@ -16,7 +16,7 @@ from mapinterop_solvers._dual.ascent import DualAscent
 from mapinterop_solvers._dual.rules.soft import SoftHandshake
 from mapinterop_solvers._dual.rules.trws import TRWS
 from mapinterop_solvers._dual.warm_start import messages_to
-from mapinterop_solvers._models.indices import cheapest_of_each
+from mapinterop_solvers._models.indices import cheapest_of_each, median
 from mapinterop_solvers._models.packed import DOUBLE
 from mapinterop_solvers._models.problem import Problem
 from mapinterop_solvers._models.tabular import arrays_of, numbers_in_problem
@@ -190,7 +190,7 @@ def _suits_trws(problem: Problem) -> bool:
     """TRW-S carries news across a sparse graph in one pass. With many neighbours or unlike nodes, MPLP++ is ahead."""
     counts, orders = problem.arrays.label_counts, np.diff(problem.arrays.scope_at)
     is_sparse = orders[orders > 1].sum() < tuning.DENSE_DEGREE * len(counts)
-    return bool(is_sparse and counts.max() <= tuning.UNLIKE_LABELS * np.median(counts))
+    return bool(is_sparse and counts.max() <= tuning.UNLIKE_LABELS * median(counts))
 
 
 def _has_wide_wavefronts(problem: Problem) -> bool:

@@ -16,6 +16,7 @@ from mapinterop.plugin import Array, FactorArrays, Kind
 from mapinterop_solvers._cuts.quadratic import ROUNDING, Quadratic, Terms
 from mapinterop_solvers._models.energy import Factors, factors_of
 from mapinterop_solvers._models.formulas import CUSTOM, TABLE, TABLE32, formula_cost
+from mapinterop_solvers._models.indices import distinct
 
 MOST_CHOOSERS = 6  # in one factor, unless it is an attractive Potts function; the terms double with each
 _LABELS_AT_ONCE = 2**21
@@ -107,7 +108,7 @@ def _add_agreements(terms: Terms, rewards: Array, scopes: Array, zeros: Array, o
     for label, is_new in ((zeros[:, :1], True), (ones[:, :1], chooses[:, 0])):
         can_agree = ((zeros == label) | (ones == label)).all(axis=1) & is_new
         literals = np.where(ones == label, scopes, ~scopes)
-        for count in np.unique(counts[can_agree]).tolist():
+        for count in distinct(counts[can_agree]).tolist():
             rows = np.flatnonzero(can_agree & (counts == count))
             terms.add(-rewards[rows], literals[rows][chooses[rows]].reshape(len(rows), count))
 

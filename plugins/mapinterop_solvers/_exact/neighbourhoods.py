@@ -13,6 +13,7 @@ from mapinterop.plugin import Array
 from mapinterop_solvers._exact.buckets import Buckets
 from mapinterop_solvers._exact.ordering import FIX, Planner
 from mapinterop_solvers._models.budget import TableBudget
+from mapinterop_solvers._models.indices import median
 from mapinterop_solvers._models.tabular import TabularModel, tabulated
 
 NEIGHBOURHOOD = 500  # variables
@@ -24,7 +25,7 @@ def neighbourhoods_for(model: TabularModel, tables: TableBudget, rng: np.random.
     """None for a dense model, or one with many labels. Elimination expands any formulas for its own use."""
     widths = np.log2(model.labels)[model.variables]
     bits = np.bincount(model.variables, np.bincount(model.owners, widths)[model.owners] - widths, len(model.labels))
-    gains = len(bits) and bits.mean() < _DENSE_BITS and np.median(model.labels) <= _MOST_LABELS
+    gains = len(bits) and bits.mean() < _DENSE_BITS and median(model.labels) <= _MOST_LABELS
     expanded = tabulated(model, tables) if gains else None
     return expanded and Neighbourhoods(expanded, rng)
 
@@ -40,7 +41,7 @@ class Neighbourhoods:
         self.model, self._rng = model, rng
         self._planner, self._buckets = Planner(model), Buckets(model)
         self._degrees = np.diff(model.slots_at)
-        self._least_table = int(np.median(model.labels)) ** 2
+        self._least_table = int(median(model.labels)) ** 2
 
     def improve(self, labeling: Array, most_entries: float) -> Iterator[float]:
         """Re-solve neighbourhoods until each variable has been near the middle of one, or there have been many."""

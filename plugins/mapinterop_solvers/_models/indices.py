@@ -22,6 +22,17 @@ def inverse(permutation: Array) -> Array:
     return places
 
 
+def distinct(values: Array) -> Array:
+    """`np.unique` and `np.median` take longer, and the first call of either imports all of `numpy.ma`."""
+    ordered = np.sort(values, axis=None)
+    return np.asarray(ordered[np.append(True, ordered[1:] != ordered[:-1])[: len(ordered)]])
+
+
+def median(values: Array) -> float:
+    middle = [(len(values) - 1) // 2, len(values) // 2]
+    return float(np.partition(values, middle)[middle].mean())
+
+
 def sizes_of(labels: Array, scope_at: Array, variables: Array) -> Array:
     """Each scope's number of joint labelings, in floating point, which cannot wrap around."""
     with np.errstate(over="ignore"):

@@ -16,7 +16,7 @@ from _mapinterop_runtime.stopping import checkpoint
 from mapinterop.plugin import Array, FactorArrays, offsets_of
 from mapinterop_solvers._models.budget import TableBudget
 from mapinterop_solvers._models.formulas import POTTS, TABLE, formula_cost, spread_of
-from mapinterop_solvers._models.indices import first_of_equals, order_by, ragged_range, sizes_of
+from mapinterop_solvers._models.indices import distinct, first_of_equals, order_by, ragged_range, sizes_of
 from mapinterop_solvers._models.lowered import LoweredModel
 
 _MOST_AXES = 60
@@ -137,7 +137,7 @@ def tabulated(model: TabularModel, budget: TableBudget) -> TabularModel | None:
     if orders.max() > _MOST_AXES or not budget.allows(sizes.max()):
         return None
     twins = np.empty(len(formulas), np.int64)
-    for order in np.unique(orders):
+    for order in distinct(orders):
         some = np.flatnonzero(orders == order)
         factors = formulas[some]
         shapes = model.labels[model.variables[ragged_range(model.scope_at[factors], orders[some])]].reshape(-1, order)

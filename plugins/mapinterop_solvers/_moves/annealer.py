@@ -11,6 +11,7 @@ from _mapinterop_runtime.kernels import stored_kernel
 from _mapinterop_runtime.pacing import paced
 from _mapinterop_runtime.signatures import Float64s
 from mapinterop.plugin import Array
+from mapinterop_solvers._models.indices import median
 from mapinterop_solvers._models.tabular import TabularModel, factor_costs
 from mapinterop_solvers._moves.chain import (
     RANDOM,
@@ -43,7 +44,7 @@ class Annealer:
         costs = factor_costs(model, labeling)
         costs = costs[np.isfinite(costs)]
         fallback = float(np.abs(costs).mean()) if costs.any() else 1.0
-        self.scale = float(np.median(least[least < inf])) if (least < inf).any() else fallback
+        self.scale = median(least[least < inf]) if (least < inf).any() else fallback
         self.ceiling = float(costs.max(initial=0)) + 30 * self.scale
 
     def begin(

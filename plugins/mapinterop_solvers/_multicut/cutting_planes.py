@@ -16,6 +16,7 @@ from mapinterop_solvers._ilp.branch_and_cut import BranchAndCut
 from mapinterop_solvers._ilp.linear_program import NO_ROWS, LinearProgram, Rows, rows_of
 from mapinterop_solvers._models.budget import PROGRAM_ENTRIES
 from mapinterop_solvers._models.components import roots_of
+from mapinterop_solvers._models.indices import distinct
 from mapinterop_solvers._multicut.graph import CutGraph
 from mapinterop_solvers._multicut.heuristics import PartitionSearch
 from mapinterop_solvers._multicut.hyperedges import Hyperedges, spread
@@ -75,7 +76,7 @@ class MulticutSearch:
         is_new = (is_cut != self._is_cut(self.parts)) & (is_cut != self._is_cut(self._last_rounded))
         self._last_rounded = self._offer(parts)
         if is_new.any() and graph.energy(parts) - self.energy < self.energy - self.bound:
-            self._offer(self._local.improved(parts, np.unique(graph.ends[is_new])[:_SEEDS_AT_ONCE]))
+            self._offer(self._local.improved(parts, distinct(graph.ends[is_new])[:_SEEDS_AT_ONCE]))
             time += self._local.time
         return time
 
@@ -103,7 +104,7 @@ class MulticutSearch:
 
     def _on_borders(self, parts: Array) -> Array:
         """The ends of edges that are cut, or would rather be."""
-        return self._rng.permutation(np.unique(self._graph.ends[self._is_cut(parts) | (self._pulls < 0)]))
+        return self._rng.permutation(distinct(self._graph.ends[self._is_cut(parts) | (self._pulls < 0)]))
 
     def _offer(self, parts: Array) -> Array:
         if (energy := self._graph.energy(parts)) < self.energy or self.energy == inf:

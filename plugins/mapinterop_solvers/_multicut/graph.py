@@ -9,7 +9,7 @@ import numpy as np
 
 from _mapinterop_runtime.stopping import checkpoint
 from mapinterop.plugin import Array, FactorArrays, Kind
-from mapinterop_solvers._models.indices import first_of_equals
+from mapinterop_solvers._models.indices import distinct, first_of_equals
 from mapinterop_solvers._models.potts import potts_costs_of
 from mapinterop_solvers._multicut.hyperedges import MOST_PARTITIONED, Hyperedges, hyperedges_of
 
@@ -86,7 +86,7 @@ def labeling_of(parts: Array, graph: CutGraph, label_counts: Array) -> Array:
 
 def _colours(ends: Array, count: int) -> Array:
     """Greedily, from the part with the most neighbours down."""
-    keys = np.unique(np.concatenate([ends @ [count, 1], ends @ [1, count]]))
+    keys = distinct(np.concatenate([ends @ [count, 1], ends @ [1, count]]))
     owners, others = np.divmod(keys, count)
     at, colours = np.searchsorted(owners, np.arange(count + 1)), np.full(count, -1)
     for part in np.argsort(-np.diff(at), kind="stable").tolist():

@@ -11,6 +11,7 @@ import numpy as np
 from _mapinterop_runtime.stopping import checkpoint
 from mapinterop import OptionError
 from mapinterop.plugin import Array, offsets_of
+from mapinterop_solvers._models.indices import distinct
 from mapinterop_solvers._models.lowered import LoweredModel
 from mapinterop_solvers._models.packing import Arrangement, lanes_for, turned
 from mapinterop_solvers._schedules.cost_model import (
@@ -81,8 +82,7 @@ def _by_blocks(lowered: LoweredModel, times: _Times, lanes: int, threads: int) -
     checkpoint()
     bits = np.uint64(1) << block.astype(np.uint64)
     masks = np.concatenate([bits[edges.first] | bits[edges.second], _clique_masks(lowered, block, count)])
-    task_masks = np.sort(masks)  # `np.unique` takes several times as long
-    task_masks = task_masks[np.diff(task_masks, prepend=np.uint64(0)) > 0]
+    task_masks = distinct(masks)
     task_of = np.searchsorted(task_masks, masks)
     order, span = _simulate(task_masks, np.bincount(task_of, times.factors, len(task_masks)), max(2, threads))
     task_of = np.argsort(order)[task_of]

@@ -12,6 +12,7 @@ from _mapinterop_runtime.pacing import paced
 from _mapinterop_runtime.signatures import Float64s, Int64s
 from mapinterop.plugin import Array
 from mapinterop_solvers._models.budget import CLUSTER_ENTRIES, TableBudget
+from mapinterop_solvers._models.indices import median
 from mapinterop_solvers._models.restriction import Restriction
 from mapinterop_solvers._models.standing import Standing
 from mapinterop_solvers._models.tabular import TabularModel, tabulated
@@ -88,7 +89,7 @@ class Tightening:
         if self._standing.energy < inf:
             return max(0.0, self._standing.energy - bound)
         finite = self._standing.model.values[self._standing.model.values < inf]
-        return float(np.abs(finite - np.median(finite)).mean()) * len(self.regions.labels) if len(finite) else 0.0
+        return float(np.abs(finite - median(finite)).mean()) * len(self.regions.labels) if len(finite) else 0.0
 
     def _climb(self, temperature: float, sweeps: int) -> Generator[float, None, float]:
         for _ in range(sweeps):
