@@ -73,7 +73,10 @@ def test_a_command_imports_only_what_it_needs(cli, arguments, needless):
     code = "import atexit, sys; atexit.register(lambda: print(*sys.modules)); import mapinterop.__main__"
     printed = subprocess.check_output([sys.executable, "-c", code, *arguments], text=True)
     imported = set(printed.splitlines()[-1].split())
-    assert ("click" in imported, imported & {"numba", "networkx", "numpy.ma", "tqdm", *needless.split()}) == (True, set())
+    assert ("click" in imported, imported & {"numba", "networkx", "numpy.ma", "tqdm", *needless.split()}) == (
+        True,
+        set(),
+    )
 
 
 def test_a_misspelt_command_gets_one_line(cli):

@@ -1,8 +1,8 @@
 """The decorators that kernels are written with.
 
 Inside a kernel, every array is a bare pointer and length: it has `len`, indexing without negative indices or bounds
-checks, and integers that load as int64. An array of several axes comes in flat. A kernel cannot allocate, and runs
-without the GIL. Its annotations list the variants that are compiled ahead of time.
+checks, and integers that load as int64, as do the fields of records. An array of several axes comes in flat. A kernel
+cannot allocate, and runs without the GIL. Its annotations list the variants that are compiled ahead of time.
 """
 
 from __future__ import annotations

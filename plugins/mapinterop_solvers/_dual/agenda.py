@@ -124,6 +124,8 @@ def _find_unsettled(p: _Tables, best: Int32s, is_unsettled: Bytes) -> float:
 def _mark_unsettled(p: _Tables, best: Array, is_unsettled: Array) -> None:
     for index in range(len(p.edges)):
         record, upcoming = p.edges[index], p.edges[lesser(index + 2 * EDGES_AHEAD, len(p.edges) - 1)]
+        if is_unsettled[record.u] & is_unsettled[record.v] & is_unsettled[upcoming.u] & is_unsettled[upcoming.v]:
+            continue  # in a frustrated model, that soon holds for nearly all
         edge, to_u = edge_of(p, upcoming), vector_span(p.messages, upcoming.message, p.lanes)
         prefetch(edge.table, best[upcoming.v] * edge.stride + best[upcoming.u])
         prefetch(to_u, best[upcoming.u])

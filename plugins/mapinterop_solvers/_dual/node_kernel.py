@@ -10,8 +10,6 @@ from __future__ import annotations
 from math import inf
 from typing import Annotated, Any
 
-import numpy as np
-
 from _mapinterop_runtime.kernels import inline, only_with, stored_kernel
 from _mapinterop_runtime.scalars import greater, lesser
 from _mapinterop_runtime.signatures import Float64s, Int64s
@@ -135,6 +133,8 @@ def _share(p: Packed, node: Any, degree: int, visit: Any, share: Span, total: Sp
         floor = lowest(summed)
         belief[0], share[0] = convert(summed, belief), convert(weight * (summed - floor), share)
         return floor  # type: ignore[no-any-return]
+    if stride == 2 * width(share):
+        return _share_two_vectors(unary, messages, degree, weight, belief, share, total, slack)
     while j < stride:
         summed = _summed(convert(unary[j], total), messages + j, degree, stride, total, slack)
         total[j], least, j = summed, minimum(least, summed), j + width(share)
@@ -142,6 +142,25 @@ def _share(p: Packed, node: Any, degree: int, visit: Any, share: Span, total: Sp
     while j < stride:
         belief[j], share[j] = convert(total[j], belief), convert(weight * (total[j] - floor), share)
         j += width(share)
+    return floor  # type: ignore[no-any-return]
+
+
+@inline
+def _share_two_vectors(
+    unary: Span, messages: Span, count: int, weight: float, belief: Span, share: Span, like: Span, slack: float
+) -> float:
+    """Both stay in registers, and have one loop over the messages."""
+    second, left_sizes, right_sizes = width(share), splat(messages, 0.0), splat(messages, 0.0)
+    left, right = convert(unary[0], like), convert(unary[second], like)
+    while count:
+        left, left_sizes = left + convert(messages[0], like), left_sizes + abs(messages[0])
+        right, right_sizes = right + convert(messages[second], like), right_sizes + abs(messages[second])
+        messages, count = messages + 2 * second, count - 1
+    if slack:
+        left, right = left - slack * convert(left_sizes, like), right - slack * convert(right_sizes, like)
+    floor = lowest(minimum(left, right))
+    belief[0], share[0] = convert(left, belief), convert(weight * (left - floor), share)
+    belief[second], share[second] = convert(right, belief), convert(weight * (right - floor), share)
     return floor  # type: ignore[no-any-return]
 
 
@@ -209,7 +228,7 @@ def _collect_from_excerpt(
     record, later = excerpts.records[send.table], excerpts.records[send.table + EXCERPTS_AHEAD]
     share, back = vector_span(p.shares, send.share, p.lanes), vector_span(p.messages, send.back, p.lanes)
     message, x = vector_span(p.messages, send.message, p.lanes), buffer_of(workspace, 0, share)
-    ahead, senders, second = span(excerpts.entries, later.at, p.lanes), np.int64(send.senders), width(x)
+    ahead, senders, second = span(excerpts.entries, later.at, p.lanes), int(send.senders), width(x)
     prefetch_lines(ahead, 5)
     prefetch_lines(vector_span(p.messages, upcoming.back, p.lanes), 2)
     if senders == labels and labels <= 2 * second:

@@ -60,7 +60,7 @@ def _rows_up_to(x: Span, first: int, rows: int, limit: Vector) -> int:
 
 @inline
 def has_all_rows(excerpts: Excerpts, record: Any, rows: int, x: Span) -> bool:
-    limit, missing, first, word = splat(x, get(x, record.best)) + record.reach, 0, 0, record.listed + 0
+    limit, missing, first, word = splat(x, get(x, record.best)) + record.reach, 0, 0, record.listed
     while first < rows:
         missing |= _rows_up_to(x, first, rows, limit) & ~excerpts.listed[word]
         first, word = first + ROWS_PER_MASK, word + 1
@@ -69,7 +69,7 @@ def has_all_rows(excerpts: Excerpts, record: Any, rows: int, x: Span) -> bool:
 
 @inline
 def through_excerpt(excerpts: Excerpts, record: Any, rows: int, columns: int, x: Span, spare: Span, out: Span) -> None:
-    copy, count, first, word = span_like(excerpts.entries, x) + record.at, 0, 0, record.listed + 0
+    copy, count, first, word = span_like(excerpts.entries, x) + record.at, 0, 0, record.listed
     while first < rows:
         mask = excerpts.listed[word]
         while mask:
@@ -132,13 +132,13 @@ def _best_row(x: Span, reaches: Span, rows: int) -> int:
 @inline
 def _copy_rows(excerpts: Excerpts, index: int, table: Span, rows: int, columns: int, x: Span, limit: Vector) -> None:
     record, source = excerpts.records[index], excerpts.sources[index]
-    copy, size, first, word = span_like(excerpts.entries, table) + record.at, 0, 0, record.listed + 0
+    copy, size, first, word = span_like(excerpts.entries, table) + record.at, 0, 0, record.listed
     if rows == columns:
         size += _gather(table, source.down + source.across, columns, copy)
     while first < rows:
         excerpts.listed[word] = mask = _rows_up_to(x, first, rows, limit)
         while mask:
-            size += _gather(table + (first + lowest_bit(mask)) * source.down, source.across + 0, columns, copy + size)
+            size += _gather(table + (first + lowest_bit(mask)) * source.down, source.across, columns, copy + size)
             mask &= mask - 1
         first, word = first + ROWS_PER_MASK, word + 1
     record.size = size

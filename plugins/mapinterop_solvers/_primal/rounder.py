@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import math
 from collections import deque
+from functools import cached_property
 
 import numpy as np
 
 from mapinterop.plugin import Array
+from mapinterop_solvers._models.budget import CACHED_ENTRIES
 from mapinterop_solvers._models.incumbent import Incumbent
+from mapinterop_solvers._models.packed import TABLE
 from mapinterop_solvers._models.packing import Packing
 from mapinterop_solvers._models.problem import Problem
 from mapinterop_solvers._primal.constraints import FOUND, GAVE_UP, Constraints, has_constraints
@@ -17,6 +20,7 @@ from mapinterop_solvers._primal.rounding import round_in_order
 
 _NANOSECONDS_PER_LINK = 20  # of a rounding, and about of an energy too
 _NANOSECONDS_PER_CALL = 60_000
+_NANOSECONDS_PER_LINE = 12  # the polish also reads columns, and so a cache line for each long row
 
 
 class Rounder:
@@ -45,6 +49,16 @@ class Rounder:
         if self._constraints is not None and self._constraints.infeasible:
             return True
         return bool(np.minimum.reduceat(p.unaries, p.nodes["at"][:-1]).max(initial=0) == math.inf)
+
+    @cached_property
+    def _polishing_time(self) -> float:
+        """Of one pass over the factors."""
+        p, lanes = self._packing.packed, len(self._packing.packed.lanes)
+        if self._packing.entries <= CACHED_ENTRIES or p.nodes["labels"].max() <= lanes:
+            return 2.0 * self._base_time
+        tables, labels = p.edges[p.edges["form"] == TABLE], p.nodes["labels"]
+        lines = labels[tables["v"]].sum(dtype=np.int64, where=labels[tables["u"]] > lanes)
+        return max(2.0 * self._base_time, _NANOSECONDS_PER_LINE * float(lines))
 
     def load_kernels(self) -> None:
         """Run them on nothing, so that loading them is part of the set-up and not of an iteration."""
@@ -85,7 +99,7 @@ class Rounder:
         p = self._packing.packed
         self._polisher = self._polisher or Polisher(p, self._problem.ceiling(self._incumbent.bound))
         try:
-            time = 2 * self._base_time * self._polisher.polish(p, start, self._workspace)
+            time = self._polishing_time * self._polisher.polish(p, start, self._workspace)
         finally:
             offering = self._offer(self._polisher.labeling)
         time += offering

@@ -137,9 +137,12 @@ def splat(emit: Emitter, like: Span, number: Any) -> Vector:
 
 @intrinsic(nothing, SPAN, INTEGER)
 def prefetch(emit: Emitter, source: Span, at: Any) -> None:
-    """Start loading a cache line into the second-level cache. Any address is allowed."""
+    """Start loading a cache line into the nearest cache: a load that straddles two lines is slow from any other.
+
+    Any address is allowed.
+    """
     line = emit.builder.bitcast(emit.address(source, at), ir.IntType(8).as_pointer())
-    emit.call("llvm.prefetch.p0", ir.VoidType(), line, int32(0), int32(2), int32(1))
+    emit.call("llvm.prefetch.p0", ir.VoidType(), line, int32(0), int32(3), int32(1))
 
 
 @intrinsic(nothing, SPAN, INTEGER)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from types import NoneType
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import from_dtype
 from numba.core.cgutils import alloca_once, intp_t, pack_array, unpack_tuple
@@ -23,9 +24,10 @@ from numba.core.types import (
     intp,
     none,
 )
-from numba.extending import models, register_model
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import infer_getattr, lower_getattr_generic, lower_setattr_generic, models, register_model
 
-from _mapinterop_runtime.signatures import Group, Signature, Width
+from _mapinterop_runtime.signatures import Group, Signature, Width, as_text
 
 __all__ = [
     "Boolean",
@@ -56,6 +58,25 @@ class ItemsType(Type):  # type: ignore[misc]
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype
         super().__init__(f"Items({dtype})")
+
+
+class RecordType(Type):  # type: ignore[misc]
+    """A pointer to an item with fields. Narrow integers load as int64, or helpers would be compiled for each width."""
+
+    def __init__(self, dtype: np.dtype[Any]) -> None:
+        self.layout, self.size = dtype.fields or {}, dtype.itemsize
+        super().__init__(f"Record{as_text(dtype)}")
+
+    def stored_type(self, field: str) -> Any:
+        return from_dtype(self.layout[field][0])
+
+    def loaded_type(self, field: str) -> Any:
+        stored = self.stored_type(field)
+        return int64 if isinstance(stored, Integer) and stored.bitwidth < 64 else stored
+
+    def address(self, context: Any, builder: Any, record: Any, field: str) -> Any:
+        start = builder.gep(record, [intp_t(0), intp_t(self.layout[field][1])], inbounds=True)
+        return builder.bitcast(start, context.get_data_type(self.stored_type(field)).as_pointer())
 
 
 class WidthType(Dummy):  # type: ignore[misc]
@@ -89,6 +110,45 @@ class _ItemsModel(models.StructModel):  # type: ignore[misc]
 register_model(WidthType)(models.OpaqueModel)
 
 
+@register_model(RecordType)
+class _RecordModel(models.PrimitiveModel):  # type: ignore[misc]
+    """An array holds the bytes, and a variable their address."""
+
+    def __init__(self, manager: Any, record: RecordType) -> None:
+        super().__init__(manager, record, ir.ArrayType(ir.IntType(8), record.size).as_pointer())
+
+    def get_data_type(self) -> Any:
+        return self.be_type.pointee
+
+    def as_data(self, builder: Any, value: Any) -> Any:
+        return builder.load(value)
+
+    def load_from_data_pointer(self, builder: Any, pointer: Any, align: int | None = None) -> Any:
+        return pointer
+
+
+@infer_getattr
+class _Fields(AttributeTemplate):  # type: ignore[misc]
+    key = RecordType
+
+    def generic_resolve(self, record: RecordType, field: str) -> Any:
+        return record.loaded_type(field) if field in record.layout else None
+
+
+@lower_getattr_generic(RecordType)  # type: ignore[untyped-decorator]
+def _load_field(context: Any, builder: Any, record: RecordType, value: Any, field: str) -> Any:
+    stored = record.stored_type(field)
+    loaded = context.unpack_value(builder, stored, record.address(context, builder, value, field), align=1)
+    return context.cast(builder, loaded, stored, record.loaded_type(field))
+
+
+@lower_setattr_generic(RecordType)  # type: ignore[untyped-decorator]
+def _store_field(context: Any, builder: Any, call: Any, arguments: Any, field: str) -> None:
+    (record, given), stored = call.args, call.args[0].stored_type(field)
+    address = record.address(context, builder, arguments[0], field)
+    context.pack_value(builder, stored, context.cast(builder, arguments[1], given, stored), address, align=1)
+
+
 @register_model(VectorType)
 class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, vector: VectorType) -> None:
@@ -108,4 +168,4 @@ def numba_type(signature: Signature) -> Any:
         return WidthType(signature.lanes)
     if isinstance(signature, type):
         return {NoneType: none, bool: boolean, int: int64, float: float64}[signature]
-    return ItemsType(from_dtype(signature))
+    return ItemsType(RecordType(signature) if signature.fields else from_dtype(signature))

@@ -50,8 +50,9 @@ class TRWS(NodeSolver):
             self._active[:] = (0, self._plan.turn) if self._goes_forward else (self._plan.turn, len(self._plan.visits))
             self._rounder.reverse_order()  # rounding goes against the last pass, whose messages are the fresh ones
         super()._step()
-        is_open = self.incumbent.gap > _NEARLY_CLOSED * self.incumbent.size_of(self.incumbent.bound)
-        if self._always_rounds and is_open and not (self._rounded_now or self.proved):
+        if not self._always_rounds or self._rounded_now:
+            return
+        if self.incumbent.gap > _NEARLY_CLOSED * self.incumbent.size_of(self.incumbent.bound) and not self.proved:
             self._fetch()
             self._rounder.round()
             self._rounder.offer_rounded()
