@@ -175,3 +175,16 @@ def test_rows_are_folded_alike_with_registers_of_every_width(monkeypatch, dtype)
         (code,) = compile_variant(least_of_each_row, signature, [target])
         loader.load(least_of_each_row.symbol(signature), code)(loader.expected_objects(signature), arguments)
         np.testing.assert_array_equal(out[:13], table.min(axis=1))
+
+
+def test_a_stalled_bound_goes_on_in_float64_without_waiting_for_a_rounding():
+    model = mi.generate.grid(60, 60, 4)
+    made = mi.solvers["trws"](model, Settings(device="cpu", threads=1, dtype=None, seed=0, target_gap=0))
+    made.step()
+    made.offer(mi.solve(model, "trws", target_gap=0).labeling, 0.0)
+    made._credit, bounds = -np.inf, []
+    while made._packing.can_promote and len(bounds) < 1000:
+        made.step()
+        bounds.append(made.bound)
+    assert not made._packing.can_promote
+    assert 0 < bounds.count(bounds[-1]) <= 5

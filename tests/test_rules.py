@@ -192,9 +192,44 @@ def test_threads_that_collect_from_afar_change_nothing(monkeypatch, solver):
     model, later = mi.FactorGraph([20] * count), np.arange(1, count)
     for earlier in (later - 1, *(rng.integers(later) for _ in range(3))):  # a chain, so every wavefront is one node
         model.add_factors(np.column_stack([earlier, later]), rng.random((count - 1, 20, 20), np.float32))
-    by_lag = nodes._by_lag
-    monkeypatch.setattr(nodes, "_by_lag", lambda *arguments: staged.append(by_lag(*arguments)) or staged[-1])
+    by_lag = nodes.by_lag
+    monkeypatch.setattr(nodes, "by_lag", lambda *arguments: staged.append(by_lag(*arguments)) or staged[-1])
     monkeypatch.setattr(nodes, "team_size", lambda total, span, threads: threads)
     one, two = (mi.solve(model, solver, threads=threads, max_iterations=6) for threads in (1, 2))
     assert len(staged[0].waits) > 20
     assert one.trace.bound.tolist() == two.trace.bound.tolist()
+
+
+@pytest.mark.parametrize("threads", [2, 5])
+@pytest.mark.parametrize("cliques", [False, True])
+@pytest.mark.parametrize(
+    ("solver", "options"), [("trws", {}), ("trws", {"one_sweep": True}), ("msd", {}), ("bp", {"sequential": True})]
+)
+def test_a_pipeline_of_strips_changes_nothing(monkeypatch, solver, options, cliques, threads):
+    rng, model, pipelines = np.random.default_rng(0), mi.generate.grid(70, 70, 4), []
+    corners = 70 * rng.integers(68, size=900) + rng.integers(1, 68, 900)
+    model.add_factors(np.column_stack([corners + 139, corners]), rng.random((900, 4, 4)))
+    if cliques:
+        model.add_factors(np.column_stack([corners + 71, corners, corners + 2]), mi.Potts(0.3))
+    by_strips = nodes.by_strips
+    monkeypatch.setattr(nodes, "by_strips", lambda *given: pipelines.append(by_strips(*given)) or pipelines[-1])
+    monkeypatch.setattr(nodes, "_SHORTEST_PIPELINE", 0)
+    monkeypatch.setattr(nodes, "_sooner", lambda sweeps, others: others)
+    monkeypatch.setattr(nodes, "_LITTLE_GAIN", np.inf)
+    monkeypatch.setattr(nodes, "team_size", lambda total, span, threads: threads)
+    one, many = (mi.solve(model, solver, threads=count, max_iterations=6, **options) for count in (1, threads))
+    assert one.trace.bound.tolist() == many.trace.bound.tolist()
+    assert one._state.messages.tobytes() == many._state.messages.tobytes()
+    # Threads may happen to run in the right order, so the order that the waits enforce is checked too.
+    node_of = np.argsort(many._state.variables)
+    scopes = [sorted(node_of[list(model.scope(f))]) for f in range(model.num_factors)]
+    pairs = np.array([pair for scope in scopes for pair in itertools.combinations(scope, 2)]).T
+    for tasks, (earlier, later) in zip(pipelines, (pairs, pairs[::-1]), strict=solver != "msd"):
+        count = len(tasks.waits)
+        task_of = np.repeat(np.arange(count), np.diff(tasks.cuts))[np.argsort(tasks.visits["node"])]
+        follows = np.eye(count, dtype=bool)
+        for task, awaited in enumerate(tasks.waits):
+            follows[task] |= follows[awaited].any(axis=0)
+        assert follows[task_of[later], task_of[earlier]].all()
+        assert not np.triu(follows, 1).any()
+        assert not (follows | follows.T).all(), "some tasks can run at once"

@@ -143,6 +143,17 @@ def chain_with_a_knot(seed):
     return model
 
 
+def near_potts_grid(side, labels=21):
+    """As in learned segmentation models: each table has a low diagonal, and little spread elsewhere."""
+    rng, model = np.random.default_rng(0), mi.FactorGraph([labels] * side**2)
+    pixels = np.arange(side**2).reshape(side, side)
+    model.add_factors(pixels.ravel(), rng.uniform(0, 12, (side**2, labels)))
+    for first, second in ((pixels[1:], pixels[:-1]), (pixels[:, 1:], pixels[:, :-1])):
+        tables = 0.1 * rng.random((first.size, labels, labels)) + (1 - np.eye(labels))
+        model.add_factors(np.column_stack([first.ravel(), second.ravel()]), tables)
+    return model
+
+
 def assert_sound(result, plain, evidence=None):
     """Everything that a result claims is true."""
     optimum = plain.optimum(evidence)

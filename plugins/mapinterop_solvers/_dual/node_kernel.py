@@ -95,6 +95,9 @@ def iterate(
             node, k = p.nodes[visit.node], int(visit.first)
             end, labels, share = int(visit.end), int(node.labels), span(shares, node.at, p.lanes)
             x, alive, degree = buffer_of(workspace, 0, share), share[0], p.nodes[visit.node + 1].links - node.links
+            if width(x) > 4 and labels > width(x):  # wide tables drive these out of the cache
+                prefetch_lines(span(p.unaries, node.at, p.lanes), 4)
+                prefetch_lines(vector_span(p.messages, visit.messages, p.lanes), 6)
             while k < end:
                 # The usual case gets a loop of its own, short enough for everything to stay in registers.
                 while k < end and sends[k].form == TILE_FORM:

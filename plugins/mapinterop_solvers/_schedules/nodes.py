@@ -1,4 +1,4 @@
-"""The visits of the rules that update nodes, cut into tasks that give exactly the sequential result."""
+"""The order and the visits of the rules that update nodes, and how threads share those."""
 
 from __future__ import annotations
 
@@ -17,12 +17,22 @@ from mapinterop_solvers._models.indices import inverse, order_by
 from mapinterop_solvers._models.lowered import LoweredModel
 from mapinterop_solvers._models.packed import Packed
 from mapinterop_solvers._models.packing import Arrangement, turned
-from mapinterop_solvers._schedules.cost_model import SHORTEST_TASK, clique_pass_times, edge_pass_times, node_times
+from mapinterop_solvers._schedules.cost_model import SHORTEST_TASK
 from mapinterop_solvers._schedules.matchings import greedy_levels, scopes_of
-from mapinterop_solvers._schedules.sends import NOTHING_MORE, SHARE, SHARE_AND_BOUND, VISIT, list_sends
-from mapinterop_solvers._schedules.stages import cut_levels, even_blocks, team_size
+from mapinterop_solvers._schedules.node_tasks import (
+    Tasks,
+    by_blocks,
+    by_lag,
+    by_strips,
+    clock_of,
+    joined,
+)
+from mapinterop_solvers._schedules.sends import SHARE, SHARE_AND_BOUND, VISIT, list_sends
+from mapinterop_solvers._schedules.stages import cut_levels, team_size
 
-_STAGE_TIME, _FEWEST_STAGES, _MOST_STAGES = 4 * SHORTEST_TASK, 16, 1024
+_SHORTEST_PIPELINE = 64 * SHORTEST_TASK  # of an iteration; planning one takes milliseconds
+_POOR_SHARING = 1.3  # the time on the threads, over that with none of them idle
+_LITTLE_GAIN = 0.75  # the same, over that on one thread
 
 
 class LinkRanges(NamedTuple):
@@ -56,15 +66,6 @@ class NodeSchedule(NamedTuple):
     turn: int  # the visit at which the first pass ends
 
 
-class _Tasks(NamedTuple):
-    """One pass over the nodes, in tasks. `span` is its time on the threads."""
-
-    visits: Array
-    cuts: list[int]
-    waits: list[list[int]]
-    span: float
-
-
 def check_schedule(name: str) -> str:
     if name not in ("input", "greedy"):
         raise OptionError(f"this solver visits nodes, in input order or by greedy colours; it has no schedule {name!r}")
@@ -89,13 +90,18 @@ def wavefronts(lowered: LoweredModel, levels: Array) -> tuple[Arrangement, Array
     return Arrangement(variables, edge_order, clique_order, first_is_u, messages_by_node=True), levels[variables]
 
 
-def input_levels(lowered: LoweredModel) -> Array:
-    """A variable's is above that of its neighbours of lower index, which gives the result of the model's order."""
+def _precedences(lowered: LoweredModel) -> tuple[Array, Array]:
+    """The pairs of an earlier and a later variable that the model's order has to keep apart."""
     edges, cliques = lowered.edges, lowered.cliques
     owner = np.repeat(np.arange(len(cliques.at)), np.diff(cliques.scope_at))
     chained, within = cliques.variables[np.lexsort((cliques.variables, owner))], np.diff(owner) == 0
     earlier = np.concatenate([np.minimum(edges.first, edges.second), chained[:-1][within]])
-    later = np.concatenate([np.maximum(edges.first, edges.second), chained[1:][within]])
+    return earlier, np.concatenate([np.maximum(edges.first, edges.second), chained[1:][within]])
+
+
+def input_levels(lowered: LoweredModel) -> Array:
+    """A variable's is above that of its neighbours of lower index, which gives the result of the model's order."""
+    earlier, later = _precedences(lowered)
     order, levels = order_by(later, len(lowered.label_counts)), np.zeros(len(lowered.label_counts), np.int64)
     _raise_levels(earlier[order], later[order], levels)
     return levels
@@ -123,25 +129,28 @@ def node_schedule(
     sweeps_for: Callable[[LinkRanges], list[Sweep]],
     threads: int,
 ) -> NodeSchedule:
-    count, clock = len(levels), _clock(lowered, arrangement, p)
+    count, clock = len(levels), clock_of(lowered, arrangement, p)
     nodes, first, end = np.arange(count), p.nodes["links"][:-1], p.nodes["links"][1:]
     links = LinkRanges(first, clock.link_from(nodes, nodes), clock.link_from(nodes, nodes + 1), end)
     passes = [(_visits(sweep), sweep.is_backward) for sweep in sweeps_for(links)]
     checkpoint()
 
     times = [clock.times(visits) for visits, _ in passes]
-    total, choices = sum(float(some.sum()) for some in times), [list[_Tasks]()]
+    total, is_pairwise = sum(float(some.sum()) for some in times), len(lowered.cliques.at) == 0
+    sweeps = []
     for (visits, is_backward), some in zip(passes, times, strict=True):
         checkpoint()
-        choices[0].append(_Tasks(visits, *cut_levels(levels[::-1] if is_backward else levels, some, threads)))
-    if threads > 1 and len(lowered.cliques.at) == 0 and len(p.links) > 16 * count:
-        choices.append([_by_blocks(visits, backward, clock, total, threads) for visits, backward in passes])
-    elif threads > 1 and len(lowered.cliques.at) == 0 and _is_long_and_narrow(total, choices[0]):
-        choices.append([_by_lag(visits, backward, clock, threads) for visits, backward in passes])
-    sweeps = min(choices, key=lambda sweeps: sum(sweep.span for sweep in sweeps))
-    size = team_size(total, sum(sweep.span for sweep in sweeps), threads)
+        sweeps.append(Tasks(visits, *cut_levels(levels[::-1] if is_backward else levels, some, threads)))
+    is_dense, is_long = is_pairwise and len(p.links) > 16 * count, threads > 1 and total > _SHORTEST_PIPELINE
+    if threads > 1 and is_dense:
+        sweeps = _sooner(sweeps, [by_blocks(*one, clock, total, threads) for one in passes])
+    if is_long and _span_of(sweeps) > _POOR_SHARING * total / threads:
+        sweeps = _sooner(sweeps, _pipelines(lowered, arrangement, passes, times, threads) or sweeps)
+    if is_long and is_pairwise and not is_dense and _span_of(sweeps) > _LITTLE_GAIN * total:
+        sweeps = _sooner(sweeps, [by_lag(*one, clock, threads) for one in passes])
+    size = team_size(total, _span_of(sweeps), threads)
     if size == 1:
-        sweeps = [_Tasks(visits, [0, count], [[]], 0.0) for visits, _ in passes]
+        sweeps = [Tasks(visits, [0, count], [[]], 0.0) for visits, _ in passes]
 
     cuts: list[int] = [0]
     waits: list[list[int]] = []
@@ -151,39 +160,31 @@ def node_schedule(
         waits += [[base + task for task in earlier] or unawaited for earlier in sweep.waits]
         cuts += [first_visit + cut for cut in sweep.cuts[1:]]
     del clock, times
-    visits, turn = _joined([sweep.visits for sweep in sweeps]), len(sweeps[0].visits)
-    del passes, choices, sweeps, sweep
+    visits, turn = joined([sweep.visits for sweep in sweeps]), len(sweeps[0].visits)
+    del passes, sweeps, sweep
     checkpoint()
     return NodeSchedule(visits, list_sends(p, visits), np.array(cuts), waits, size, total, turn)
 
 
-def _clock(lowered: LoweredModel, arrangement: Arrangement, p: Packed) -> _Clock:
-    lanes, degrees = len(p.lanes), np.diff(p.nodes["links"])
-    slot_times = np.repeat(clique_pass_times(lowered), np.diff(lowered.cliques.scope_at))
-    times = np.append(edge_pass_times(lowered, lanes)[arrangement.edges], slot_times.mean() if len(slot_times) else 0)
-    elapsed = np.zeros(len(p.links) + 1)
-    np.cumsum(times[np.maximum(p.links["end"] >> 1, -1)], dtype=np.float64, out=elapsed[1:])
-    checkpoint()
-    own_times = node_times(lowered.label_counts[arrangement.variables], lanes) * (1 + degrees / 4)
-    count = len(degrees)
-    keys: Array = np.repeat(np.arange(count, dtype=np.int32 if count < 2**15 else np.int64) * count, degrees)
-    keys += p.links["other"]
-    return _Clock(keys, elapsed, own_times, count)
+def _span_of(sweeps: list[Tasks]) -> float:
+    return sum(sweep.span for sweep in sweeps)
 
 
-class _Clock(NamedTuple):
-    keys: Array  # node * count + other, for each link
-    elapsed: Array
-    own_times: Array
-    nodes: int
+def _sooner(sweeps: list[Tasks], others: list[Tasks]) -> list[Tasks]:
+    return min(sweeps, others, key=_span_of)
 
-    def link_from(self, nodes: Array, other: Array | int) -> Array:
-        """Each node's first link whose `other` is at least this."""
-        return np.searchsorted(self.keys, (nodes.astype(np.int64) * self.nodes + other).astype(self.keys.dtype))
 
-    def times(self, visits: Array) -> Array:
-        sharing = np.where(visits["then"] == NOTHING_MORE, 0.0, self.own_times[visits["node"]])
-        return np.asarray(self.elapsed[visits["end"]] - self.elapsed[visits["first"]] + sharing)
+def _pipelines(
+    lowered: LoweredModel, arrangement: Arrangement, passes: list[tuple[Array, bool]], times: list[Array], threads: int
+) -> list[Tasks] | None:
+    """None unless the nodes keep the model's order among neighbours."""
+    (earlier, later), variables = _precedences(lowered), arrangement.variables
+    node_of = inverse(variables)
+    if (node_of[earlier] > node_of[later]).any():
+        return None
+    return [
+        by_strips(*one, some, variables, (earlier, later), threads) for one, some in zip(passes, times, strict=True)
+    ]
 
 
 def _visits(sweep: Sweep) -> Array:
@@ -195,89 +196,3 @@ def _visits(sweep: Sweep) -> Array:
         1.0 / np.maximum(sweep.parts, 1),
     )
     return visits
-
-
-def _joined(visits: list[Array]) -> Array:
-    """NumPy copies records field by field, and plain bytes several times faster."""
-    return np.concatenate([some.view(np.uint8) for some in visits]).view(VISIT)
-
-
-def _by_blocks(visits: Array, backward: bool, clock: _Clock, total: float, threads: int) -> _Tasks:
-    """Split each node's edges by the block of nodes that they come from, as a blocked triangular solve does.
-
-    Only the edges within a block, and its nodes' sums, must wait for each other; those tasks form a chain.
-    """
-    count = int(np.clip(np.sqrt(total / SHORTEST_TASK / 2), 2, min(8 * threads, clock.nodes)))
-    bounds = np.linspace(0, clock.nodes, count + 1).astype(np.int64)
-    ranges = [(bounds[block], bounds[block + 1]) for block in range(count)][:: -1 if backward else 1]
-    of_block = [visits[(visits["node"] >= low) & (visits["node"] < high)] for low, high in ranges]
-
-    # A task (source, target) may start once the source's nodes are done, if they come first. The next block's turn
-    # comes as soon as it can, and the tasks for later blocks keep the other threads busy meanwhile.
-    pairs = [(source, 0) for source in range(1, count)] + [(0, 0)]
-    for source in range(count - 1):
-        ahead = [(source, target) for target in range(source + 1, count)]
-        unvisited = [(later, source + 1) for later in range(source + 2, count)]
-        pairs += [*unvisited, *ahead[:threads], (source + 1, source + 1), *ahead[threads:]]
-
-    pieces: list[Array] = []
-    waits: list[list[int]] = []
-    into: list[list[int]] = [[] for _ in range(count)]
-    own_task: dict[int, int] = {}
-    for source, target in pairs:
-        piece = of_block[target].copy()
-        for field, other in zip(("first", "end"), ranges[source], strict=True):
-            piece[field] = clock.link_from(piece["node"], other).clip(
-                of_block[target]["first"], of_block[target]["end"]
-            )
-        if source == target:
-            own_task[target] = len(pieces)
-            waits.append(into[target] + ([own_task[target - 1]] if target else []))
-        else:
-            piece = piece[piece["end"] > piece["first"]]
-            if len(piece) == 0:
-                continue
-            piece["then"] = NOTHING_MORE
-            into[target].append(len(pieces))
-            waits.append([own_task[source]] if source < target else [])
-        pieces.append(piece)
-    cuts = np.cumsum([0, *map(len, pieces)]).tolist()
-    return _Tasks(_joined(pieces), cuts, waits, _span([clock.times(piece).sum() for piece in pieces], waits, threads))
-
-
-def _is_long_and_narrow(total: float, wavefronts: list[_Tasks]) -> bool:
-    return total > _FEWEST_STAGES * _STAGE_TIME and sum(sweep.span for sweep in wavefronts) > 0.75 * total
-
-
-def _by_lag(visits: Array, backward: bool, clock: _Clock, threads: int) -> _Tasks:
-    """For narrow wavefronts: while one thread visits a stage of nodes, another collects for the next from afar."""
-    times = clock.times(visits)
-    stage = even_blocks(times, int(min(_MOST_STAGES, 1 + times.sum() / _STAGE_TIME)))
-    starts = np.append(np.flatnonzero(np.diff(stage, prepend=-1)), len(visits))
-    count = len(starts) - 1
-    # Near are a node's own stage and the one before it.
-    done = np.repeat(starts[np.maximum(np.arange(count) - 1, 0)], np.diff(starts))
-    border = clock.link_from(visits["node"], clock.nodes - done if backward else done)
-    near, far = visits.copy(), visits.copy()
-    border = border.clip(visits["first"], visits["end"])
-    near["end" if backward else "first"] = far["first" if backward else "end"] = border
-    far["then"] = NOTHING_MORE
-    pieces, waits = [near[: starts[1]]], [list[int]()]
-    for later in range(1, count):
-        piece, last = far[starts[later] : starts[later + 1]], len(pieces) - 1
-        pieces += [piece[piece["end"] > piece["first"]], near[starts[later] : starts[later + 1]]]
-        waits += [[last - 2] if later > 1 else [], [last, last + 1]]
-    cuts = np.cumsum([0, *map(len, pieces)]).tolist()
-    visits = _joined(pieces)
-    elapsed = np.append(0, np.cumsum(clock.times(visits)))
-    return _Tasks(visits, cuts, waits, _span(np.diff(elapsed[cuts]).tolist(), waits, threads))
-
-
-def _span(times: list[float], waits: list[list[int]], threads: int) -> float:
-    """When the last task ends, if threads take them in order."""
-    free, ends, started = [0.0] * threads, list[float](), 0.0
-    for time, earlier in zip(times, waits, strict=True):
-        started = max(started, free.pop(free.index(min(free))), *(ends[task] for task in earlier))
-        ends.append(started + time + SHORTEST_TASK / 4)
-        free.append(ends[-1])
-    return max(free)
