@@ -7,50 +7,33 @@ away more than its belief has above its minimum, so the bound never falls and is
 
 from __future__ import annotations
 
-from math import inf
-from typing import Annotated, Any
+from typing import Annotated
 
-from _mapinterop_runtime.kernels import inline, only_with, stored_kernel
+from _mapinterop_runtime.kernels import stored_kernel
 from _mapinterop_runtime.scalars import greater, lesser
 from _mapinterop_runtime.signatures import Float64s, Int64s
 from mapinterop.plugin import Array
-from mapinterop_solvers._factors.clique import clique_minima
-from mapinterop_solvers._factors.edge import edge_at, send_to_u, send_to_v
-from mapinterop_solvers._factors.excerpt import Excerpts, has_all_rows, renew, through_excerpt, through_small_square
-from mapinterop_solvers._factors.potts_clique import slots_to_read
-from mapinterop_solvers._factors.table import Prefetch, to_two_vectors
-from mapinterop_solvers._factors.views import through_tile
-from mapinterop_solvers._models.packed import HEAD, INPUTS, Packed, Workspace, buffer_of, slot_buffer, spend
-from mapinterop_solvers._runtime.team import TaskQueue, begin, claim, complete
-from mapinterop_solvers._runtime.tiles import (
-    Tile,
-    prefetch_third,
-    rows_2,
-    rows_4,
-    rows_10,
-    rows_13,
-    rows_16,
+from mapinterop_solvers._dual.node_collecting import (
+    collect_from_clique,
+    collect_from_edge,
+    collect_from_excerpt,
+    collect_from_potts,
+    collect_from_tile,
+    collect_from_two_vectors,
 )
+from mapinterop_solvers._dual.node_sharing import share_out
+from mapinterop_solvers._factors.excerpt import Excerpts
+from mapinterop_solvers._models.packed import Packed, Workspace, buffer_of, spend
+from mapinterop_solvers._runtime.team import TaskQueue, begin, claim, complete
 from mapinterop_solvers._runtime.vectors import (
-    Span,
-    Vector,
-    convert,
-    lowest,
-    minimum,
-    padded,
-    prefetch,
     prefetch_lines,
     roundoff,
     span,
-    splat,
     vector_span,
-    where_finite,
     width,
 )
-from mapinterop_solvers._schedules.excerpts import EXCERPTS_AHEAD
 from mapinterop_solvers._schedules.sends import (
     CLIQUE_FORM,
-    EXCERPT_FORM,
     POTTS_FORM,
     SEND,
     SENDS_AHEAD,
@@ -61,7 +44,6 @@ from mapinterop_solvers._schedules.sends import (
     VISIT,
 )
 
-_OWN_AHEAD = 768  # entries; a larger table prefetches its own further rows, and a smaller one the next table
 _WORK_PER_SEND = 16
 
 
@@ -101,215 +83,24 @@ def iterate(
             while k < end:
                 # The usual case gets a loop of its own, short enough for everything to stay in registers.
                 while k < end and sends[k].form == TILE_FORM:
-                    _collect_from_tile(p, labels, alive, sends[k], sends[k + SENDS_AHEAD], shares, x)
+                    collect_from_tile(p, labels, alive, sends[k], sends[k + SENDS_AHEAD], shares, x)
                     k += 1
-                while k < end and _collect_from_excerpt(excerpts, p, labels, share, sends, k, workspace):
+                while k < end and collect_from_excerpt(excerpts, p, labels, share, sends, k, workspace):
                     k += 1
                 if k == end or sends[k].form == TILE_FORM:
                     continue
                 if sends[k].form == TWO_VECTORS_FORM:
-                    _collect_from_two_vectors(p, labels, share, sends[k], sends[k + 2], shares, x)
+                    collect_from_two_vectors(p, labels, share, sends[k], sends[k + 2], shares, x)
                 elif sends[k].form == POTTS_FORM:
-                    _collect_from_potts(p, labels, share, sends[k], sends[k + SENDS_AHEAD], shares)
+                    collect_from_potts(p, labels, share, sends[k], sends[k + SENDS_AHEAD], shares)
                 elif sends[k].form == CLIQUE_FORM:
-                    _collect_from_clique(p, node, sends[k], shares, workspace)
+                    collect_from_clique(p, node, sends[k], shares, workspace)
                 else:
-                    _collect_from_edge(p, node, sends, k, shares, workspace)
+                    collect_from_edge(p, node, sends, k, shares, workspace)
                 k += 1
             if visit.then == SHARE:
-                _share(p, node, degree, visit, share, span(p.beliefs, node.at, p.lanes), 0.0)
+                share_out(p, node, degree, visit, share, span(p.beliefs, node.at, p.lanes), 0.0)
             elif visit.then == SHARE_AND_BOUND:
                 total = span(workspace.reals, 0, p.lanes)
-                minima[visit.node] = _share(p, node, degree, visit, share, total, 1.01 * (p.slack + roundoff(share)))
+                minima[visit.node] = share_out(p, node, degree, visit, share, total, 1.01 * (p.slack + roundoff(share)))
         complete(queue, task)
-
-
-@inline
-def _share(p: Packed, node: Any, degree: int, visit: Any, share: Span, total: Span, slack: float) -> float:
-    """Sum the belief in the precision of `total`, less `slack` times the size of its terms, and return its minimum."""
-    belief, messages = span(p.beliefs, node.at, p.lanes), vector_span(p.messages, visit.messages, p.lanes)
-    least, stride, j = splat(total, inf), padded(node.labels, share), 0
-    # A little is held back, so that no rounding here or in `share - message` gives away more than there is.
-    weight, unary = visit.weight * (1.0 - 8.0 * roundoff(share)), span(p.unaries, node.at, p.lanes)
-    if stride == width(share):
-        summed = _summed(convert(unary[0], total), messages, degree, width(share), total, slack)
-        floor = lowest(summed)
-        belief[0], share[0] = convert(summed, belief), convert(weight * (summed - floor), share)
-        return floor  # type: ignore[no-any-return]
-    if stride == 2 * width(share):
-        return _share_two_vectors(unary, messages, degree, weight, belief, share, total, slack)
-    while j < stride:
-        summed = _summed(convert(unary[j], total), messages + j, degree, stride, total, slack)
-        total[j], least, j = summed, minimum(least, summed), j + width(share)
-    floor, j = lowest(least), 0
-    while j < stride:
-        belief[j], share[j] = convert(total[j], belief), convert(weight * (total[j] - floor), share)
-        j += width(share)
-    return floor  # type: ignore[no-any-return]
-
-
-@inline
-def _share_two_vectors(
-    unary: Span, messages: Span, count: int, weight: float, belief: Span, share: Span, like: Span, slack: float
-) -> float:
-    """Both stay in registers, and have one loop over the messages."""
-    second, left_sizes, right_sizes = width(share), splat(messages, 0.0), splat(messages, 0.0)
-    left, right = convert(unary[0], like), convert(unary[second], like)
-    while count:
-        left, left_sizes = left + convert(messages[0], like), left_sizes + abs(messages[0])
-        right, right_sizes = right + convert(messages[second], like), right_sizes + abs(messages[second])
-        messages, count = messages + 2 * second, count - 1
-    if slack:
-        left, right = left - slack * convert(left_sizes, like), right - slack * convert(right_sizes, like)
-    floor = lowest(minimum(left, right))
-    belief[0], share[0] = convert(left, belief), convert(weight * (left - floor), share)
-    belief[second], share[second] = convert(right, belief), convert(weight * (right - floor), share)
-    return floor  # type: ignore[no-any-return]
-
-
-@inline
-def _summed(summed: Vector, messages: Span, count: int, stride: int, like: Span, slack: float) -> Vector:
-    sizes = splat(messages, 0.0)
-    while count:
-        summed, sizes = summed + convert(messages[0], like), sizes + abs(messages[0])
-        messages, count = messages + stride, count - 1
-    return summed - slack * convert(sizes, like) if slack else summed
-
-
-@inline
-def _through_tile(tile: Tile, columns: int, to_v: bool, x: Vector, y: Span, ahead: Span, is_shared: bool) -> Vector:
-    if len(tile) * width(y) <= 16:
-        prefetch(ahead, 0)
-    elif not is_shared:
-        prefetch_third(ahead, len(tile), columns, 0)
-        prefetch_third(ahead, len(tile), columns, 1)
-        prefetch_third(ahead, len(tile), columns, 2)
-    return through_tile(tile, to_v, x, y)
-
-
-@inline
-def _collect_from_tile(p: Packed, labels: int, alive: Vector, send: Any, upcoming: Any, shares: Array, x: Span) -> None:
-    table, to_v = span(p.tables, send.table, p.lanes), send.to_v
-    rows, columns = (labels, int(send.senders)) if to_v else (int(send.senders), labels)
-    given = vector_span(shares, send.share, p.lanes)[0] - vector_span(p.messages, send.back, p.lanes)[0]
-    # One of the two passes meets tables far apart in memory, and both the messages back.
-    prefetch(vector_span(p.messages, upcoming.back, p.lanes), 0)
-    ahead, is_shared = span(p.tables, upcoming.table, p.lanes), upcoming.table == send.table
-    if rows <= 2:
-        minima = _through_tile(rows_2(table, columns), columns, to_v, given, x, ahead, is_shared)
-    elif rows <= 4 or width(x) == 4:
-        minima = _through_tile(rows_4(table, columns), columns, to_v, given, x, ahead, is_shared)
-    elif rows <= 10:
-        minima = _through_tile(rows_10(table, columns), columns, to_v, given, x, ahead, is_shared)
-    elif rows <= 13:
-        minima = _through_tile(rows_13(table, columns), columns, to_v, given, x, ahead, is_shared)
-    else:
-        minima = _through_tile(rows_16(table, columns), columns, to_v, given, x, ahead, is_shared)
-    vector_span(p.messages, send.message, p.lanes)[0] = where_finite(alive, minima, 0.0)
-
-
-@inline
-def _collect_from_two_vectors(
-    p: Packed, labels: int, alive: Span, send: Any, upcoming: Any, shares: Array, x: Span
-) -> None:
-    share, back = vector_span(shares, send.share, p.lanes), vector_span(p.messages, send.back, p.lanes)
-    message, second = vector_span(p.messages, send.message, p.lanes), width(x)
-    x[0], x[second] = share[0] - back[0], share[second] - back[second]
-    table, ahead = span(p.tables, send.table, p.lanes), span(p.tables, upcoming.table, p.lanes)
-    left, right = to_two_vectors(table, int(send.senders), labels, x, ahead, 3)
-    message[0], message[second] = where_finite(alive[0], left, 0.0), where_finite(alive[second], right, 0.0)
-
-
-@only_with("records", otherwise=False)
-def _collect_from_excerpt(
-    excerpts: Excerpts, p: Packed, labels: int, alive: Span, sends: Array, k: int, workspace: Workspace
-) -> bool:
-    """Says whether send k goes through an excerpt, and so is done."""
-    send, upcoming = sends[k], sends[k + EXCERPTS_AHEAD + 1]
-    if send.form != EXCERPT_FORM:
-        return False
-    record, later = excerpts.records[send.table], excerpts.records[send.table + EXCERPTS_AHEAD]
-    share, back = vector_span(p.shares, send.share, p.lanes), vector_span(p.messages, send.back, p.lanes)
-    message, x = vector_span(p.messages, send.message, p.lanes), buffer_of(workspace, 0, share)
-    ahead, senders, second = span(excerpts.entries, later.at, p.lanes), int(send.senders), width(x)
-    prefetch_lines(ahead, 5)
-    prefetch_lines(vector_span(p.messages, upcoming.back, p.lanes), 2)
-    if senders == labels and labels <= 2 * second:
-        is_whole, left, right = through_small_square(excerpts, record, labels, share, back, x)
-        if is_whole:
-            message[0], message[second] = where_finite(alive[0], left, 0.0), where_finite(alive[second], right, 0.0)
-            return True
-    j = 5 * second
-    while j < later.size:
-        prefetch_lines(ahead + j, 4)
-        j += 4 * second
-    j = 0
-    while j < senders:
-        prefetch(vector_span(p.messages, upcoming.back, p.lanes), j + 2 * second)
-        prefetch(vector_span(p.shares, upcoming.share, p.lanes), j)
-        x[j], j = share[j] - back[j], j + second
-    if not (has_all_rows(excerpts, record, senders, x) or renew(excerpts, send.table, p.tables, senders, labels, x)):
-        source = excerpts.sources[send.table]
-        send.form, send.table = source.form, source.table
-        return False
-    out, j = buffer_of(workspace, 1, x), 0
-    through_excerpt(excerpts, record, senders, labels, x, buffer_of(workspace, 2, x), out)
-    while j < labels:
-        message[j], j = where_finite(alive[j], out[j], 0.0), j + second
-    spend(workspace, senders * labels >> 3)
-    return True
-
-
-@only_with("has_distances")
-def _collect_from_potts(p: Packed, labels: int, alive: Span, send: Any, upcoming: Any, shares: Array) -> None:
-    share, back = vector_span(shares, send.share, p.lanes), vector_span(p.messages, send.back, p.lanes)
-    message, least, j = vector_span(p.messages, send.message, p.lanes), splat(share, inf), 0
-    while j < labels:
-        prefetch(vector_span(p.messages, upcoming.back, p.lanes), j)
-        least, j = minimum(least, share[j] - back[j]), j + width(share)
-    from_afar, if_equal, j = splat(share, lowest(least) + p.tables[send.table + 1]), p.tables[send.table + HEAD], 0
-    while j < labels:
-        message[j], j = where_finite(alive[j], minimum(from_afar, share[j] - back[j] + if_equal), 0.0), j + width(share)
-
-
-@inline
-def _collect_from_edge(p: Packed, node: Any, sends: Array, k: int, shares: Array, workspace: Workspace) -> None:
-    send, labels = sends[k], int(node.labels)
-    table, senders, to_v = span(p.tables, send.table, p.lanes), int(send.senders), send.to_v
-    message, back = vector_span(p.messages, send.message, p.lanes), vector_span(p.messages, send.back, p.lanes)
-    share, alive = vector_span(shares, send.share, p.lanes), span(shares, node.at, p.lanes)
-    if senders == 0:
-        senders, share = int(p.nodes[send.share].labels), span(shares, p.nodes[send.share].at, p.lanes)
-    rows, columns = (labels, senders) if to_v else (senders, labels)
-    edge, x = edge_at(p, int(send.form), send.table, rows, columns), buffer_of(workspace, 0, table)
-    out, ahead, j = buffer_of(workspace, 1, table), span(p.tables, sends[k + 1].table, p.lanes), 0
-    if rows * columns > _OWN_AHEAD:
-        ahead = table + _OWN_AHEAD
-    while j < senders:
-        prefetch(vector_span(p.messages, sends[k + 2].back, p.lanes), j)
-        x[j], j = share[j] - back[j], j + width(table)
-    if to_v:
-        send_to_v(edge, x, out, Prefetch(ahead, 4), workspace)
-    else:
-        send_to_u(edge, x, out, Prefetch(ahead, 4), workspace)
-    j = 0
-    while j < labels:
-        message[j], j = where_finite(alive[j], out[j], 0.0), j + width(table)
-
-
-@only_with("cliques")
-def _collect_from_clique(p: Packed, node: Any, send: Any, shares: Array, workspace: Workspace) -> None:
-    target = send.table
-    clique = p.cliques[p.slots[target].clique]
-    # Nodes come in the order of a Potts clique's slots, so only the slot that collected last has changed since.
-    first, end = slots_to_read(p, clique, target)
-    for slot in range(first, end):
-        record, buffer = p.slots[slot], slot_buffer(p, clique, slot, INPUTS, workspace)
-        sender = p.nodes[record.node]
-        share, back = span(shares, sender.at, p.lanes), vector_span(p.messages, record.message, p.lanes)
-        for j in range(0, sender.labels, len(p.lanes)):
-            buffer[j] = convert(share[j], buffer) - convert(back[j], buffer)
-    minima = clique_minima(p, clique, target, INPUTS, workspace)
-    message, alive = vector_span(p.messages, send.message, p.lanes), span(shares, node.at, p.lanes)
-    for j in range(0, node.labels, len(p.lanes)):
-        message[j] = where_finite(alive[j], convert(minima[j], message), 0.0)
