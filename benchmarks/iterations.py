@@ -67,12 +67,17 @@ def beside_a_busy_process(name: str) -> None:
 
 def time_to_bound(name: str, target: float) -> None:
     plain, model = both_forms(name)
-    seconds, bounds = yardstick.baseline_trws(plain, iterations=1000, seconds=20)
+    bounds = yardstick.baseline_trws(plain, iterations=1000, seconds=20)[1]
     goal = bounds[-1] - 1e-3 * abs(bounds[-1])
-    results = [mi.solve(model, "mplp++", threads=2, callback=lambda now: now.bound >= goal) for _ in range(16)][1:]
-    ours = np.median([result.seconds if result.bound >= goal else np.inf for result in results])
-    theirs, setup = seconds[np.argmax(bounds >= goal)], np.median([result.setup_seconds for result in results])
-    detail = f"{1e3 * ours:.3g} ms, of which {1e3 * setup:.3g} are set-up, against {1e3 * theirs:.0f} ms"
+    needed, setups = int(np.argmax(bounds >= goal)) + 1, []
+
+    def solving() -> float:
+        results = [mi.solve(model, "mplp++", threads=2, callback=lambda now: now.bound >= goal) for _ in range(5)]
+        setups.extend(result.setup_seconds for result in results)
+        return float(np.median([result.seconds if result.bound >= goal else np.inf for result in results]))
+
+    theirs, ours = medians(lambda: yardstick.baseline_trws(plain, needed)[0][-1], solving, repeats=7)
+    detail = f"{1e3 * ours:.3g} ms, of which {1e3 * np.median(setups):.3g} are set-up, against {1e3 * theirs:.0f} ms"
     report(f"mplp++ {name}: within 0.1% of baseline's bound, times sooner", theirs / ours, least=target, detail=detail)
 
 
@@ -146,7 +151,7 @@ SECTIONS = {
     "converting": [partial(converting, name) for name in ("pose(600)", "rotamers()", "pdb1b25")],
     "trws": [
         partial(per_iteration, "trws", "pose(600)", 4, 1.5),
-        partial(per_iteration, "trws", "pdb1b25", 4, 1 / 1.1),
+        partial(per_iteration, "trws", "pdb1b25", 4, 1.5),
         partial(per_iteration, "trws", "gm_000", 8, 1 / 1.1),
         partial(per_iteration, "trws", "Segmentation_11", 6, 1 / 1.1),
         partial(per_iteration, "trws", "rus_50_100_2_3", 3, 1 / 1.1),

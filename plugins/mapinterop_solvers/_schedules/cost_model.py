@@ -23,6 +23,8 @@ def edge_pass_times(lowered: LoweredModel, lanes: int) -> Array:
 def clique_pass_times(lowered: LoweredModel) -> Array:
     """For one message out of each clique."""
     cliques = lowered.cliques
+    if len(cliques.at) == 0:
+        return np.empty(0)
     counts = lowered.label_counts[cliques.variables].astype(np.float64)
     with np.errstate(over="ignore"):
         entries = np.multiply.reduceat(counts, cliques.scope_at[:-1])

@@ -122,7 +122,7 @@ def _by_blocks(lowered: LoweredModel, times: _Times, lanes: int, threads: int) -
 def _clique_masks(lowered: LoweredModel, block: Array, count: int) -> Array:
     """Cliques claim whole eighths of the nodes, or there could be a task for every set of blocks."""
     eighth = np.arange(count) * 8 // count
-    wide_bits = np.array([sum(1 << int(b) for b in np.flatnonzero(eighth == part)) for part in eighth], np.uint64)
+    wide_bits = ((eighth[:, None] == eighth) << np.arange(count, dtype=np.uint64)).sum(axis=1)
     return np.bitwise_or.reduceat(wide_bits[block[lowered.cliques.variables]], lowered.cliques.scope_at[:-1])
 
 
