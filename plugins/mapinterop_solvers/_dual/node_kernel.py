@@ -85,9 +85,10 @@ def iterate(
                 while k < end and sends[k].form == TILE_FORM:
                     collect_from_tile(p, labels, alive, sends[k], sends[k + SENDS_AHEAD], shares, x)
                     k += 1
-                while k < end and collect_from_excerpt(excerpts, p, labels, share, sends, k, workspace):
+                if k == end:
+                    break
+                if collect_from_excerpt(excerpts, p, labels, share, sends, k, workspace):
                     k += 1
-                if k == end or sends[k].form == TILE_FORM:
                     continue
                 if sends[k].form == TWO_VECTORS_FORM:
                     collect_from_two_vectors(p, labels, share, sends[k], sends[k + 2], shares, x)

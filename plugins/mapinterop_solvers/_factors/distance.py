@@ -21,6 +21,7 @@ from mapinterop_solvers._models.packed import (
     buffer_of,
     spend,
 )
+from mapinterop_solvers._runtime.masks import lanes_up_to_zero, lowest_bit
 from mapinterop_solvers._runtime.vectors import Span, alias_of, get, lowest, minimum, padded, put, splat, width
 
 
@@ -36,22 +37,41 @@ def through_distance(edge: Edge, x: Span, sources: int, out: Span, targets: int,
     form, function, spare, reals = edge.form, edge.table, buffer_of(workspace, BUFFERS // 2, x), workspace.reals
     radius, far, lanes = int(get(function, 0)), get(function, 1), width(x)
     spend(workspace, (sources + targets) * (4 if form >= LINEAR_DISTANCE else 1 + (radius >> 3)))
-    if form == DISTANCE_WITH_CHEAP_FAR:
+    if form == DISTANCE_WITH_CHEAP_FAR and radius > 1:
         _from_afar(radius, far, x, sources, out, targets)
     else:
-        # No near cost is above the far one, so it does no harm to offer the far cost from every label.
+        # Where no near cost is above the far one, it does no harm to offer the far cost from every label.
         least, j = x[0], lanes
         while j < sources:
             least, j = minimum(least, x[j]), j + lanes
-        least, j = splat(x, lowest(least) + far), 0
+        floor, j = lowest(least), 0
         while j < targets:
-            out[j], j = least, j + lanes
+            out[j], j = splat(x, floor + far), j + lanes
+        if form == DISTANCE_WITH_CHEAP_FAR and floor < inf:
+            _offer_second_best(floor, far, x, sources, out, targets)
     if form == DISTANCE or form == DISTANCE_WITH_CHEAP_FAR:  # noqa: SIM109
         _from_near(function + HEAD, radius, x, sources, out, targets, spare)
     elif form == LINEAR_DISTANCE:
         _linear_envelope(get(function, HEAD + 1), x, sources, out, targets)
     else:
         _quadratic_envelope(get(function, HEAD + 1), x, sources, out, targets, reals)
+
+
+@inline
+def _offer_second_best(floor: float, far: float, x: Span, sources: int, out: Span, targets: int) -> None:
+    """With a radius of 1, the best label alone cannot have the far cost from itself."""
+    best, others, second, j = -1, splat(x, inf), inf, 0
+    while j < sources:
+        mask = lanes_up_to_zero(x[j] - floor) if best < 0 else 0
+        if mask:
+            best = j + lowest_bit(mask)
+            for s in range(j, j + width(x)):
+                second = lesser(second, inf if s == best else get(x, s))
+        else:
+            others = minimum(others, x[j])
+        j += width(x)
+    if 0 <= best < targets:
+        put(out, best, lesser(second, lowest(others)) + far)
 
 
 @inline
