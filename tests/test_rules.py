@@ -148,6 +148,21 @@ def test_fast_paths_equal_their_tables(function, written_out):
             assert (found <= max(bounds) + margin).all()
 
 
+@given(seeds, st.lists(st.sampled_from([1, 2, 16, 17, 40]), min_size=2, max_size=2))
+def test_a_repulsive_potts_message_with_ties_and_forbidden_labels(seed, counts):
+    rng, counts = np.random.default_rng(seed), [counts[0], 40, counts[1]]
+    model, plain = mi.FactorGraph(counts), Plain(counts)
+    for v, count in enumerate(counts):
+        unary = rng.choice([np.inf, 5, 6], count)
+        unary[rng.choice([0, count - 1, min(16, count - 1)], 2)] = rng.integers(2, size=2)
+        model.add_factor((v,), unary)
+        plain.add((v,), unary)
+    for scope in [(0, 1), (2, 1)]:
+        model.add_factor(scope, mi.Potts(-8.0))
+        plain.add(scope, model.table(-1))
+    assert run(model, "trws", 1).bound == pytest.approx(plain.optimum())
+
+
 @given(seeds, st.sampled_from([-1.0, 0.5, 3.0]))
 def test_potts_cliques_equal_their_tables(seed, weight):
     plain = random_model(seed, tidy=True, variables=5)

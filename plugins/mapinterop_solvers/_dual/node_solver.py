@@ -63,7 +63,7 @@ class NodeSolver(DualAscent):
 
             return NodeEngine(p, plan, self._levels, active)
 
-        self._excerpt_plan = excerpt_plan = ExcerptPlan(p, plan.visits, plan.sends)
+        self._excerpt_plan = excerpt_plan = ExcerptPlan(self._packing, plan.visits, plan.sends)
         work = (plan.tasks, active, plan.visits, excerpt_plan.sends, excerpt_plan.excerpts, p)
 
         def iteration(queue: TaskQueue, leads: bool, minima: Array, workspace: Workspace) -> None:

@@ -13,7 +13,8 @@ from mapinterop_solvers._factors.reaches import LANES, Tables, find_reaches
 from mapinterop_solvers._models.budget import excerpt_entries
 from mapinterop_solvers._models.indices import first_of_equals
 from mapinterop_solvers._models.packed import TABLE, Packed, aligned_empty
-from mapinterop_solvers._schedules.sends import EXCERPT_FORM, TWO_VECTORS_FORM
+from mapinterop_solvers._models.packing import Packing
+from mapinterop_solvers._schedules.sends import EXCERPT_FORM, SEND, TWO_VECTORS_FORM
 
 EXCERPTS_AHEAD = 2  # the list of excerpts has this many to spare
 _FEWEST_ROWS, _FEWEST_ENTRIES, _MOST_LABELS = 8, 256, 2**12
@@ -35,13 +36,14 @@ class _Candidates(NamedTuple):
 class ExcerptPlan:
     """`sends` and `excerpts` are for the kernel, which turns a send back to its whole table if the excerpt is full."""
 
-    def __init__(self, p: Packed, visits: Array, sends: Array) -> None:
+    def __init__(self, packing: Packing, visits: Array, sends: Array) -> None:
+        p = packing.packed
         self.sends, self._places, self._iterations, self._next_try = sends, np.empty(0, np.int64), 0, 1
         self.excerpts = Excerpts(None, None, None, None)
         if len(p.lanes) == LANES and not p.has_distances:
             self.excerpts = Excerpts(np.empty(0, EXCERPT), np.empty(0, SOURCE), self._places, p.tables[:0])
             if LANES < p.nodes["labels"].max() <= _MOST_LABELS:
-                self._make_if_they_pay(p, visits)
+                self._make_if_they_pay(p, visits, excerpt_entries(packing.entries, len(p.tables)))
 
     def advance(self) -> None:
         """Get ready for the next iteration. The first changes too much; later, full excerpts get rare new chances."""
@@ -51,27 +53,20 @@ class ExcerptPlan:
             self._next_try *= _RETRY_FACTOR
         self._iterations += 1
 
-    def _make_if_they_pay(self, p: Packed, visits: Array) -> None:
+    def _make_if_they_pay(self, p: Packed, visits: Array, room: float) -> None:
         chosen, work = _candidates(p, visits, self.sends)
         sizes, least_saved = chosen.senders * chosen.receivers, max(_LEAST_SAVED, _LEAST_SAVING * work)
         entries = int(sizes.sum())
-        if entries <= least_saved:
+        room -= int((chosen.senders + 3 * chosen.receivers + 2 * LANES).sum())  # for reaches, a row and the diagonal
+        if entries <= least_saved or room <= 0:
             return
+        most_rows = 1 + (min(_LARGEST_SHARE, room / entries) * chosen.senders).astype(np.int64)
         sample = np.searchsorted(np.cumsum(sizes), (np.arange(_SAMPLES) + 0.5) * (entries / _SAMPLES))
         needed, copied = _rows_that_matter(p, visits, self.sends, chosen, sample)
-        saved = 1 - copied / chosen.senders[sample] - _WORK_PER_CHECK / sizes[sample]
-
-        def pays(share: float) -> bool:
-            return bool(entries * np.mean(saved * (needed <= 1 + share * chosen.senders[sample])) > least_saved)
-
-        if not pays(_LARGEST_SHARE):
-            return
-        first = first_of_equals(*chosen.tables)
-        room = excerpt_entries(int(sizes[first == np.arange(len(first))].sum()), len(p.tables))
-        room -= int((chosen.senders + 3 * chosen.receivers + 2 * LANES).sum())  # reaches, a row and the diagonal
-        if room > 0 and pays(share := min(_LARGEST_SHARE, room / entries)):
-            self.excerpts = _empty_excerpts(p, self.sends, chosen, first, 1 + (share * chosen.senders).astype(np.int64))
-            self.sends, self._places = self.sends.view(np.uint8).copy().view(self.sends.dtype), chosen.places
+        saved = 1 - np.minimum(copied, most_rows[sample]) / chosen.senders[sample] - _WORK_PER_CHECK / sizes[sample]
+        if entries * np.mean(saved * (needed <= most_rows[sample])) > least_saved:
+            self.excerpts = _empty_excerpts(p, self.sends, chosen, most_rows)
+            self.sends, self._places = self.sends.view(np.uint8).copy().view(SEND), chosen.places
 
 
 def _candidates(p: Packed, visits: Array, sends: Array) -> tuple[_Candidates, int]:
@@ -100,9 +95,10 @@ def _rows_that_matter(p: Packed, visits: Array, sends: Array, chosen: _Candidate
     return np.asarray(((x <= limits[..., None]) & (x < inf) & (rows < senders)).sum(axis=-1))
 
 
-def _empty_excerpts(p: Packed, sends: Array, chosen: _Candidates, first: Array, most_rows: Array) -> Excerpts:
-    """Each is made at its first use. `first` is the first candidate with the same table."""
-    (places, senders, receivers, to_v, tables), count = chosen, len(first)
+def _empty_excerpts(p: Packed, sends: Array, chosen: _Candidates, most_rows: Array) -> Excerpts:
+    """Each is made at its first use."""
+    places, senders, receivers, to_v, tables = chosen
+    first, count = first_of_equals(*tables), len(places)
     leads = first == np.arange(count)
     reaches_at = offsets_of(tables.room_for_reaches * leads)
     copies_at = _padded(reaches_at[-1]) + offsets_of(_padded((most_rows + (senders == receivers)) * receivers))
