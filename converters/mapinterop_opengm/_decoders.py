@@ -65,7 +65,7 @@ def _explicit(streams: Streams, count: int) -> Decoded:
             raise streams.too_short("values")
     table_at = offsets_of(sizes.astype(np.int64))
     values = streams.reals(int(table_at[-1]))
-    for order in np.flatnonzero(np.bincount(orders[orders > 1])):
+    for order in np.flatnonzero(np.bincount(orders[orders > 1])).tolist():
         functions = np.flatnonzero(orders == order)
         for shape, rows in group_rows(windows(shapes, order)[shape_at[functions]]):
             _fortran_to_c_order(values, table_at[functions[rows]], shape)

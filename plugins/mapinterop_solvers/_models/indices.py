@@ -23,12 +23,13 @@ def inverse(permutation: Array) -> Array:
 
 
 def distinct(values: Array) -> Array:
-    """`np.unique` and `np.median` take longer, and the first call of either imports all of `numpy.ma`."""
+    """In order. `np.unique` takes longer, and imports all of `numpy.ma`."""
     ordered = np.sort(values, axis=None)
     return np.asarray(ordered[np.append(True, ordered[1:] != ordered[:-1])[: len(ordered)]])
 
 
 def median(values: Array) -> float:
+    """`np.median` imports `numpy.ma` too."""
     middle = [(len(values) - 1) // 2, len(values) // 2]
     return float(np.partition(values, middle)[middle].mean())
 

@@ -27,8 +27,8 @@ _RETRY_FACTOR = 8
 
 class _Candidates(NamedTuple):
     places: Array  # in the list of sends
-    senders: Array
-    receivers: Array  # both count labels
+    senders: Array  # their numbers of labels
+    receivers: Array
     to_v: Array
     tables: Tables
 
@@ -46,7 +46,7 @@ class ExcerptPlan:
                 self._make_if_they_pay(p, visits, excerpt_entries(packing.entries, len(p.tables)))
 
     def advance(self) -> None:
-        """Get ready for the next iteration. The first changes too much; later, full excerpts get rare new chances."""
+        """Get ready for the next iteration. The first takes whole tables; full excerpts get ever rarer new tries."""
         if self._iterations == self._next_try and len(self._places):
             self.sends["form"][self._places] = EXCERPT_FORM
             self.sends["table"][self._places] = np.arange(len(self._places))
@@ -70,7 +70,7 @@ class ExcerptPlan:
 
 
 def _candidates(p: Packed, visits: Array, sends: Array) -> tuple[_Candidates, int]:
-    """With the work of all sends."""
+    """Also returns the work of all sends."""
     receivers = np.repeat(p.nodes["labels"][visits["node"]].astype(np.int64), visits["end"] - visits["first"])
     senders, forms = sends["senders"][: len(receivers)].astype(np.int64), sends["form"][: len(receivers)]
     sizes, is_whole = senders * receivers, (forms == TABLE) | (forms == TWO_VECTORS_FORM)
@@ -81,7 +81,7 @@ def _candidates(p: Packed, visits: Array, sends: Array) -> tuple[_Candidates, in
 
 
 def _rows_that_matter(p: Packed, visits: Array, sends: Array, chosen: _Candidates, sample: Array) -> Array:
-    """How many, without and with the margin, judging by the beliefs as they are."""
+    """How many, without and with the margin. A sender's weighted belief stands in for what it will send."""
     tables, senders, places = chosen.tables.take(sample), chosen.senders[sample, None], chosen.places[sample]
     reaches_at = offsets_of(tables.room_for_reaches)
     reaches = np.empty(reaches_at[-1], p.tables.dtype)

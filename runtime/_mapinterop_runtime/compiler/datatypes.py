@@ -64,7 +64,8 @@ class RecordType(Type):  # type: ignore[misc]
     """A pointer to an item with fields. Narrow integers load as int64, or helpers would be compiled for each width."""
 
     def __init__(self, dtype: np.dtype[Any]) -> None:
-        self.layout, self.size = dtype.fields or {}, dtype.itemsize
+        self.layout: dict[str, tuple[Any, ...]] = dict(dtype.fields or {})
+        self.size = dtype.itemsize
         super().__init__(f"Record{as_text(dtype)}")
 
     def stored_type(self, field: str) -> Any:
