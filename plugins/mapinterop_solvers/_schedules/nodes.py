@@ -31,6 +31,7 @@ from mapinterop_solvers._schedules.sends import SHARE, SHARE_AND_BOUND, VISIT, l
 from mapinterop_solvers._schedules.stages import cut_levels, team_size
 
 _SHORTEST_PIPELINE = 64 * SHORTEST_TASK  # of an iteration; planning one takes milliseconds
+_NARROWEST = 1.5  # nodes in an average wavefront; with fewer, a pipeline has nothing to run side by side
 _POOR_SHARING = 1.3  # the time on the threads, over that with none of them idle
 _LITTLE_GAIN = 0.75  # the same, over that on one thread
 
@@ -144,7 +145,7 @@ def node_schedule(
     is_dense, is_long = is_pairwise and len(p.links) > 16 * count, threads > 1 and total > _SHORTEST_PIPELINE
     if threads > 1 and is_dense:
         sweeps = _sooner(sweeps, [by_blocks(*one, clock, total, threads) for one in passes])
-    if is_long and _span_of(sweeps) > _POOR_SHARING * total / threads:
+    if is_long and _span_of(sweeps) > _POOR_SHARING * total / threads and count > _NARROWEST * (levels[-1] + 1):
         sweeps = _sooner(sweeps, _pipelines(lowered, arrangement, passes, times, threads) or sweeps)
     if is_long and is_pairwise and not is_dense and _span_of(sweeps) > _LITTLE_GAIN * total:
         sweeps = _sooner(sweeps, [by_lag(*one, clock, threads) for one in passes])
