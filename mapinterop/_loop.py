@@ -158,9 +158,11 @@ def _iterate(
                 status = Status.TIME_LIMIT
             rows.append(Row(perf_counter() - began, solver.oracle_calls, solver.energy, solver.bound))
             progress.append(solver._progress())
-            if (callback is not None and _asks_to_stop(callback, solver, rows)) or deadline.is_interrupted:
+            if callback is not None and _asks_to_stop(callback, solver, rows):
                 return Status.INTERRUPTED, rows
             status = status or limits.reached(solver, progress)
+            if deadline.is_interrupted:  # this comes last, as Ctrl-C also ends the time
+                return Status.INTERRUPTED, rows
     except KeyboardInterrupt:
         deadline.interrupt()
         status = Status.INTERRUPTED

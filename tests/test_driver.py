@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import mapinterop as mi
+from mapinterop import _loop
 from mapinterop.plugin import Settings
 from truth import SOLVERS, assert_sound, random_model
 
@@ -141,3 +142,9 @@ def test_a_given_labeling_is_never_made_worse(frustrated):
 def test_bad_options(options, words):
     with pytest.raises(mi.MapinteropError, match=words):
         mi.solve(mi.FactorGraph([2, 2]), **options)
+
+
+def test_ctrl_c_while_the_limits_are_tested_is_no_time_limit(monkeypatch, ctrl_c):
+    reached = _loop.Limits.reached
+    monkeypatch.setattr(_loop.Limits, "reached", lambda *arguments: ctrl_c() or reached(*arguments))
+    assert mi.solve(mi.generate.pose(20), "mplp", time_limit=60).status == "interrupted"
