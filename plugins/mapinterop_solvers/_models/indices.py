@@ -22,6 +22,11 @@ def inverse(permutation: Array) -> Array:
     return places
 
 
+def joined(records: list[Array]) -> Array:
+    """A new array. NumPy copies records field by field, and plain bytes several times faster."""
+    return np.concatenate([some.view(np.uint8) for some in records]).view(records[0].dtype)
+
+
 def distinct(values: Array) -> Array:
     """In order. `np.unique` takes longer, and imports all of `numpy.ma`."""
     ordered = np.sort(values, axis=None)

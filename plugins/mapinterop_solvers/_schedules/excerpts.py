@@ -11,10 +11,10 @@ from mapinterop.plugin import Array, offsets_of
 from mapinterop_solvers._factors.excerpt import EXCERPT, MARGIN, ROWS_PER_MASK, SOURCE, Excerpts
 from mapinterop_solvers._factors.reaches import LANES, Tables, find_reaches
 from mapinterop_solvers._models.budget import excerpt_entries
-from mapinterop_solvers._models.indices import first_of_equals
+from mapinterop_solvers._models.indices import first_of_equals, joined
 from mapinterop_solvers._models.packed import TABLE, Packed, aligned_empty
 from mapinterop_solvers._models.packing import Packing
-from mapinterop_solvers._schedules.sends import EXCERPT_FORM, SEND, TWO_VECTORS_FORM
+from mapinterop_solvers._schedules.sends import EXCERPT_FORM, TWO_VECTORS_FORM
 
 EXCERPTS_AHEAD = 2  # the list of excerpts has this many to spare
 _FEWEST_ROWS, _FEWEST_ENTRIES, _MOST_LABELS = 8, 256, 2**12
@@ -66,7 +66,7 @@ class ExcerptPlan:
         saved = 1 - np.minimum(copied, most_rows[sample]) / chosen.senders[sample] - _WORK_PER_CHECK / sizes[sample]
         if entries * np.mean(saved * (needed <= most_rows[sample])) > least_saved:
             self.excerpts = _empty_excerpts(p, self.sends, chosen, most_rows)
-            self.sends, self._places = self.sends.view(np.uint8).copy().view(SEND), chosen.places
+            self.sends, self._places = joined([self.sends]), chosen.places
 
 
 def _candidates(p: Packed, visits: Array, sends: Array) -> tuple[_Candidates, int]:

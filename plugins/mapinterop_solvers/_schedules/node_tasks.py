@@ -8,12 +8,12 @@ import numpy as np
 
 from _mapinterop_runtime.stopping import checkpoint
 from mapinterop.plugin import Array, offsets_of
-from mapinterop_solvers._models.indices import inverse, order_by
+from mapinterop_solvers._models.indices import inverse, joined, order_by
 from mapinterop_solvers._models.lowered import LoweredModel
 from mapinterop_solvers._models.packed import Packed
 from mapinterop_solvers._models.packing import Arrangement
 from mapinterop_solvers._schedules.cost_model import SHORTEST_TASK, clique_pass_times, edge_pass_times, node_times
-from mapinterop_solvers._schedules.sends import NOTHING_MORE, VISIT
+from mapinterop_solvers._schedules.sends import NOTHING_MORE
 from mapinterop_solvers._schedules.stages import even_blocks
 
 _STAGE_TIME, _MOST_TASKS = 4 * SHORTEST_TASK, 1024
@@ -55,11 +55,6 @@ class Clock(NamedTuple):
     def times(self, visits: Array) -> Array:
         sharing = np.where(visits["then"] == NOTHING_MORE, 0.0, self.own_times[visits["node"]])
         return np.asarray(self.elapsed[visits["end"]] - self.elapsed[visits["first"]] + sharing)
-
-
-def joined(visits: list[Array]) -> Array:
-    """NumPy copies records field by field, and plain bytes several times faster."""
-    return np.concatenate([some.view(np.uint8) for some in visits]).view(VISIT)
 
 
 def by_blocks(visits: Array, backward: bool, clock: Clock, total: float, threads: int) -> Tasks:

@@ -13,7 +13,7 @@ from _mapinterop_runtime.signatures import Int64s
 from _mapinterop_runtime.stopping import checkpoint
 from mapinterop import OptionError
 from mapinterop.plugin import Array, offsets_of
-from mapinterop_solvers._models.indices import inverse, order_by
+from mapinterop_solvers._models.indices import inverse, joined, order_by
 from mapinterop_solvers._models.lowered import LoweredModel
 from mapinterop_solvers._models.packed import Packed
 from mapinterop_solvers._models.packing import Arrangement, turned
@@ -25,7 +25,6 @@ from mapinterop_solvers._schedules.node_tasks import (
     by_lag,
     by_strips,
     clock_of,
-    joined,
 )
 from mapinterop_solvers._schedules.sends import SHARE, SHARE_AND_BOUND, VISIT, list_sends
 from mapinterop_solvers._schedules.stages import cut_levels, team_size
