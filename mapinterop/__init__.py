@@ -28,6 +28,8 @@ from mapinterop._questions import k_best, marginal_map
 from mapinterop._registry import formats, solvers
 from mapinterop._result import Progress, Ranking, Result, Status, Trace
 
+__version__ = "0.2.0"
+
 __all__ = [
     "ConversionWarning",
     "FactorGraph",

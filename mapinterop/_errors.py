@@ -1,8 +1,6 @@
 """The errors and warnings that a user's input can cause."""
 
-
-class MapinteropError(ValueError):
-    """Bad input. The message names the place and the fix."""
+from _mapinterop_runtime.errors import MapinteropError as MapinteropError
 
 
 class ModelError(MapinteropError):

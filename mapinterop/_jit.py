@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 from _mapinterop_runtime import clock
+from _mapinterop_runtime.numba_support import supported_numba
 
 Compiled = TypeVar("Compiled", bound=Callable[..., Any])
 
@@ -19,9 +20,10 @@ _kernels: set[Any] = set()
 
 def kernel(function: Compiled) -> Compiled:
     """Compile a function that Python calls. It releases the GIL, is cached on disk, and cannot allocate arrays."""
-    import numba
+    with supported_numba():
+        import numba
 
-    from _mapinterop_runtime.compiler.front_end import OPTIONS
+        from _mapinterop_runtime.compiler.front_end import OPTIONS
 
     _watch_compiler()
     # numba's cache is keyed by this name, and would not notice a change in a function imported from another file.
@@ -37,7 +39,8 @@ def kernel(function: Compiled) -> Compiled:
 
 def inline(function: Compiled) -> Compiled:
     """Mark a function that only kernels call; it is compiled as part of each."""
-    from _mapinterop_runtime.compiler.front_end import inlined
+    with supported_numba():
+        from _mapinterop_runtime.compiler.front_end import inlined
 
     return cast(Compiled, inlined(function))
 

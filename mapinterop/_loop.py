@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import math
-import signal
-import threading
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, closing, contextmanager, suppress
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, closing, suppress
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -17,6 +15,7 @@ from mapinterop._arrays import Array
 from mapinterop._checks import checked_labeling
 from mapinterop._errors import OptionError
 from mapinterop._graph import FactorGraph
+from mapinterop._interruptions import deferred_ctrl_c, stopped_at_exit
 from mapinterop._registry import solvers
 from mapinterop._result import OPTIMAL_GAP, Progress, Ranking, Status, is_optimal
 from mapinterop._solver import Solver
@@ -99,10 +98,11 @@ def run(
 ) -> Outcome:
     with ExitStack() as stack:
         stack.enter_context(deadline.in_force())
+        stack.enter_context(stopped_at_exit(deadline))
         if solvers[name]._stops_in_set_up:
-            stack.enter_context(_deferred_interrupt(deadline))
+            stack.enter_context(deferred_ctrl_c(deadline))
         solver = stack.enter_context(closing(set_up()))
-        stack.enter_context(_deferred_interrupt(deadline))
+        stack.enter_context(deferred_ctrl_c(deadline))
         began = perf_counter()
         status, rows = _iterate(solver, limits, callback, deadline, began)
         with deadline.finishing(), suppress(Stopped):
@@ -181,25 +181,3 @@ def _asks_to_stop(callback: Callable[[Progress], object], solver: Solver, rows: 
     except StopIteration:
         return True
     return answer is True or answer is np.True_
-
-
-@contextmanager
-def _deferred_interrupt(deadline: Deadline) -> Iterator[None]:
-    """Let the first Ctrl-C end the time, so that it cannot land halfway through an update. A second one raises."""
-    if (
-        threading.current_thread() is not threading.main_thread()
-        or signal.getsignal(signal.SIGINT) is not signal.default_int_handler
-        or deadline.is_interrupted
-    ):
-        yield
-        return
-
-    def note(*_: object) -> None:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-        deadline.interrupt()
-
-    signal.signal(signal.SIGINT, note)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -7,7 +7,8 @@ import sys
 import pytest
 
 from _mapinterop_runtime import store, targets
-from _mapinterop_runtime.targets import X86_LEVELS, SettingError, Target, levels_with
+from _mapinterop_runtime.errors import SettingError
+from _mapinterop_runtime.targets import X86_LEVELS, Target, levels_with
 
 TOY = """
 from _mapinterop_runtime.kernels import inline, stored_kernel

@@ -62,7 +62,9 @@ def compile(levels: tuple[str, ...], jobs: int | None, quiet: bool) -> None:
     from _mapinterop_runtime import ahead, store
     from _mapinterop_runtime.targets import targets_named
 
-    began, folder, targets = perf_counter(), store.cache_folder(), targets_named(list(levels or ["native"]))
+    began = perf_counter()
+    targets = targets_named(list(levels or ["native"]))
+    folder = store.cache_folder()
     try:
         with hidden_progress(quiet):
             count = ahead.fill(folder, targets, jobs or available_cores())

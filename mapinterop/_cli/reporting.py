@@ -13,7 +13,6 @@ from typing import Any
 
 import click
 
-from _mapinterop_runtime.targets import SettingError
 from mapinterop import MapinteropError, MapinteropWarning, Progress
 
 _QUIET_SECONDS = 0.5  # shorter work shows no progress
@@ -38,7 +37,7 @@ def as_one_line() -> Iterator[None]:
     """Turns what a user's mistake or the machine can cause into a `ClickException`."""
     try:
         yield
-    except (MapinteropError, SettingError) as error:
+    except MapinteropError as error:
         raise click.ClickException(str(error)) from error
     except BrokenPipeError:
         raise

@@ -17,16 +17,20 @@ import tempfile
 import threading
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
+from concurrent.futures.process import BrokenProcessPool
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from _mapinterop_runtime import store
 from _mapinterop_runtime.cores import available_cores
+from _mapinterop_runtime.errors import MapinteropError
 from _mapinterop_runtime.kernels import Kernel
+from _mapinterop_runtime.loader import check_executable_memory
+from _mapinterop_runtime.numba_support import supported_numba
 from _mapinterop_runtime.progress import progress_bar
 from _mapinterop_runtime.signatures import Group, listed_variants
-from _mapinterop_runtime.targets import SettingError, Target, targets_named
+from _mapinterop_runtime.targets import Target, targets_named
 
 _PACKAGES = ("mapinterop_solvers", "mapinterop._numbers")
 _MOST_WORKERS = 16  # each takes about 400 MB, and more would only wait for the longest kernel
@@ -122,15 +126,17 @@ def _end_with_parent() -> None:
 
 
 def _compile(batch: list[_Job], folder: Path) -> int:
-    from _mapinterop_runtime import compiler
-
     for job in batch:
         if _stopped.is_set():
             break
         variant = catalogue()[job.variant]
         if variant.symbol != job.symbol:
             raise RuntimeError(f"{variant.kernel.title} was edited while it was being compiled; start again")
-        codes = compiler.compile_variant(variant.kernel, variant.signature, job.targets)
+        check_executable_memory()  # numba needs it too.
+        with supported_numba():
+            from _mapinterop_runtime import compiler
+
+            codes = compiler.compile_variant(variant.kernel, variant.signature, job.targets)
         for target, code in zip(job.targets, codes, strict=True):
             store.write(folder, target, job.symbol, code)
     return len(batch)
@@ -147,5 +153,7 @@ def _build(folder: Path, targets: Sequence[Target]) -> None:
 if __name__ == "__main__":
     try:
         _build(Path(sys.argv[1]), targets_named(sys.argv[2:]))
-    except SettingError as error:
+    except MapinteropError as error:
         sys.exit(str(error))
+    except BrokenProcessPool:
+        sys.exit("a compiling process died, for lack of memory or from a fault in numba or LLVM")

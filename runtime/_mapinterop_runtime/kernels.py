@@ -62,6 +62,7 @@ class Kernel:
 
     def _load(self, signature: Group) -> tuple[loader.Entry, tuple[Any, ...]]:
         with _loading:
+            loader.check_executable_memory()
             symbol = self.symbol(signature)
             if (code := store.find(symbol)) is None:
                 from _mapinterop_runtime.first_use import compile_now

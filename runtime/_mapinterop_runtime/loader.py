@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from _mapinterop_runtime.errors import KernelError
 from _mapinterop_runtime.intrinsics import CHECKPOINT, YIELD_CORE
 from _mapinterop_runtime.signatures import SCALARS, Group, Signature, Width, nodes_of
 from _mapinterop_runtime.stopping import checkpoint
@@ -79,7 +80,22 @@ def load(symbol: str, code: bytes) -> Entry:
 
 
 @cache
-def _engine() -> Any:
+def check_executable_memory() -> None:
+    """Raise `KernelError` if this process may not run code that it loads. LLVM would not notice, and would crash."""
+    try:
+        from llvmlite import binding
+
+        binding.check_jit_execution()
+    except (PermissionError, MemoryError) as error:  # ctypes raises the second, for llvmlite's callbacks.
+        raise KernelError(
+            "this process may not make memory executable, and mapinterop's compiled kernels need that; turn off "
+            "systemd's MemoryDenyWriteExecute for it, or have SELinux or the sandbox allow execmem"
+        ) from error
+
+
+@cache
+def define_outside_symbols() -> None:
+    """Tell LLVM where the functions are that kernels call. It ends the process if it loads code that lacks one."""
     from llvmlite import binding
 
     outside = {name: getattr(ctypes.pythonapi, name) for name in PYTHON_FUNCTIONS}
@@ -90,5 +106,12 @@ def _engine() -> Any:
     for name, function in outside.items():
         binding.add_symbol(name, ctypes.cast(function, ctypes.c_void_p).value)
     binding.add_symbol(CHECKPOINT, id(checkpoint))
+
+
+@cache
+def _engine() -> Any:
+    from llvmlite import binding
+
+    define_outside_symbols()
     machine = host_targets()[0].machine()
     return binding.create_mcjit_compiler(binding.parse_assembly(""), machine)

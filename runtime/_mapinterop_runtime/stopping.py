@@ -37,6 +37,11 @@ class Deadline:
     def interrupt(self) -> None:
         self._end, self._grace, self.is_interrupted = min(self._end, working_clock()), 2 * _GRACE_SECONDS, True
 
+    def abandon(self) -> None:
+        """Interrupt with no grace, so that the very next checkpoint raises."""
+        self._end = -math.inf
+        self.is_interrupted = True
+
     @contextmanager
     def finishing(self) -> Iterator[None]:
         self._grace *= 2

@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+from _mapinterop_runtime.errors import SettingError
 from _mapinterop_runtime.targets import Target, host_targets
 
 CACHE_VARIABLE = "MAPINTEROP_CACHE_DIR"
@@ -21,13 +22,28 @@ _CHECKSUM_BYTES = 32
 
 
 def cache_folder() -> Path:
-    if folder := os.environ.get(CACHE_VARIABLE):
-        return Path(folder).expanduser()
-    if folder := os.environ.get("NUMBA_CACHE_DIR"):  # people set this where the home folder is read-only
-        return Path(folder, "mapinterop")
-    import platformdirs
+    """Name the folder for kernels that are compiled after the build. Raises `SettingError` if there is none."""
+    try:
+        if folder := os.environ.get(CACHE_VARIABLE):
+            return Path(folder).expanduser()
+        if folder := os.environ.get("NUMBA_CACHE_DIR"):  # people set this where the home folder is read-only
+            return Path(folder, "mapinterop")
+        import platformdirs
 
-    return platformdirs.user_cache_path("mapinterop", appauthor=False)
+        # Older versions of platformdirs leave the "~" in place if there is no home, where newer ones raise.
+        return platformdirs.user_cache_path("mapinterop", appauthor=False).expanduser()
+    except (RuntimeError, KeyError, OSError) as error:
+        raise SettingError(
+            f"this user has no home folder to keep compiled kernels in; set {CACHE_VARIABLE} to a folder's full path"
+        ) from error
+
+
+def build_failure() -> str | None:
+    """Read the note that the build leaves in the package if it could not compile the kernels."""
+    try:
+        return (BUILT / "FAILED.txt").read_text(encoding="utf-8")
+    except OSError:
+        return None
 
 
 def find(name: str) -> bytes | None:
@@ -39,7 +55,8 @@ def _places() -> Iterator[tuple[Path, Target]]:
     best, *lower = host_targets()
     yield BUILT, best
     # Lower levels in the cache are other machines', which share the home folder. They must not slow this one for good.
-    yield cache_folder(), best
+    with suppress(SettingError):
+        yield cache_folder(), best
     yield from ((BUILT, target) for target in lower)
 
 

@@ -8,6 +8,8 @@ from collections.abc import Mapping
 from functools import cache
 from typing import Any, NamedTuple
 
+from _mapinterop_runtime.errors import SettingError
+
 LEVEL_VARIABLE = "MAPINTEROP_CPU_LEVEL"
 
 # The x86-64 psABI's levels, each with the features that it adds to the one before, by LLVM's names.
@@ -20,10 +22,6 @@ X86_LEVELS = {
 
 # LLVM's loader reads ELF on Windows too.
 _TRIPLES = {"linux": "{}-unknown-linux-gnu", "darwin": "{}-apple-darwin", "win32": "{}-pc-windows-msvc-elf"}
-
-
-class SettingError(ValueError):
-    """An environment variable or an option that names no level of this machine."""
 
 
 class Target(NamedTuple):
@@ -44,7 +42,10 @@ class Target(NamedTuple):
         return {"x86-64-v4": 512, "x86-64-v3": 256}.get(self.level, 128)
 
     def machine(self) -> Any:
-        """LLVM's target machine, with the code model that numba uses for code that is loaded into memory."""
+        """Make LLVM's target machine, which is the same whichever system asks for it.
+
+        Code that is loaded into memory may land anywhere, so it needs the large code model, as numba's does.
+        """
         from llvmlite import binding
 
         binding.initialize_all_targets()
@@ -56,7 +57,7 @@ class Target(NamedTuple):
             cpu=self.level if self.is_x86 else "",
             opt=3,
             reloc="static" if self.is_x86 else "pic" if architecture.startswith("powerpc") else "default",
-            codemodel="jitdefault" if self.system == sys.platform != "win32" else "large" if self.is_x86 else "default",
+            codemodel="large" if known else "jitdefault",
             jit=True,
         )
 
@@ -95,11 +96,21 @@ def host_targets() -> list[Target]:
     return [Target(sys.platform, level) for level in levels]
 
 
-def targets_named(levels: list[str]) -> list[Target]:
-    """Levels of this machine's architecture, which this CPU need not have. "native" is the best that it has."""
+def targets_named(names: list[str]) -> list[Target]:
+    """Find the targets with these names, which this CPU need not be able to run.
+
+    A name is "native" for this CPU's best level, another level of its architecture such as "x86-64-v3", or a system
+    and a level such as "darwin-aarch64".
+    """
     best = host_targets()[0]
-    known = ["native", *(X86_LEVELS if best.is_x86 else [best.level])]
-    for level in levels:
-        if level not in known:
-            raise SettingError(f"there is no level {level!r} on this architecture; choose from {', '.join(known)}")
-    return list(dict.fromkeys(best if level == "native" else Target(sys.platform, level) for level in levels))
+    own_levels = X86_LEVELS if best.is_x86 else [best.level]
+    own = {"native": best} | {level: Target(sys.platform, level) for level in own_levels}
+    anywhere = [Target(system, level) for system in _TRIPLES for level in (*X86_LEVELS, "aarch64")]
+    known = own | {str(target): target for target in anywhere}
+    for name in names:
+        if name not in known:
+            raise SettingError(
+                f"there is no level {name!r} on this architecture; choose from {', '.join(own)}, "
+                "or name another system's, as in darwin-aarch64"
+            )
+    return list(dict.fromkeys(known[name] for name in names))

@@ -15,7 +15,6 @@ import numpy as np
 
 import mapinterop as mi
 from _mapinterop_runtime.process import short_lived
-from _mapinterop_runtime.targets import SettingError
 from mapinterop.plugin import Array, atomic_path, read_bytes
 from mapinterop_opengm._commands.callers import algorithm_names, caller_for, start_for
 from mapinterop_opengm._commands.flags import REQUIRED, Arguments, Flag, warn
@@ -46,7 +45,7 @@ def _program(body: Callable[[list[str]], None]) -> Callable[[list[str] | None], 
             warnings.showwarning = lambda message, *_, **__: warn(str(message))
             try:
                 body(sys.argv[1:] if words is None else words)
-            except (mi.MapinteropError, SettingError, OSError, MemoryError) as error:
+            except (mi.MapinteropError, OSError, MemoryError) as error:
                 place = (
                     f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else error
                 )

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import contextvars
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import partial
 from math import inf
@@ -15,6 +13,7 @@ from mapinterop_solvers._auto.searcher import Searcher
 from mapinterop_solvers._auto.shared import Shared
 from mapinterop_solvers._moves.move import SearchSpace
 from mapinterop_solvers._presolve.reduced import Reduced
+from mapinterop_solvers._runtime.helpers import Helpers
 
 
 class SearchPhase:
@@ -23,7 +22,7 @@ class SearchPhase:
     def __init__(self, shared: Shared, stage: Reduced, threads: int) -> None:
         self._shared, self.stage = shared, stage
         self._searchers = [self._new_searcher() for _ in range(threads)]
-        self._pool = ThreadPoolExecutor(threads, thread_name_prefix="mapinterop")
+        self._threads = Helpers(threads)
         self._helper: Searcher | None = None
         self._hint: tuple[Reduced, Array] | None = None
         self._suggested_energy = shared.incumbent.energy
@@ -34,13 +33,14 @@ class SearchPhase:
         length *= tuning.SEARCH_SHARE_IF_LARGE if self._shared.is_large else 1.0
         jobs = [partial(searcher.advance, length) for searcher in self._searchers]
         is_threaded = self._shared.settings.threads > 1
-        running = [self._pool.submit(contextvars.copy_context().run, job) for job in jobs] if is_threaded else []
+        running = [self._threads.submit(job) for job in jobs] if is_threaded else []
         try:
             yield
         finally:
-            wait(running)
-        for future in running:
-            future.result()
+            for started in running:
+                started.wait()
+        for started in running:
+            started.result()
         for job in [] if is_threaded else jobs:
             job()
 
@@ -72,7 +72,7 @@ class SearchPhase:
         self._hint = stage, labeling
 
     def close(self) -> None:
-        self._pool.shutdown()
+        self._threads.close()
 
     def _new_searcher(self) -> Searcher:
         return Searcher(SearchSpace(self.stage.model, self.stage.labeling, self._shared.tables, self._shared.new_rng()))

@@ -16,7 +16,9 @@ TILE_WIDTHS = (4, 8, 16, 32)
 BLOCK_TEAM = len(TILE_WIDTHS)  # the kinds of team before it are the tiles
 # What one block works on: up to a block's worth of edges or sends, which take the same kind of team.
 GROUP = np.dtype([("first", "i4"), ("count", "i4"), ("team", "i4")])
-OPTIONS = ("--std=c++17", "--device-as-default-execution-space")  # NVRTC takes generic lambdas only so
+# Our generic lambdas also need --device-as-default-execution-space. CuPy 14 adds that itself, and NVRTC before 12.9
+# refuses an option that is given twice.
+OPTIONS = ("--std=c++17",)
 
 _RECORDS = {"Node": packed.NODE, "Edge": packed.EDGE, "Send": sends.SEND, "Visit": sends.VISIT, "Group": GROUP}
 _C_TYPES = {

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import contextvars
 import functools
 from abc import abstractmethod
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NoReturn
 
 import numpy as np
@@ -22,6 +20,7 @@ from mapinterop_solvers._primal.anytime import AnytimeSolver
 from mapinterop_solvers._primal.first_labeling import cheapest_labels
 from mapinterop_solvers._primal.formula_search import FormulaSearch
 from mapinterop_solvers._primal.slices import advance
+from mapinterop_solvers._runtime.helpers import Helpers
 
 _RANDOM_PROPOSALS = 4  # in an iteration, for each label
 _THREADED_MOVE, _LABELS_PER_THREAD = 2e6, 4  # nanoseconds; fusing must cost little beside a thread's moves
@@ -171,8 +170,8 @@ class Expansion(_MoveSolver):
                 found[thread] = self._fusers[thread].expand(*found[thread], label)
 
         try:
-            with ThreadPoolExecutor(threads - 1, thread_name_prefix="mapinterop") as pool:
-                jobs = [pool.submit(contextvars.copy_context().run, expand_share, k) for k in range(1, threads)]
+            with Helpers(threads - 1) as helpers:
+                jobs = [helpers.submit(expand_share, k) for k in range(1, threads)]
                 expand_share(0)
             for job in jobs:
                 job.result()

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import contextvars
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 from typing import TypeVar
 
 import numpy as np
 
 from mapinterop.plugin import Array
+from mapinterop_solvers._runtime.helpers import Helpers
 
 Outcome = TypeVar("Outcome")
 
@@ -29,7 +28,6 @@ def in_shares(work: Callable[[slice], Outcome], entries: Array, threads: int) ->
     elapsed = np.cumsum(entries)
     cuts = np.searchsorted(elapsed, np.arange(1, threads) * (elapsed[-1] // threads)).tolist()
     own, *others = (slice(*ends) for ends in pairwise([0, *cuts, len(entries)]))
-    with ThreadPoolExecutor(len(others), thread_name_prefix="mapinterop") as pool:
-        # A copy of the context carries the deadline.
-        helpers = [pool.submit(contextvars.copy_context().run, work, share) for share in others]
-        return [work(own), *(helper.result() for helper in helpers)]
+    with Helpers(len(others)) as helpers:
+        jobs = [helpers.submit(work, share) for share in others]
+        return [work(own), *(job.result() for job in jobs)]

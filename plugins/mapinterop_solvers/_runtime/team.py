@@ -6,9 +6,7 @@ thread holds nothing, and a thread that has lost its core to another process del
 
 from __future__ import annotations
 
-import contextvars
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +16,7 @@ from _mapinterop_runtime.pacing import paced
 from _mapinterop_runtime.signatures import Int64s
 from mapinterop.plugin import offsets_of
 from mapinterop_solvers._runtime.atomics import advance_from, increase, observe, pause, yield_core
+from mapinterop_solvers._runtime.helpers import Helpers, Job
 
 # Counters, a cache line apart. They run on across rounds: ticket i is task i % tasks of round i // tasks.
 _NEXT, _OPEN, _FINISHED, _CLOSED = 0, 8, 16, 24
@@ -88,17 +87,14 @@ class Team:
 
     def __init__(self, work: Callable[[TaskQueue, int], None], waits: Sequence[Sequence[int]], size: int) -> None:
         self._work, self._queue = work, new_queue(waits)
-        self._helping: list[Future[None] | None] = [None] * (size - 1)
-        # Threads of its own, and none of numba's: those do not survive fork or concurrent callers.
-        self._pool = ThreadPoolExecutor(max(1, size - 1), thread_name_prefix="mapinterop")
+        self._helping: list[Job[None] | None] = [None] * (size - 1)
+        self._helpers = Helpers(size - 1)
         work(new_queue([]), 0)  # loads the kernel now, as part of the set-up
 
     def run_round(self) -> None:
         for index, helping in enumerate(self._helping):
-            if helping is None or helping.done():
-                self._helping[index] = self._pool.submit(
-                    contextvars.copy_context().run, self._work, self._queue, index + 1
-                )
+            if helping is None or helping.has_ended:
+                self._helping[index] = self._helpers.submit(self._work, self._queue, index + 1)
         try:
             self._work(self._queue, 0)
         except BaseException:
@@ -107,4 +103,4 @@ class Team:
 
     def close(self) -> None:
         self._queue.counters[_CLOSED] = 1
-        self._pool.shutdown()
+        self._helpers.close()

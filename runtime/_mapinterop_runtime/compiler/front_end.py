@@ -9,6 +9,7 @@ from types import FunctionType, SimpleNamespace
 from typing import Any
 
 import numba
+from llvmlite import binding
 from numba.core import event, types
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
@@ -17,13 +18,14 @@ from numba.extending import lower_builtin, register_jitable
 
 from _mapinterop_runtime import scalars  # noqa: F401  # defines indexing
 from _mapinterop_runtime.compiler import datatypes
-from _mapinterop_runtime.intrinsics import ANY, Emitter, Intrinsic, new_intrinsics
+from _mapinterop_runtime.intrinsics import ANY, PAUSE, VECTOR_BITS, YIELD_CORE, Emitter, Intrinsic, new_intrinsics
 from _mapinterop_runtime.kernels import Helper, Kernel, new_helpers
+from _mapinterop_runtime.loader import define_outside_symbols
+from _mapinterop_runtime.numba_support import NEWEST_TESTED_NUMBA
 from _mapinterop_runtime.signatures import Group
 
 # Without numba's runtime a function cannot allocate, and pays nothing for counting references to its arrays.
 OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
-NEWEST_TESTED_NUMBA = (0, 68)
 # Our kernels have no closures and no array expressions, and nothing to free when a variable's life ends.
 _NEEDLESS_PASSES = ("inline_closure_likes", "inline_overloads", "nopython_rewrites", "ir_legalization")
 
@@ -60,8 +62,8 @@ class _UnlinkedPart(_Part):
 
 
 @cache
-def _pipeline(library: Any, is_tested: bool) -> Any:
-    """Ours take less than half the time. They override private methods, so untested versions compile as usual."""
+def _fast_pipeline(library: Any) -> Any:
+    """Make a pipeline that takes less than half the time of numba's own. It overrides private methods of numba's."""
 
     class Pipeline(Compiler):  # type: ignore[misc]
         def compile_extra(self, function: Any) -> Any:
@@ -75,11 +77,25 @@ def _pipeline(library: Any, is_tested: bool) -> Any:
                 manager.finalize()
             return [manager]
 
-    return Pipeline if is_tested else Compiler
+    return Pipeline
+
+
+@cache
+def _stock_pipeline() -> Any:
+    """Prepare numba's own pipeline, which an untested version gets.
+
+    It loads machine code for every function, so all symbols must exist beforehand. That code is never run, and so any
+    address will do for the two functions that only our back end defines.
+    """
+    define_outside_symbols()
+    for name in (PAUSE, VECTOR_BITS):
+        binding.add_symbol(name, binding.address_of_symbol(YIELD_CORE))
+    return Compiler
 
 
 def _options(library: Any) -> dict[str, Any]:
-    pipeline = _pipeline(library, numba.version_info.short <= NEWEST_TESTED_NUMBA)
+    is_tested = tuple(numba.version_info[:2]) <= NEWEST_TESTED_NUMBA
+    pipeline = _fast_pipeline(library) if is_tested else _stock_pipeline()
     return {"forceinline": True, "pipeline_class": pipeline, **OPTIONS}
 
 

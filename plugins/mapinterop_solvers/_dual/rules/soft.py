@@ -70,4 +70,4 @@ class SoftHandshake(MPLPPlusPlus):
         self._plain_iterations = 0 if self._temperature[0] else self._plain_iterations + 1
         super()._step()
         is_over = not self._steps and not self._coming and self._plain_iterations > _PLAIN_AFTER
-        self.converged = is_over and self._is_stalled(1e-5)
+        self.converged = is_over and self.stalled(1e-5)
