@@ -6,7 +6,9 @@ import json
 import os
 from functools import partial
 
+import mapinterop as mi
 from common import peak_megabytes, report
+from hazards import mostly_penalties
 
 SOLVERS = ("auto", "mplp++", "trws")
 CASES = [
@@ -113,7 +115,58 @@ def other_solvers() -> None:
             )
 
 
+_CALL = """
+import json, time, mapinterop as mi
+from hazards import *
+model = {model}
+began = time.perf_counter()
+result = mi.{call}
+print(json.dumps([time.perf_counter() - began, result.energy]))
+"""
+# Each is a model, a call with a place for its limit, and that limit in seconds.
+HAZARDS = [
+    ("signed_grid(side=730, mean=1.5)", "solve(model, time_limit={})", 20),
+    ("signed_grid()", "solve(model, target_gap=0, time_limit={})", 3),
+    ("signed_grid(side=60)", "solve(model, target_gap=0, time_limit={})", 3),
+    ("signed_grid()", "k_best(model, 10, time_limit={})", 2),
+    ("signed_grid(side=100)", "solve(model, evidence={{0: 0}}, time_limit={})", 3),
+    ("signed_grid()", "solve(model, 'trws', time_limit={})", 2),
+    ("table_grid()", "solve(model, 'mplp++', schedule='exact', time_limit={})", 1),
+    ("table_grid(side=100, labels=2)", "marginal_map(model, range(10_000), time_limit={})", 0.2),
+    ("table_grid(side=140, labels=7)", "solve(model, 'maxsat', time_limit={})", 0.8),
+]
+
+
+def hazards() -> None:
+    """Time each call, and put its energy beside that of the plain call with the same limit."""
+    for model, call, limit in HAZARDS:
+        megabytes, printed = peak_megabytes(_CALL.format(model=model, call=call.format(limit)))
+        seconds, energy = json.loads(printed)
+        _, printed = peak_megabytes(_CALL.format(model=model, call=f"solve(model, time_limit={limit})"))
+        detail = f"{megabytes:4.0f} MB, {energy:.7g}; the plain call has {json.loads(printed)[1]:.7g}"
+        if megabytes > 2000:
+            detail += "; MISSED 2 GB"
+        report(f"{model}: {call.format(limit)}: seconds", seconds, most=1.2 * limit + 0.5, detail=detail)
+
+
+def penalties(count: int = 400, time_limit: float = 10) -> None:
+    """Count the false claims of `auto` on planted models with penalties from 1e9 to 1e18."""
+    false_bounds = 0
+    early_ends = 0
+    proofs = 0
+    for seed in range(count):
+        model, optimum = mostly_penalties(seed, 10.0 ** (9 + seed % 10))
+        result = mi.solve(model, threads=1, time_limit=time_limit)
+        false_bounds += result.bound > optimum
+        early_ends += result.status == "converged"
+        proofs += result.status == "optimal" and result.energy == optimum
+    report("false bounds", false_bounds, most=0, detail=f"{proofs} of {count} are proved")
+    report("converged while time was left", early_ends, most=0)
+
+
 SECTIONS = {
+    "hazards": [hazards],
+    "penalties": [penalties],
     "limits-other-solvers": [other_solvers],
     "limits": [partial(within_limits, CASES)],
     "limits-other-sizes": [partial(within_limits, OTHER_SIZES)],

@@ -105,6 +105,10 @@ class FactorArrays:
             return Potts(weight, equal=other)
         return TruncatedLinear(weight, other) if kind == Kind.LINEAR else TruncatedQuadratic(weight, other)
 
+    def _has_whole_costs(self) -> bool:
+        """Whether every cost is known to be a whole number or +inf."""
+        return not self.custom and all(np.array_equal(pool, np.floor(pool)) for pool in (self.values, self.values32))
+
     def by_order(self, factors: Array | None = None) -> Iterator[tuple[Kind, Array, Array]]:
         """Kind, indices and scopes of groups of factors with one kind and order."""
         count = len(self.kinds) if factors is None else len(factors)

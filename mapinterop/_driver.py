@@ -15,11 +15,13 @@ from numpy.typing import ArrayLike, DTypeLike
 from _mapinterop_runtime.clock import working_clock
 from _mapinterop_runtime.cores import available_cores
 from _mapinterop_runtime.stopping import Deadline
+from mapinterop._energy_limit import EnergyLimit
 from mapinterop._errors import OptionError
 from mapinterop._io import as_graph
 from mapinterop._loop import Limits, Outcome, Row, observed, run
+from mapinterop._narrowed_solver import set_up
 from mapinterop._registry import check_options, solvers
-from mapinterop._result import OPTIMAL_GAP, Progress, Ranking, Result, Status, Trace
+from mapinterop._result import OPTIMAL_GAP, Progress, Result, Status, Trace
 from mapinterop._solver import DEFAULT_TOLERANCE, Settings
 
 _ENDING_SECONDS_PER_SLOT = 5e-8  # the last rounding and the final energy belong within the limit too
@@ -70,7 +72,8 @@ def solve(
     """
     called, began = perf_counter(), working_clock()
     model = as_graph(model)
-    if (energy_limit := model.energy_limit) < math.inf:
+    energy_limit = EnergyLimit.of(model)
+    if energy_limit.limit < math.inf:
         model = model.with_energy_limit(math.inf)  # to a solver, energies past it still show the way
     limits = Limits(
         iterations=math.inf if max_iterations is None else _at_least(0, max_iterations, "max_iterations", Integral),
@@ -89,6 +92,7 @@ def solve(
         start=None if start is None else observed(getattr(start, "labeling", start), model, evidence),
         state=start._state if isinstance(start, Result) else None,
         _began=began,
+        _energy_limit=energy_limit,
     )
     if callback is not None and not callable(callback):
         raise OptionError(f"callback must be a function of one argument, not {callback!r}")
@@ -101,7 +105,7 @@ def solve(
 
     reserve = min(settings.time_limit / 4, _ENDING_SECONDS_PER_SLOT * len(model.arrays.variables))
     deadline = Deadline(began, settings.time_limit - reserve)
-    outcome = run(solver, lambda: solver_type(model, settings, **options), limits, deadline, evidence, callback)
+    outcome = run(solver, lambda: set_up(solver_type, model, settings, options), limits, deadline, evidence, callback)
     # Coordinate ascent can stop at a worse point from one start than from another, so a warm start is checked.
     if (
         outcome.may_lose_by_state
@@ -110,7 +114,7 @@ def solve(
         and deadline.seconds_left > 0
     ):
         afresh = dataclasses.replace(settings, start=None, state=None)
-        cold = run(solver, lambda: solver_type(model, afresh, **options), limits, deadline, evidence, None)
+        cold = run(solver, lambda: set_up(solver_type, model, afresh, options), limits, deadline, evidence, None)
         outcome = outcome.joined_with(cold)
     result = Result(
         labeling=outcome.labeling,
@@ -129,25 +133,7 @@ def solve(
         _state=outcome.state,
         _names=(model.variable_names, model.state_names),
     )
-    return result if energy_limit == math.inf else _within(energy_limit, result)
-
-
-def _within(limit: float, result: Result) -> Result:
-    energies = np.where(result.trace.energy < limit, result.trace.energy, np.inf)
-    changes: dict[str, Any] = {"trace": dataclasses.replace(result.trace, energy=energies)}
-    if result.bound >= limit:
-        changes |= {"energy": math.inf, "bound": math.inf, "status": Status.INFEASIBLE}
-    elif result.energy >= limit:
-        changes |= {"energy": math.inf, "status": Status.CONVERGED if result.status == "optimal" else result.status}
-    if (ranking := result.ranking) is not None:
-        kept, is_all = ranking.energies < limit, ranking.bound >= limit
-        changes["ranking"] = Ranking(
-            labelings=ranking.labelings[kept],
-            energies=ranking.energies[kept],
-            bound=math.inf if is_all else ranking.bound,
-            proved=ranking.proved or is_all,
-        )
-    return dataclasses.replace(result, **changes)
+    return energy_limit.applied_to(result)
 
 
 def _trace(outcome: Outcome) -> Trace:

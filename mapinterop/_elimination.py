@@ -59,7 +59,9 @@ class Plan:
         sum_order, needed = _greedy_order(neighbours, counts, summed, BEYOND_ANY_MEMORY)
         if len(sum_order) < len(summed) or needed + other_entries > most_entries[0]:
             raise TooLarge(needed + other_entries, is_all=len(sum_order) == len(summed))
-        min_order, _ = _greedy_order(neighbours, counts, minimised, most_entries[1])
+        min_order: list[int] = []
+        if most_entries[1] >= 0:
+            min_order, _ = _greedy_order(neighbours, counts, minimised, most_entries[1])
         self.is_complete = len(min_order) == len(minimised) and most_entries[1] >= 0
         order = sum_order + min_order * self.is_complete
         rank = {variable: place for place, variable in enumerate([*order, *sorted(free.difference(order))])}

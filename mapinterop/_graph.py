@@ -227,7 +227,13 @@ class FactorGraph:
         model = copy.copy(self)
         for count in sorted(set(self._label_counts[variables].tolist())):
             alike = self._label_counts[variables] == count
-            model.add_factors(variables[alike], np.where(np.arange(count) == labels[alike, None], 0.0, np.inf))
+            # Each table is a window on one row with a single 0, so that all of them take the memory of two.
+            row = np.full(2 * count - 1, np.inf)
+            row[count - 1] = 0.0
+            pool = model._columns["values"]
+            function_at = pool.size + count - 1 - labels[alike]
+            pool.append(row)
+            model._append(variables[alike, None].astype(np.int32), Kind.TABLE, function_at)
         return model
 
     def __copy__(self) -> FactorGraph:
@@ -248,6 +254,10 @@ class FactorGraph:
             kind, function_at = self._store_function(function, order, count)
         else:
             kind, function_at = self._store_tables(function, scopes, stacked)
+        self._append(scopes, kind, function_at)
+
+    def _append(self, scopes: Array, kind: Kind, function_at: Array) -> None:
+        count, order = scopes.shape
         columns = self._columns
         columns["scope_at"].append(columns["variables"].size + order * np.arange(1, count + 1))
         columns["variables"].append(scopes.ravel())

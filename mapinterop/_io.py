@@ -18,6 +18,7 @@ from mapinterop._files import format_suffix, read_bytes
 from mapinterop._format import Format
 from mapinterop._graph import FactorGraph
 from mapinterop._limits import limits
+from mapinterop._narrowing import Narrowing
 from mapinterop._registry import check_options, formats
 from mapinterop._result import Result, Trace
 
@@ -34,7 +35,8 @@ def read(path: PathLike, *, format: str | None = None, **options: Any) -> Factor
     for files with names.
     """
     model: FactorGraph = _read("read", "model", path, format, options)
-    if (labels := model.label_counts.sum()) > limits.get("labels"):
+    labels = model.label_counts.sum()
+    if labels > limits.get("labels") and Narrowing(model.arrays).label_counts.sum() > limits.get("labels"):
         raise FormatError(
             f"{path}: the variables have {labels:,} labels in all; if that is meant, {limits.mend('labels')}"
         )

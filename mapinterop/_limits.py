@@ -15,7 +15,7 @@ _ALWAYS_DECOMPRESSED = 2**26  # bytes
 class Limits:
     """Raise one by assignment, as in `mapinterop.limits.labels = 10**10`, or by the variable MAPINTEROP_MAX_LABELS."""
 
-    labels: float = 2**29  # of all variables of a file together
+    labels: float = 2**29  # of all variables of a file together, but for those that no factor can tell apart
     entries: float = 2**28  # of tables made from shared or parametric functions
     compression: float = 500  # bytes out per byte in, once there are more than 64 MiB
 

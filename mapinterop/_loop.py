@@ -116,7 +116,7 @@ def run(
     solver.energy, bound = energy, min(solver.bound, energy)
     if solver.bound == math.inf:
         status = Status.INFEASIBLE
-    elif is_optimal(energy, bound) and solver._is_within(OPTIMAL_GAP):
+    elif is_optimal(energy, bound) and solver._is_within(OPTIMAL_GAP) and energy < solver.settings._energy_limit.limit:
         status = Status.OPTIMAL
     may_lose = solver._may_lose_by_state and not solver.proved
     return Outcome(

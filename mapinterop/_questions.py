@@ -33,7 +33,8 @@ def marginal_map(
 
     The sums are exact. If they need more than `memory` bytes, an `OptionError` says how much. What is left is
     eliminated if that is cheap, and else goes to `solver` with any keywords of `solve`, until it has a proof or
-    reaches a `time_limit`. The result's labeling follows the query, and its energy is minus the logarithm of the sum.
+    reaches a `time_limit`. The sums count against that limit, but are always finished, since there is no energy without
+    them. The result's labeling follows the query, and its energy is minus the logarithm of the sum.
 
     >>> import mapinterop as mi
     >>> model = mi.FactorGraph([2, 2])

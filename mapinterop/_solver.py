@@ -13,13 +13,15 @@ import numpy as np
 
 from _mapinterop_runtime import stopping
 from _mapinterop_runtime.clock import working_clock
+from _mapinterop_runtime.precision import SUM_ERROR
 from mapinterop._arrays import Array
+from mapinterop._energy_limit import EnergyLimit
 from mapinterop._graph import FactorGraph
 from mapinterop._least_costs import least_costs
+from mapinterop._narrowing import has_many_labels
 from mapinterop._result import OPTIMAL_GAP, Ranking, is_optimal
 
 DEFAULT_TOLERANCE = 1e-8
-_ROUNDING = 2.0**-48  # of a sum in float64, as a share of the size of its terms
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,6 +42,7 @@ class Settings:
     start: Array | None = None
     state: object = None
     _began: float = field(default_factory=working_clock, repr=False)
+    _energy_limit: EnergyLimit = field(default=EnergyLimit(), repr=False)
 
     @property
     def seconds_left(self) -> float:
@@ -77,6 +80,11 @@ class Solver(ABC):
     def why_unavailable(cls, device: str) -> str | None:
         """What is missing to run on one of `devices` here, and the fix; None if nothing is."""
         return None
+
+    @classmethod
+    def _takes_many_labels(cls, model: FactorGraph) -> bool:
+        """Whether it wants this model as it is, even with far more labels than its factors can tell apart."""
+        return True
 
     def __init__(self, model: FactorGraph, settings: Settings) -> None:
         self.model = model
@@ -131,7 +139,12 @@ class Solver(ABC):
     @property
     def proved(self) -> bool:
         """Whether the bound shows that the labeling is within the target gap, or that the model is infeasible."""
-        return self.bound == math.inf or self._is_within(self.settings.target_gap)
+        return self._is_decided(self.energy, self.bound)
+
+    def _is_decided(self, energy: float, bound: float) -> bool:
+        """However small the gap is, a labeling that the model's energy limit forbids is no answer."""
+        limit, refuting_bound = self.settings._energy_limit
+        return bound >= refuting_bound or (energy < limit and self._is_within(self.settings.target_gap))
 
     def _energy_of(self, labeling: Array) -> float:
         return self.model.energy(labeling)
@@ -143,10 +156,12 @@ class Solver(ABC):
         floor, size = self._sums_of_least_costs
         return self.energy - max(self.bound, floor) <= self._allowed_gap(gap, self.energy - floor, size)
 
+    _has_many_labels = staticmethod(has_many_labels)
+
     @staticmethod
     def _allowed_gap(gap: float, excess: float, size: float) -> float:
         """For an energy `excess` above the sum of the factors' least costs, whose magnitudes add up to `size`."""
-        return gap * excess + _ROUNDING * (size + excess) if excess < math.inf else math.inf
+        return gap * excess + SUM_ERROR * (size + excess) if excess < math.inf else math.inf
 
     @cached_property
     def _sums_of_least_costs(self) -> tuple[float, float]:

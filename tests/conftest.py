@@ -7,6 +7,7 @@ import pytest
 from click.testing import CliRunner
 from hypothesis import HealthCheck, settings
 
+import claims
 from _mapinterop_runtime.kernels import Kernel
 from _mapinterop_runtime.signatures import as_text, listed_variants
 from mapinterop._cli import main
@@ -36,6 +37,13 @@ def only_listed_variants():
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Kernel, "_load", checked)
+        yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def watched_claims():
+    with pytest.MonkeyPatch.context() as patch:
+        claims.watch(patch)
         yield
 
 

@@ -7,7 +7,9 @@ from contextlib import ExitStack, contextmanager
 from unittest.mock import patch
 
 import numpy as np
+import pytest
 
+import claims
 import mapinterop as mi
 from mapinterop_solvers._auto import finishers, tuning
 from truth import Plain
@@ -123,7 +125,7 @@ def solved(both, evidence, solver, exact=False, **options):
     """The result, after checking all that it claims."""
     result = mi.solve(both.model, solver, evidence=evidence, threads=1, **options)
     optimum, margin = optimum_and_margin(both, evidence)
-    assert np.append(result.trace.bound, result.bound).max() <= optimum + margin, "a false bound"
+    assert claims.highest_bound(result) <= optimum + margin, "a false bound"
     assert result.status != "infeasible" or optimum == np.inf, "a false claim of infeasibility"
     assert result.energy >= optimum - margin
     if result.status == "optimal":
@@ -195,6 +197,7 @@ CHECKS = {
 
 def main(count, first=0, *names):
     warnings.simplefilter("error")
+    claims.watch(pytest.MonkeyPatch())
     failures = 0
     for name in names or CHECKS:
         outcomes = Counter()

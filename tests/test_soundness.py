@@ -1,6 +1,7 @@
 """Whatever a solver claims is true."""
 
 import json
+from functools import partial
 
 import numpy as np
 import pytest
@@ -8,6 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mapinterop as mi
+from claims import highest_bound
+from mapinterop_solvers._dual.ascent import DualAscent
 from truth import (
     OPENGM,
     PUBLIC,
@@ -30,6 +33,18 @@ each_precision = pytest.mark.parametrize("dtype", ["float32", "float64"])
 @settings(max_examples=150)
 @given(seeds, st.booleans(), st.sampled_from([2, 4]), st.sampled_from([0, 0.1, 0.4]), st.integers(1, 3), st.booleans())
 def test_against_brute_force(solver, dtype, seed, wide, order, forbidden, threads, observe):
+    check_against_brute_force(solver, dtype, seed, wide, order, forbidden, threads, observe)
+
+
+@every_solver
+def test_that_test_notices_bounds_that_are_slightly_too_high(monkeypatch, solver):
+    iterate = DualAscent._iterate
+    monkeypatch.setattr(DualAscent, "_iterate", lambda self: iterate(self) + 3e-7)
+    with pytest.raises(AssertionError, match="a false bound"):
+        list(map(partial(check_against_brute_force, solver, "float64"), range(40)))
+
+
+def check_against_brute_force(solver, dtype, seed, wide=False, order=2, forbidden=0, threads=1, observe=False):
     plain = random_model(seed, wide=wide, order=order, forbidden=forbidden)
     evidence = {1: seed % plain.counts[1]} if observe else None
     result = mi.solve(plain.graph(), solver, dtype=dtype, threads=threads, evidence=evidence, max_iterations=30)
@@ -48,7 +63,7 @@ def test_bounds_hold_at_any_scale(solver, dtype, seed, scale, offset, penalty):
     ]
     result = mi.solve(plain.graph(), solver, dtype=dtype, max_iterations=30)
     assert_sound(result, plain)
-    assert result.bound <= plain.optimum() + 1e-13 * abs(plain.optimum())
+    assert highest_bound(result) <= plain.optimum() + 1e-13 * abs(plain.optimum())
 
 
 @every_solver
@@ -113,7 +128,7 @@ def test_real_models_get_true_bounds_and_finite_labelings(entry):
     model, evidence = load_reference(entry)
     for solver in SOLVERS:
         result = mi.solve(model, solver, evidence=evidence, max_iterations=60)
-        assert -np.inf < result.bound <= entry["best_energy"] + 1e-9
+        assert -np.inf < result.bound <= highest_bound(result) <= entry["best_energy"] + 1e-9
         assert result.energy < np.inf
 
 

@@ -6,6 +6,7 @@ import os
 import signal
 import threading
 
+import networkx
 import numpy as np
 import pytest
 
@@ -13,7 +14,9 @@ import forced
 import mapinterop as mi
 from _mapinterop_runtime import cores, stopping
 from _mapinterop_runtime.pacing import WORK_BETWEEN_CHECKPOINTS
-from truth import BUILT_IN_SOLVERS, WITHOUT_BOUNDS, assert_sound, awkward, random_model
+from mapinterop import _queries
+from mapinterop_solvers._clauses.encoding import Encoding
+from truth import BUILT_IN_SOLVERS, WITHOUT_BOUNDS, assert_sound, awkward, hazards, random_model
 
 
 @pytest.fixture
@@ -105,6 +108,36 @@ def test_an_iteration_passes_checkpoints_in_proportion_to_its_work(stop_at, solv
     passed = stop_at(math.inf)
     mi.solve(model, solver, max_iterations=2, threads=1, callback=lambda _: counts.append(len(passed)))
     assert counts[1] - counts[0] >= 1740 * 600**2 / 4 / WORK_BETWEEN_CHECKPOINTS
+
+
+def test_an_exact_matching_is_stopped_from_inside(stop_at, monkeypatch):
+    finished = []
+    match = networkx.max_weight_matching
+    monkeypatch.setattr(networkx, "max_weight_matching", lambda *a, **k: finished.append(match(*a, **k)))
+    stop_at(500)
+    result = mi.solve(hazards.table_grid(side=40), "mplp++", schedule="exact")
+    assert (result.status, finished) == ("time_limit", [])
+
+
+def test_clauses_are_encoded_in_short_pieces(monkeypatch):
+    sizes = []
+    add_tables = Encoding._add_tables
+    monkeypatch.setattr(Encoding, "_add_tables", lambda *given: sizes.append(given[2].size) or add_tables(*given))
+    mi.solve(hazards.table_grid(side=50, labels=7), "maxsat", max_iterations=1)
+    assert max(sizes) <= 2**16 < sum(sizes) / 3
+
+
+def test_marginal_map_leaves_to_the_solver_what_its_time_limit_cannot_hold(monkeypatch):
+    model = hazards.table_grid(side=5, labels=2)
+    optimum = mi.solve(model, "exact").energy
+    limits = []
+    solve = _queries.solve
+    monkeypatch.setattr(_queries, "perf_counter", itertools.count(step=0.002).__next__)
+    monkeypatch.setattr(_queries, "solve", lambda *a, **k: limits.append(k.pop("time_limit")) or solve(*a, **k))
+    assert mi.marginal_map(model, range(25), time_limit=100).energy == pytest.approx(optimum)
+    assert limits == []
+    assert mi.marginal_map(model, range(25), time_limit=0.01).energy == pytest.approx(optimum)
+    assert limits == [pytest.approx(0.008)]
 
 
 @pytest.mark.parametrize("solver", ["auto", "mplp++", "trws", "exact"])

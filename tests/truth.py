@@ -1,18 +1,20 @@
 """Random models, and answers for them that owe nothing to the code under test."""
 
+import importlib
 import json
 import math
 import os
-import runpy
+import sys
 from dataclasses import dataclass, field
 from pathlib import Path
-from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pytest
 from hypothesis import strategies
 
 import mapinterop as mi
+from claims import highest_bound
 
 ROOT = Path(__file__).parents[1]
 OPENGM = ROOT / "tests" / "data" / "opengm"
@@ -22,7 +24,16 @@ SOLVERS = ["mplp++", "mplp", "msd", "trws"]
 BUILT_IN_SOLVERS = [*SOLVERS, "soft", "icm", "exact", "auto", "tighten", "ilp", "maxsat", "expansion", "swap", "fusion"]
 BUILT_IN_SOLVERS += ["bp", "flip", "anneal", "lns", "persistency"]
 WITHOUT_BOUNDS = ["icm", "expansion", "swap", "fusion", "bp", "flip", "anneal", "lns", "persistency"]
-awkward = SimpleNamespace(**runpy.run_path(str(ROOT / "benchmarks" / "awkward.py")))
+
+
+def _generators(name):
+    """Load a module of models that the benchmarks use too."""
+    with mock.patch.object(sys, "path", [str(ROOT / "benchmarks"), *sys.path]):
+        return importlib.import_module(name)
+
+
+awkward = _generators("awkward")
+hazards = _generators("hazards")
 
 needs_public_data = pytest.mark.skipif(
     not PUBLIC.is_dir(), reason="the public instances are absent; set MAPINTEROP_DATA"
@@ -160,8 +171,8 @@ def assert_sound(result, plain, evidence=None):
     margin = 1e-12 * max(1, abs(optimum)) if np.isfinite(optimum) else 0
     assert all(result.labeling[v] == label for v, label in (evidence or {}).items())
     assert result.energy == pytest.approx(plain.energy(result.labeling), rel=1e-12, abs=1e-12)
-    assert result.bound - margin <= optimum <= result.energy + margin
-    assert (result.trace.bound <= optimum + margin).all()
+    assert highest_bound(result) <= optimum + margin, "a false bound"
+    assert optimum <= result.energy + margin
     assert result.status != "infeasible" or optimum == np.inf
     assert result.status != "optimal" or result.energy - optimum <= 1e-6 * max(1, abs(optimum))
 

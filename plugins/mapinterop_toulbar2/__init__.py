@@ -34,6 +34,10 @@ class Toulbar2(Solver):
         found = importlib.util.find_spec("pytoulbar2")
         return None if found else "pytoulbar2 is not installed; install mapinterop with the extra [toulbar2]"
 
+    @classmethod
+    def _takes_many_labels(cls, model: mi.FactorGraph) -> bool:
+        return False
+
     def __init__(self, model: mi.FactorGraph, settings: Settings) -> None:
         super().__init__(model, settings)
         self._costs = WholeCosts(model)

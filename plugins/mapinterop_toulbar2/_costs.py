@@ -7,9 +7,9 @@ import math
 import numpy as np
 
 import mapinterop as mi
+from _mapinterop_runtime.precision import DIFFERENCE_ERROR, GENEROUS_ERROR
 
 _TOTAL_BITS = 50  # so that every sum is exact in float64 too
-_ROUNDING = 2.0**-51  # of taking each table's least cost off
 
 
 class WholeCosts:
@@ -27,7 +27,7 @@ class WholeCosts:
 
     def _cap_for(self, energy: float) -> float:
         """No labeling with a cost this far above its table's least is as good as one of this energy."""
-        return 2 * (energy - self.floor) + 2.0**-40 * float(np.abs(self._least).sum()) or 2.0**-1000
+        return 2 * (energy - self.floor) + GENEROUS_ERROR * float(np.abs(self._least).sum()) or 2.0**-1000
 
     def _total(self, cap: float) -> float:
         return float(np.minimum(self._spreads, cap).sum())
@@ -49,4 +49,4 @@ class WholeCosts:
         return model
 
     def bound_from(self, scaled_bound: float) -> float:
-        return self.floor + max(0.0, scaled_bound) / self._scale * (1 - _ROUNDING)
+        return self.floor + max(0.0, scaled_bound) / self._scale * (1 - DIFFERENCE_ERROR)

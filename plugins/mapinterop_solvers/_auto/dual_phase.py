@@ -21,6 +21,7 @@ from mapinterop_solvers._models.packed import DOUBLE
 from mapinterop_solvers._models.problem import Problem
 from mapinterop_solvers._models.tabular import arrays_of, numbers_in_problem
 from mapinterop_solvers._models.units import Units
+from mapinterop_solvers._presolve.pruning import movable
 from mapinterop_solvers._presolve.reduced import Reduced
 from mapinterop_solvers._schedules.nodes import input_levels
 
@@ -57,7 +58,8 @@ class DualPhase:
 
     @property
     def bound(self) -> float:
-        return self._units.bound(self.solver.incumbent.bound)
+        error = 0.0 if self.stage is None else self.stage.error
+        return self._units.bound(self.solver.incumbent.bound) - error
 
     @property
     def wants_every_core(self) -> bool:
@@ -106,15 +108,14 @@ class DualPhase:
         return stage.project(labeling) if self.stage is None else self._shared.moved(labeling, self.stage, stage)
 
     def messages(self) -> Array:
-        """One for each slot of the core, which must be this phase's."""
+        """Give a message for each slot of the core, which must be this phase's, that is safe to move into its costs."""
         shared, state = self._shared, self.solver.state()
         assert state is not None
         assert shared.core is not None
-        model, scale = shared.core.model, shared.problem.scale
+        model = shared.core.model
         factors = numbers_in_problem(model) if shared.core.depth else shared.origins
-        size = max(scale.typical, scale.size, abs(shared.incumbent.bound))
-        most = tuning.LARGEST_MESSAGE * size / max(1, len(model.variables))
-        return messages_to(state._replace(unit=self._units.unit), model, factors).clip(-most, most)
+        messages = messages_to(state._replace(unit=self._units.unit), model, factors)
+        return movable(model, messages, shared.rounding_tolerance(shared.core))
 
     @property
     def _is_decided(self) -> bool:

@@ -14,7 +14,6 @@ from mapinterop_solvers._auto.shared import Shared
 from mapinterop_solvers._exact.proof import ProofAttempt
 from mapinterop_solvers._models.budget import may_unshare
 from mapinterop_solvers._models.tabular import (
-    TabularModel,
     expanded_sizes,
     fits_tabular,
     least_degree,
@@ -73,15 +72,18 @@ class ProofPhase:
                 shared.adopt(trial)
                 yield from self._attempt(trial, tuning.QUICK_ELIMINATION, may_search=False)
 
-    def prune_by(self, stage: Reduced, tightened: TabularModel, length: float) -> Iterator[float]:
+    def prune_by(self, stage: Reduced, tightened: NewCosts, length: float) -> Iterator[float]:
         """`tightened` has the core's energies, with clusters. They stay in what is left, for the methods to come."""
         shared, trial = self._shared, copy.copy(stage)
         if not shared.incumbent.gap < tuning.WORTH_PRUNING * self._pruned_by:
             return
+        if tightened.error > shared.rounding_tolerance(stage):
+            return
         self._pruned_by = shared.incumbent.gap
-        trial.apply(NewCosts(tightened))
-        trial.prune(np.zeros(tightened.labels[tightened.variables].sum()))
-        yield 40.0 * len(tightened.values)
+        model = tightened.model
+        trial.apply(tightened)
+        trial.prune(np.zeros(model.labels[model.variables].sum()))
+        yield 40.0 * len(model.values)
         yield from trial.presolve(shared.rng)
         if not trial.is_infeasible:
             yield from self._attempt(trial, length, may_search=True)
@@ -133,8 +135,13 @@ class ProofPhase:
         finally:
             if attempt.bound > -inf:
                 shared.offer(stage, attempt.labeling)
-                (shared.incumbent.prove if attempt.is_complete else shared.incumbent.raise_bound)(attempt.bound)
-                shared.is_exhausted, self._bound = attempt.is_complete, max(self._bound, attempt.bound)
+                self._bound = max(self._bound, attempt.bound)
+                if attempt.is_complete:
+                    shared.incumbent.prove(attempt.bound - stage.error)
+                    # The margin went by the energy before the search, and may be too wide for the one that it found.
+                    shared.is_exhausted = margin is None or margin + stage.error <= shared.allowed_gap(OPTIMAL_GAP)
+                else:
+                    shared.incumbent.raise_bound(attempt.bound - stage.error)
         return attempt.is_hopeless
 
 

@@ -15,6 +15,7 @@ from mapinterop_solvers._models.lowered import LoweredModel
 from mapinterop_solvers._models.problem import Problem
 from mapinterop_solvers._models.tabular import arrays_of, factor_costs, has_formulas, table_sizes
 from mapinterop_solvers._presolve.reduced import Reduced
+from mapinterop_solvers._primal.anytime import OPTIMAL_GAP
 
 
 def _entries(arrays: FactorArrays, in_tables: int) -> int:
@@ -58,6 +59,19 @@ class Shared:
     def margin(self) -> float:
         """The gap at which an exact method may stop. It leaves half of what is allowed for rounding."""
         return 0.5 * self.allowed_gap(self.settings.target_gap)
+
+    def rounding_tolerance(self, stage: Reduced) -> float:
+        """Find the error that one more change of the stage's costs may make, without standing in the way of a proof.
+
+        The gap that a proof needs is measured at the optimum, which may be far below the incumbent. So this goes by
+        the least that it can be, between the bound and the energy. Half of what is left is kept for later changes.
+        """
+        incumbent = self.incumbent
+        size = max(0.0, incumbent.bound - self.problem.scale.origin)
+        low = self.problem.units.energy(incumbent.bound)
+        high = self.problem.units.energy(incumbent.energy)
+        least_magnitude = max(1.0, low, -high) / self.problem.units.unit
+        return 0.5 * max(0.0, tuning.ROUNDING_SHARE * OPTIMAL_GAP * min(size, least_magnitude) - stage.error)
 
     def labeling_for(self, stage: Reduced) -> Array:
         """The core's best, for a stage that leads to the core."""

@@ -11,6 +11,7 @@ from math import inf
 
 import numpy as np
 
+from _mapinterop_runtime.precision import RUNNING_TOTAL_ERROR
 from mapinterop.plugin import Array
 from mapinterop_solvers._clauses.encoding import Encoding
 from mapinterop_solvers._clauses.learning import REFUTED, SATISFIED
@@ -20,7 +21,6 @@ from mapinterop_solvers._models.standing import Standing
 _STRATUM = 0.5  # of the heaviest weight that is not assumed yet, down to which the next round assumes them
 _SHRINKING_TIME, _EXHAUSTING_TIME = 2e6, 1e7  # nanoseconds for one try
 _LARGEST_SHRUNK = 300  # literals of a core
-_ROUNDING = 2.0**-44
 
 
 class Counter:
@@ -92,7 +92,7 @@ class CoreSearch:
 
     @property
     def _bound(self) -> float:
-        return self._encoding.floor + self._paid * (1 - _ROUNDING)
+        return self._encoding.floor + self._paid * (1 - RUNNING_TOTAL_ERROR)
 
     def _shrunk_core(self) -> Generator[float, None, list[int]]:
         """Each literal, from the lightest up, goes if the others are soon refuted without it."""
@@ -115,7 +115,7 @@ class CoreSearch:
         self._pay(weight)
         for literal in core:
             self._weights[literal] -= weight
-            if self._weights[literal] <= _ROUNDING * weight:
+            if self._weights[literal] <= RUNNING_TOTAL_ERROR * weight:
                 del self._weights[literal]
             if literal in self._counted:
                 counter, count = self._counted[literal]

@@ -10,6 +10,7 @@ from math import inf
 
 import numpy as np
 
+from _mapinterop_runtime.precision import widened_gap
 from _mapinterop_runtime.stopping import checkpoint
 from mapinterop.plugin import Array, Batch, group_rows
 from mapinterop_solvers._clauses.learning import NONE
@@ -18,6 +19,7 @@ from mapinterop_solvers._models.tabular import TabularModel, arrays_of
 
 _PAIRWISE_LABELS = 12  # with more, "at most one" takes a chain of new variables
 _WIDEST_SHORTENED = 8  # variables of a factor
+_ENTRIES_AT_ONCE = 2**16  # of tables; encoding so many takes about a tenth of a second
 
 
 class Encoding:
@@ -31,11 +33,17 @@ class Encoding:
             self.literals[model.label_at[variables, None] + np.arange(labels)] = self._one_of(len(variables), labels)
         batches = [(batch, arrays.tables(batch).reshape(len(batch.factors), -1)) for batch in arrays.batches()]
         self.floor = float(sum(tables.min(axis=1).sum() for _, tables in batches))
-        for batch, tables in batches if self.floor < inf else ():
-            checkpoint()
-            excess = tables - tables.min(axis=1, keepdims=True)
-            excess[excess > (energy - self.floor) * (1 + 1e-9) + 1e-13 * abs(self.floor)] = inf
-            self._add_tables(batch, excess)
+        if self.floor == inf:
+            return
+        gap = widened_gap(energy - self.floor, sum(np.abs(tables.min(axis=1)).sum() for _, tables in batches))
+        for batch, tables in batches:
+            step = max(1, _ENTRIES_AT_ONCE // tables.shape[1])
+            for first in range(0, len(tables), step):
+                checkpoint()
+                some = slice(first, first + step)
+                excess = tables[some] - tables[some].min(axis=1, keepdims=True)
+                excess[excess > gap] = inf
+                self._add_tables(batch._replace(factors=batch.factors[some], scopes=batch.scopes[some]), excess)
 
     def literals_of(self, labeling: Array) -> Array:
         """One for each label: its own, or the opposite."""
@@ -99,6 +107,7 @@ def _drop_needless(tables: Array, factors: Array, labels: Array, costs: Array) -
     dropped = np.zeros(len(factors), np.int64)
     for axis in range(labels.shape[1]):
         for (bits,), entries in group_rows(dropped[:, None] | 1 << axis):
+            checkpoint()
             least = tables.min(axis=tuple(1 + k for k in range(axis + 1) if bits >> k & 1), keepdims=True)
             is_needless = np.broadcast_to(least, tables.shape)[factors[entries], *labels[entries].T] >= costs[entries]
             dropped[entries[is_needless]], labels[entries[is_needless], axis] = bits, NONE

@@ -6,11 +6,12 @@ from math import inf
 
 import numpy as np
 
+from _mapinterop_runtime.precision import SUM_ERROR
 from mapinterop.plugin import Array, offsets_of
 from mapinterop_solvers._cuts.choice import Choice
 from mapinterop_solvers._cuts.fusion import cap_for
 from mapinterop_solvers._cuts.max_flow import MaxFlow
-from mapinterop_solvers._cuts.quadratic import ROUNDING, Quadratic
+from mapinterop_solvers._cuts.quadratic import Quadratic
 from mapinterop_solvers._cuts.roof_dual import minimise, roof_bound
 from mapinterop_solvers._models.energy import summed_unary_tables
 from mapinterop_solvers._models.incumbent import Incumbent
@@ -61,7 +62,7 @@ class BinaryModel:
             is_allowed = (incumbent.labeling == self._zeros) | (incumbent.labeling == self._ones)
             self.labeling = np.where(persistent | ~is_allowed, self.labeling, incumbent.labeling)
         incumbent.offer(self.labeling)
-        bound = roof_bound(energy, partial) - ROUNDING * energy.size
+        bound = roof_bound(energy, partial) - SUM_ERROR * energy.size
         if len(self.left_out):
             least = measure(problem.arrays, problem.energy)[1][self.left_out]
             incumbent.raise_bound(bound + float(least.sum()) if problem.scale.floor > -inf else -inf)
@@ -73,7 +74,7 @@ class BinaryModel:
         is_cap_safe = self._knows_all_costs or incumbent.energy - problem.scale.floor < self._cap
         # A wide cap can take the digits of the ordinary costs, and the cut then decides nothing about those.
         at_stake = max(bound - problem.scale.floor, problem.scale.typical)
-        is_precise = ROUNDING * energy.size <= _NEGLIGIBLE * at_stake
+        is_precise = SUM_ERROR * energy.size <= _NEGLIGIBLE * at_stake
         self.persistent = (persistent & (is_cap_safe and is_precise)) | (self._zeros == self._ones)
         cap = cap_for(problem, incumbent.energy)
         return cap < _WORTH_ANOTHER_CUT * self._cap or (cap > self._cap and not is_cap_safe)

@@ -9,11 +9,12 @@ import numpy as np
 
 from _mapinterop_runtime.kernels import inline, stored_kernel
 from _mapinterop_runtime.pacing import paced
+from _mapinterop_runtime.precision import SUM_ERROR
 from _mapinterop_runtime.scalars import lesser
 from _mapinterop_runtime.signatures import Float64s, Int32s, Int64s
 from _mapinterop_runtime.stopping import checkpoint
 from mapinterop.plugin import Array, FactorArrays, Kind
-from mapinterop_solvers._cuts.quadratic import ROUNDING, Quadratic, Terms
+from mapinterop_solvers._cuts.quadratic import Quadratic, Terms
 from mapinterop_solvers._models.energy import Factors, factors_of
 from mapinterop_solvers._models.formulas import CUSTOM, TABLE, TABLE32, formula_cost
 from mapinterop_solvers._models.indices import distinct
@@ -90,7 +91,7 @@ class Choice:
         least = costs.min(axis=0)
         terms.constant += float(least.sum())
         coefficients = np.minimum(costs - np.where(least < inf, least, 0), cap)
-        noise = len(cells) * ROUNDING * np.where(coefficients < cap, np.abs(costs), 0).max(axis=0)
+        noise = len(cells) * SUM_ERROR * np.where(coefficients < cap, np.abs(costs), 0).max(axis=0)
         for bit in range(choosers.shape[1]):
             halves = coefficients.reshape(-1, 2, 1 << bit, len(factors))
             halves[:, 1] -= halves[:, 0]
@@ -164,7 +165,7 @@ def _add_small_factors(f: Factors, zeros: Int64s, ones: Int64s, cap: float, with
             sums.linear[u] += 0.5 * (only_u - only_v + both - neither)
             sums.linear[v] += 0.5 * (only_v - only_u + both - neither)
             sums.first[edges], sums.second[edges], sums.weights[edges] = u, v, weight
-            edges += 1 if abs(weight) > 0.25 * ROUNDING * (terms + abs(least)) else 0
+            edges += 1 if abs(weight) > 0.25 * SUM_ERROR * (terms + abs(least)) else 0
             size += terms
         # A plain sum of millions of terms would lose more than the bound allows for.
         total = constant + (least + neither)

@@ -8,6 +8,7 @@ from math import inf
 
 import numpy as np
 
+from _mapinterop_runtime.precision import GENEROUS_ERROR
 from _mapinterop_runtime.stopping import checkpoint
 from mapinterop.plugin import Array
 from mapinterop_solvers._cuts.choice import Choice
@@ -22,7 +23,7 @@ _CALL_TIME, _SLOT_TIME, _CLIQUE_SLOT_TIME = 150_000.0, 15.0, 700.0  # nanosecond
 def cap_for(problem: Problem, energy: float) -> float:
     """So far above its factor's least that no labeling with such a cost is as good as one of this energy."""
     scale = problem.scale
-    excess = energy - scale.floor + 2.0**-40 * scale.size
+    excess = energy - scale.floor + GENEROUS_ERROR * scale.size
     widest = max(scale.largest, scale.typical) * len(problem.arrays.kinds)
     is_known = excess < inf and problem.arrays.custom  # of custom functions, the scale has seen only a few costs
     return min(2 * excess or scale.typical, inf if is_known else 4 * widest, 1e6 * LARGEST_COST[np.dtype(np.float64)])

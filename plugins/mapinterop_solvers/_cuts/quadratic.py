@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from _mapinterop_runtime.precision import SUM_ERROR
 from mapinterop.plugin import Array
 from mapinterop_solvers._models.indices import first_of_equals
-
-ROUNDING = 2.0**-48  # of a few sums in float64, as a share of their terms
 
 
 class Quadratic(NamedTuple):
@@ -32,7 +31,7 @@ class Quadratic(NamedTuple):
         low, high = np.minimum(self.first, self.second), np.maximum(self.first, self.second)
         twins = first_of_equals(low.astype(np.int64) * len(self.linear) + high)
         sums = np.bincount(twins, self.weights)
-        kept = np.flatnonzero(np.abs(sums) > ROUNDING * np.bincount(twins, np.abs(self.weights)))
+        kept = np.flatnonzero(np.abs(sums) > SUM_ERROR * np.bincount(twins, np.abs(self.weights)))
         return self._replace(first=low[kept], second=high[kept], weights=sums[kept])
 
 

@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from _mapinterop_runtime.precision import DUAL_BOUND_ERROR
 from _mapinterop_runtime.stopping import checkpoint, seconds_left
 from mapinterop.plugin import Array, offsets_of
 
 _LARGEST_COST = 2.0**14  # as HiGHS gets it, whose tolerances are absolute
-_ROUNDING = 2.0**-49
 _SLICE = 4e7  # nanoseconds
 _LEAST_PIVOTS = 50  # in a slice, since each begins by factorising the basis
 _CALL_TIME, _CALL_TIME_PER_LINE = 4e5, 450.0
@@ -160,7 +160,9 @@ class LinearProgram:
         terms, paid = rows.values * multipliers[rows.owners], multipliers * limits
         reduced = costs - np.bincount(rows.columns, terms, len(costs))
         bound = paid.sum() + (reduced * np.where(reduced < 0, self.upper, self.lower)).sum()
-        return float(bound - _ROUNDING * (np.abs(terms).sum() + np.abs(paid).sum() + np.abs(costs).sum())), reduced
+        return float(
+            bound - DUAL_BOUND_ERROR * (np.abs(terms).sum() + np.abs(paid).sum() + np.abs(costs).sum())
+        ), reduced
 
     def _set(self, name: str, value: Any) -> None:
         self._highs.setOptionValue(name, value)

@@ -6,10 +6,9 @@ from math import inf
 
 import numpy as np
 
+from _mapinterop_runtime.precision import SUM_ERROR
 from mapinterop.plugin import Array
 from mapinterop_solvers._models.problem import Problem
-
-_ROUNDING = 2.0**-48
 
 
 class Incumbent:
@@ -30,7 +29,7 @@ class Incumbent:
 
     def prove(self, optimum: float) -> None:
         """For an exact method's value. It sums in its own order, so a gap of mere rounding is none."""
-        self.raise_bound(self.energy if 0 < self.energy - optimum <= _ROUNDING * self.summed_size < inf else optimum)
+        self.raise_bound(self.energy if 0 < self.energy - optimum <= SUM_ERROR * self.summed_size < inf else optimum)
 
     @property
     def summed_size(self) -> float:

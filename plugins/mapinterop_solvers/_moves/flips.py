@@ -13,6 +13,7 @@ import numpy as np
 
 from _mapinterop_runtime.kernels import inline, stored_kernel
 from _mapinterop_runtime.pacing import paced
+from _mapinterop_runtime.precision import SUM_ERROR
 from _mapinterop_runtime.scalars import lesser
 from _mapinterop_runtime.signatures import Bools, Float64s, Int64s
 from mapinterop.plugin import Array
@@ -28,7 +29,6 @@ SCOPES = 0  # in place of a size: the sets are the factors' scopes
 FLIP = np.dtype([("step", "i8"), ("variable", "i8"), ("label", "i8"), ("gain", "f8")])
 
 _ROOT, _PENDING, _STEPS, _LOGGED, _WORK, _PACE = range(6)
-_MARGIN = 2.0**-48  # of the costs' sizes; rounding errors must not move a set back and forth
 _LOG_LENGTH, _SLICE, _TIME_PER_COST = 2**16, 10**6, 6.0
 _LONGEST_MOVE = 10**7  # costs that are looked up for one sweep over the pairs
 _LEVEL = np.dtype(
@@ -226,7 +226,7 @@ def _list_factors(model: TabularModel, s: _Search, count: int) -> tuple[float, f
         for k in range(s.levels[depth].factors, s.levels[depth + 1].factors if depth else 0):
             least += s.least[s.factors[k]]
     s.counters[_WORK] += 3 * listed
-    return total, _MARGIN * size
+    return total, SUM_ERROR * size  # Rounding errors must not move a set back and forth.
 
 
 @inline

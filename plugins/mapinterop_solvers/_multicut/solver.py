@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterator
+from math import inf
 
 import numpy as np
 
@@ -30,16 +31,22 @@ def solve_multicut(
     If it `gives_up`, it ends as soon as they are too few for a partition that it finds.
     """
     incumbent.offer(incumbent.labeling)
+    if incumbent.energy == inf:
+        incumbent.offer(labeling_of(incumbent.labeling, graph, label_counts))  # This one has the observed labels.
     incumbent.raise_bound(graph.floor)
     search = MulticutSearch(graph, incumbent.labeling, rng)
     offered = search.parts
+    lacks_labels = False
     for time in itertools.chain(search.run(until), [0.0]):
         if search.parts is not offered:
             offered = search.parts
-            incumbent.offer(labeling_of(offered, graph, label_counts))
+            labeling = labeling_of(offered, graph, label_counts)
+            incumbent.offer(labeling)
+            # Both sums are the graph's, so they are equal to the last digit unless parts have had to share labels.
+            lacks_labels = graph.energy(labeling) > search.energy + margin()
         incumbent.prove(search.bound)
         search.margin = margin()
-        if gives_up and incumbent.energy > search.energy + search.margin:
+        if gives_up and lacks_labels:
             return
         yield time
 
@@ -49,6 +56,10 @@ class Multicut(AnytimeSolver):
 
     judges_progress = True
     _needs_packing = False
+
+    @classmethod
+    def _takes_many_labels(cls, model: FactorGraph) -> bool:
+        return True
 
     def __init__(self, model: FactorGraph, settings: Settings, *, until: str = "proof") -> None:
         if until not in ("moves", "cuts", "proof"):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from _mapinterop_runtime.kernels import inline, stored_kernel
+from _mapinterop_runtime.precision import largest_movable, moving_error, widened_gap
 from _mapinterop_runtime.signatures import Float64s, Int64s
 from _mapinterop_runtime.stopping import checkpoint
 from mapinterop.plugin import Array, offsets_of
@@ -13,10 +14,11 @@ from mapinterop_solvers._models.tabular import TabularModel, factor_costs, make_
 
 
 class NewCosts:
-    """A reduction that keeps the variables and their labels."""
+    """A reduction that keeps the variables and their labels. Rounding may have changed an energy by `error`."""
 
-    def __init__(self, model: TabularModel) -> None:
+    def __init__(self, model: TabularModel, error: float = 0.0) -> None:
         self.model = model
+        self.error = error
 
     def lift(self, labeling: Array) -> Array:
         return labeling
@@ -24,16 +26,29 @@ class NewCosts:
     project = lift
 
 
-def reparametrised(model: TabularModel, messages: Array) -> TabularModel:
-    """The same energies. `messages` has a vector for each slot, which moves from its factor to a new unary."""
+def error_of_moving(model: TabularModel, messages: Array) -> float:
+    """Bound the change in any energy from moving a message for each slot into the costs."""
+    return moving_error(messages, offsets_of(model.labels[model.variables])[:-1])
+
+
+def movable(model: TabularModel, messages: Array, tolerance: float) -> Array:
+    """Clip a message for each slot, if that is needed to keep the error of moving them within the tolerance."""
+    if error_of_moving(model, messages) <= tolerance:
+        return messages
+    largest = largest_movable(tolerance, len(model.variables))
+    return messages.clip(-largest, largest)
+
+
+def reparametrised(model: TabularModel, messages: Array) -> NewCosts:
+    """Move a message for each slot from its factor to a new unary, which keeps all energies up to rounding."""
     sizes, count = table_sizes(model), len(model.labels)
     table_at = offsets_of(np.concatenate([sizes, model.labels]))
     values = np.zeros(table_at[-1])
     _move_messages(model, messages, table_at, values)
     scope_at = np.concatenate([model.scope_at, model.scope_at[-1] + 1 + np.arange(count)])
-    return make_tabular(
-        model.labels, scope_at, np.concatenate([model.variables, np.arange(count)]), table_at[:-1], values
-    )
+    variables = np.concatenate([model.variables, np.arange(count)])
+    moved = make_tabular(model.labels, scope_at, variables, table_at[:-1], values)
+    return NewCosts(moved, error_of_moving(model, messages))
 
 
 @stored_kernel
@@ -75,9 +90,9 @@ def pruned(model: TabularModel, labeling: Array, ceiling: float | None = None) -
     if not np.isfinite(minima).all():
         return model
     components = Components(model)
-    gaps = components.sums(costs - minima) * (1 + 1e-9) + 1e-12 * components.sums(np.abs(minima))
+    gaps = widened_gap(components.sums(costs - minima), components.sums(np.abs(minima)))
     if ceiling is not None:
-        gaps = np.full(len(gaps), (ceiling - minima.sum()) * (1 + 1e-9) + 1e-12 * np.abs(minima).sum())
+        gaps = np.full(len(gaps), widened_gap(ceiling - minima.sum(), np.abs(minima).sum()))
     checkpoint()
     excess = model.values - np.repeat(minima, sizes)
     _add_unaries(model, excess)

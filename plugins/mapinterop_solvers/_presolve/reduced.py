@@ -30,10 +30,14 @@ class Reduction(Protocol):
 
 
 class Reduced:
-    """The current model, the best labeling known for it, and the way back to the first."""
+    """The current model, the best labeling known for it, and the way back to the first.
+
+    Its energies may differ from the first model's by `error`, which must be taken off any bound that comes from it.
+    """
 
     def __init__(self, model: TabularModel, labeling: Array) -> None:
         self.model, self.labeling, self.is_infeasible = model, labeling.copy(), False
+        self.error = 0.0
         self._is_compact = False  # made by `Restriction`
         self._steps: list[Reduction] = []
         self._components: Components | None = None
@@ -59,11 +63,14 @@ class Reduced:
     def apply(self, step: Reduction) -> None:
         self.model, self.labeling = step.model, step.project(self.labeling)
         self._steps.append(step)
+        if isinstance(step, NewCosts):
+            self.error += step.error
         self._components, self._is_compact = None, isinstance(step, Restriction)
 
     def __copy__(self) -> Reduced:
         twin = Reduced(self.model, self.labeling)
         twin._is_compact, twin._steps = self._is_compact, list(self._steps)
+        twin.error = self.error
         return twin
 
     def merge(self, labeling: Array) -> None:
@@ -85,10 +92,13 @@ class Reduced:
                 return
 
     def prune(self, messages: Array, ceiling: float | None = None) -> None:
-        """For a model of tables: move a message for each slot into the costs, and forbid what the gap rules out."""
-        self.apply(NewCosts(reparametrised(self.model, messages)))
+        """For a model of tables: move a message for each slot into the costs, and forbid what the gap rules out.
+
+        Given a ceiling on the first model's energies, every labeling below it is kept.
+        """
+        self.apply(reparametrised(self.model, messages))
         self._compact()
-        self.model = pruned(self.model, self.labeling, ceiling)
+        self.model = pruned(self.model, self.labeling, None if ceiling is None else ceiling + self.error)
 
     def remove_dead_ends(self, dominance: bool = True) -> None:
         """Also removes variables with one label left, evidence among them."""
@@ -113,7 +123,7 @@ class Reduced:
             alive[self.model.label_at[:-1] + binary.labeling] = True
             self.labeling = binary.labeling
             self.apply(Restriction(self.model, alive))
-        return problem.units.bound(incumbent.bound)
+        return problem.units.bound(incumbent.bound) - self.error
 
     def eliminate_low_degrees(self, rng: np.random.Generator) -> None:
         order = low_degree_order(self.model, rng)

@@ -7,6 +7,7 @@ from abc import abstractmethod
 from contextlib import suppress
 from typing import ClassVar
 
+from _mapinterop_runtime.precision import GENEROUS_ERROR
 from _mapinterop_runtime.stopping import Stopped, checkpoint
 from mapinterop import FactorGraph
 from mapinterop.plugin import Array, Settings, Solver
@@ -16,7 +17,6 @@ from mapinterop_solvers._models.units import Units
 from mapinterop_solvers._primal.first_labeling import first_labeling, set_up_seconds
 
 OPTIMAL_GAP = Settings.target_gap
-_SUMMING_ERROR = 2.0**-40  # as a share of the terms' magnitudes, generously
 
 
 class AnytimeSolver(Solver):
@@ -29,6 +29,10 @@ class AnytimeSolver(Solver):
     _stops_in_set_up = True
     _gives_bounds: ClassVar[bool] = True
     _needs_packing = True  # or another set-up that takes as long
+
+    @classmethod
+    def _takes_many_labels(cls, model: FactorGraph) -> bool:
+        return False
 
     def __init__(self, model: FactorGraph | Problem, settings: Settings) -> None:
         self.problem = problem = model if isinstance(model, Problem) else Problem(model.arrays, settings.threads)
@@ -96,7 +100,7 @@ class AnytimeSolver(Solver):
         self._report()
         # Where large costs cancel, another order of summing could alone make the gap look large beside the energy.
         size = self._units.unit * (self.incumbent.summed_size + abs(self._units.offset))
-        is_cancelled = OPTIMAL_GAP * max(1.0, abs(self.energy)) < _SUMMING_ERROR * size
+        is_cancelled = OPTIMAL_GAP * max(1.0, abs(self.energy)) < GENEROUS_ERROR * size
         if is_cancelled and self._is_within(OPTIMAL_GAP) and self._reports_on_model:
             self.energy = self.model.energy(self.labeling)
             self.bound = self.energy - self._units.unit * self.incumbent.gap
@@ -107,6 +111,8 @@ class AnytimeSolver(Solver):
 
     @property
     def proved(self) -> bool:
+        if self._reports_on_model:
+            return self._is_decided(self._units.energy(self.incumbent.energy), self._units.bound(self.incumbent.bound))
         return self.incumbent.bound == math.inf or self._is_within(self.settings.target_gap)
 
     def allowed_gap(self, gap: float) -> float:
@@ -114,8 +120,14 @@ class AnytimeSolver(Solver):
         energy = self.incumbent.energy
         if energy == math.inf:
             return 0.0
-        by_energy = gap * max(1.0, abs(self._units.energy(energy))) / self._units.unit
-        return min(by_energy, self._allowed_gap(gap, self.incumbent.excess(energy), self.problem.scale.size))
+        given = self._units.energy(energy)
+        by_energy = gap * max(1.0, abs(given))
+        limit, refuting_bound = self.settings._energy_limit
+        if self._reports_on_model and given >= limit:
+            by_energy = min(by_energy, given - refuting_bound)  # The bound must show that nothing is below the limit.
+        return min(
+            by_energy / self._units.unit, self._allowed_gap(gap, self.incumbent.excess(energy), self.problem.scale.size)
+        )
 
     def margin(self) -> float:
         """The gap at which an exact method may stop. It leaves half of what is allowed for rounding."""

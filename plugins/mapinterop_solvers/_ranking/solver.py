@@ -14,6 +14,8 @@ from math import inf
 
 import numpy as np
 
+from _mapinterop_runtime.precision import GENEROUS_ERROR, SEARCH_ERROR
+from _mapinterop_runtime.stopping import Stopped, checkpoint
 from mapinterop import FactorGraph, Ranking
 from mapinterop.plugin import Settings
 from mapinterop_solvers._auto.solver import Auto
@@ -26,15 +28,18 @@ from mapinterop_solvers._models.problem import Problem
 from mapinterop_solvers._models.restriction import can_restrict
 from mapinterop_solvers._models.tabular import arrays_of, fits_tabular, numbers_in_problem, tabular_of, tabulated
 from mapinterop_solvers._moves.solvers import at_least_one
+from mapinterop_solvers._multicut.graph import is_multicut, terms_of
+from mapinterop_solvers._presolve.pruning import movable
 from mapinterop_solvers._presolve.reduced import Reduced
-from mapinterop_solvers._primal.anytime import OPTIMAL_GAP, AnytimeSolver
+from mapinterop_solvers._primal.anytime import AnytimeSolver
 from mapinterop_solvers._primal.slices import STEP, advance
+from mapinterop_solvers._ranking.relabelings import relabelings
 from mapinterop_solvers._ranking.shortlist import Shortlist
 from mapinterop_solvers._ranking.walk import Walk
 
 _FIRST_ROUND, _PATIENCE = 5e7, 2e10  # nanoseconds; without a time limit, no round is longer
-_ROUNDING = 2.0**-46  # of the sizes of the terms
 _ORDERS_TRIED = 3
+_ROUNDING_SHARE = 1e-11  # of the bound's excess, that one moving of messages into the costs may lose
 
 
 class KBest(AnytimeSolver):
@@ -43,6 +48,10 @@ class KBest(AnytimeSolver):
     judges_progress = True
     _ends_at_proof = _needs_packing = False
     _is_complete = False
+
+    @classmethod
+    def _takes_many_labels(cls, model: FactorGraph) -> bool:
+        return is_multicut(model.arrays)
 
     def __init__(self, model: FactorGraph, settings: Settings, *, k: int = 10) -> None:
         self._k: int = at_least_one("k", k)
@@ -55,14 +64,22 @@ class KBest(AnytimeSolver):
             np.random.default_rng(self.settings.seed),
         )
         self._error = 0.0  # that moving messages into the costs may have made
-        self._work = self._phases(self._list)
+        arrays = self.problem.arrays
+        is_whole = self._units.unit == 1 and arrays._has_whole_costs()
+        self._least_step = 1.0 if is_whole else 0.0  # between two energies that differ
+        self._is_wide_multicut = self._has_many_labels(arrays.label_counts) and is_multicut(arrays)
+        self._work = self._partition(self._list) if self._is_wide_multicut else self._phases(self._list)
 
     def _step(self) -> None:
         assert self._list is not None
         self.converged = advance(self._work, STEP) < STEP
-        ceiling = self._list.ceiling
-        self._is_complete |= ceiling < inf and ceiling - self.incumbent.bound <= self._tie(ceiling)
+        self._is_complete |= self._has_all(self._list)
         self.converged |= self._is_complete or self.incumbent.bound == inf
+
+    def _has_all(self, shortlist: Shortlist) -> bool:
+        """Whether the bound alone shows that no labeling is below the list's last. No relative gap is allowed here."""
+        ceiling = shortlist.ceiling
+        return ceiling < inf and ceiling - self.incumbent.bound <= self._tie(ceiling)
 
     def close(self) -> None:
         if self._list is not None:
@@ -70,13 +87,35 @@ class KBest(AnytimeSolver):
 
     def _tie(self, ceiling: float) -> float:
         """Energies that are this near count as equal."""
-        return 2 * self._error + _ROUNDING * (self.problem.scale.size + self.incumbent.excess(ceiling))
+        rounding = 2 * self._error + SEARCH_ERROR * (self.problem.scale.size + self.incumbent.excess(ceiling))
+        return max(rounding, 0.5 * self._least_step)
+
+    def _partition(self, shortlist: Shortlist) -> Generator[float, None, None]:
+        """Solve a multicut that has too many labels for the other phases. The search gets nearly all of the time."""
+        listing_seconds = 1e-9 * self._k * shortlist.offer_time
+        time_limit = max(self.settings.time_limit / 2, self.settings.time_limit - listing_seconds)
+        yield from self._find_the_best(time_limit)
+        if replace(self.settings, time_limit=time_limit).seconds_left <= 0:
+            raise Stopped  # It was the time limit that ended the search, and `_finish` makes the list.
+        self._list_relabelings(shortlist)
+
+    def _list_relabelings(self, shortlist: Shortlist) -> None:
+        """List the best partition under several names. They are the best labelings if it is optimal."""
+        arrays = self.problem.arrays
+        best = self.incumbent.labeling
+        shortlist.offer(best)
+        for labeling in itertools.islice(relabelings(best, terms_of(arrays), arrays.label_counts), self._k):
+            checkpoint()
+            shortlist.offer(labeling)
+
+    def _finish(self) -> None:
+        if self._is_wide_multicut and self._list is not None and not self.converged:
+            self._list_relabelings(self._list)
 
     def _phases(self, shortlist: Shortlist) -> Generator[float, None, None]:
-        yield from self._find_the_best()
+        yield from self._find_the_best(self.settings.time_limit / 2)
         yield from shortlist.spread(self._rng)
-        if self._k == 1 and self._is_within(OPTIMAL_GAP):
-            self._is_complete = True
+        if self._has_all(shortlist):
             return
         lowered = self.problem.lowered()
         if not fits_tabular(lowered) or (model := tabulated(tabular_of(lowered), lowered.budget)) is None:
@@ -98,9 +137,10 @@ class KBest(AnytimeSolver):
             if order is None and (length > _PATIENCE or shortlist.ceiling == inf):
                 return
 
-    def _find_the_best(self) -> Iterator[float]:
-        """It gets up to half of the time."""
-        settings = replace(self.settings, time_limit=self.settings.time_limit / 2, state=None)
+    def _find_the_best(self, time_limit: float) -> Iterator[float]:
+        """Run `auto`. For a list of one, its proof is the list's, and so must leave no gap but that of rounding."""
+        gap = min(self.settings.target_gap, GENEROUS_ERROR) if self._k == 1 else self.settings.target_gap
+        settings = replace(self.settings, time_limit=time_limit, target_gap=gap, state=None)
         with closing(Auto(self.problem, settings)) as auto:
             while True:
                 try:
@@ -143,11 +183,11 @@ class KBest(AnytimeSolver):
             found = messages_to(
                 state._replace(unit=state.unit * dual.problem.units.unit), model, numbers_in_problem(model)
             )
-            error = _ROUNDING * float(np.abs(found).max(initial=0)) * len(model.variables)
-            # Messages from huge penalties would take the digits of the other costs.
-            if error <= 1e-8 * max(self.problem.scale.typical, self.incumbent.excess(self.incumbent.bound)):
-                messages, self._error = found, self._error + error
+            # Energies within the error count as equal, so messages from huge penalties must not make that large.
+            tolerance = _ROUNDING_SHARE * self.incumbent.excess(self.incumbent.bound)
+            messages = movable(model, found, tolerance)
         stage.prune(messages, ceiling + self._tie(ceiling))
+        self._error = stage.error
         stage.remove_dead_ends(dominance=False)
         yield 60.0 * len(model.values)
 
@@ -180,7 +220,10 @@ class KBest(AnytimeSolver):
             shortlist.offer(self.incumbent.labeling)
         labelings = shortlist.labelings()
         energies = np.array([self._energy_of(labeling) for labeling in labelings], np.float64)
-        order = np.lexsort((*labelings.T[::-1], (labelings != self.labeling).any(axis=1), energies))
+        # Of equal energies, the result's own labeling comes first, and the others in the order of their labels.
+        as_bytes = [labeling.astype(">i8").tobytes() for labeling in labelings]
+        is_other = (labelings != self.labeling).any(axis=1)
+        order = sorted(range(len(labelings)), key=lambda row: (energies[row], is_other[row], as_bytes[row]))
         is_proved = self._is_complete or self.incumbent.bound == inf
         bound = self.bound if not is_proved else float(energies.max()) if len(energies) == self._k else inf
         return Ranking(labelings=labelings[order], energies=energies[order], bound=bound, proved=is_proved)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -86,7 +87,16 @@ def _exact_levels(sequence: Array, scope_at: Array, variables: Array, num_variab
     """Repeated maximum matchings. Cliques, and second edges on a pair, follow in greedy ones."""
     import networkx as nx
 
-    graph, levels, level = nx.Graph(), np.full(len(sequence), -1), 0
+    class StoppableGraph(nx.Graph):  # type: ignore[misc]
+        """One matching can take seconds. networkx asks for neighbours all along, which gives a chance to stop it."""
+
+        def neighbors(self, node: int) -> Any:
+            checkpoint()
+            return super().neighbors(node)
+
+    graph = StoppableGraph()
+    levels = np.full(len(sequence), -1)
+    level = 0
     pairs = sequence[np.diff(scope_at)[sequence] == 2]
     ends = variables[ragged_range(scope_at[pairs], np.full(len(pairs), 2))].reshape(-1, 2).tolist()
     graph.add_edges_from((u, v, {"factor": factor}) for (u, v), factor in zip(ends, pairs, strict=True))

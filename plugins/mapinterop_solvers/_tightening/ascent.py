@@ -16,7 +16,7 @@ from mapinterop_solvers._models.indices import median
 from mapinterop_solvers._models.restriction import Restriction
 from mapinterop_solvers._models.standing import Standing
 from mapinterop_solvers._models.tabular import TabularModel, tabulated
-from mapinterop_solvers._presolve.pruning import reparametrised
+from mapinterop_solvers._presolve.pruning import NewCosts, reparametrised
 from mapinterop_solvers._tightening.clusters import Clusters
 from mapinterop_solvers._tightening.regions import Regions
 
@@ -29,23 +29,26 @@ _WORTH_ANOTHER_RUN = 0.003  # of the gap
 _SOFT_TIME, _PLAIN_TIME = 20.0, 8.0  # nanoseconds for each entry and link
 
 
-def _with_own_tables(model: TabularModel, messages: Array) -> TabularModel:
-    """A unary for each variable, and then one table for each scope, which ascends; with the messages moved."""
-    tables = tabulated(model, TableBudget(inf))
-    assert tables is not None
-    alive = np.ones(tables.label_at[-1], bool)
-    return Restriction(reparametrised(tables, messages), alive, keeps_single_labels=True).model
-
-
 class Tightening:
     """For a model whose factors, all as tables, have at most CLUSTER_ENTRIES."""
 
     def __init__(self, standing: Standing, messages: Array, rng: np.random.Generator) -> None:
         """It starts from these messages, one for each slot."""
-        # Moving them rounds the costs, by a share of their size.
-        self._error = 2.0**-49 * float(np.abs(messages).max(initial=0)) * len(standing.model.variables)
-        self._standing, self._rng, self.regions = standing, rng, Regions(_with_own_tables(standing.model, messages))
+        self._standing = standing
+        self._rng = rng
+        tables = tabulated(standing.model, TableBudget(inf))
+        assert tables is not None
+        moved = reparametrised(tables, messages)
+        self._error = moved.error
+        # The regions need a unary for each variable, and then one table for each scope, which ascends.
+        every_label = np.ones(tables.label_at[-1], bool)
+        self.regions = Regions(Restriction(moved.model, every_label, keeps_single_labels=True).model)
         self._clusters = Clusters(self.regions, CLUSTER_ENTRIES, rng)
+
+    def new_costs(self) -> NewCosts:
+        """Write the model with its clusters as tables, and with all messages moved into them."""
+        self.regions.renew_tables()
+        return NewCosts(self.regions.as_model(), self._error + self.regions.moving_error())
 
     def run(self) -> Iterator[float]:
         """Ever slower runs, until one gains next to nothing. Yields its time in nanoseconds, by estimate."""

@@ -14,13 +14,13 @@ import numpy as np
 
 from _mapinterop_runtime.kernels import inline, stored_kernel
 from _mapinterop_runtime.pacing import paced
+from _mapinterop_runtime.precision import DUAL_BOUND_ERROR, moving_error
 from _mapinterop_runtime.scalars import lesser
 from _mapinterop_runtime.signatures import Float64s, Int32s, Int64s
 from mapinterop.plugin import Array, group_rows, offsets_of
 from mapinterop_solvers._models.indices import order_by, ragged_range, sizes_of
 from mapinterop_solvers._models.tabular import TabularModel, make_tabular
 
-_ROUNDING = 2.0**-49
 _LINK_WORK = 8  # entries
 _DECIDED, _LONGEST_REST = 4.0, 7  # temperatures of a lead; sweeps
 _NEGLIGIBLE = 12.0  # temperatures above the least, from which an entry does not count in a soft minimum
@@ -117,14 +117,25 @@ class Regions:
         self._turn += 1
         return _sweep(self.graph, temperature, self._turn)
 
-    def bound(self) -> float:
-        """First makes the tables anew from the messages, so that no rounding errors pile up."""
-        graph = self.graph
+    def renew_tables(self) -> Array:
+        """Make the tables anew from the messages, so that no rounding errors pile up.
+
+        Returns the magnitude of each entry's terms, which its error is a share of.
+        """
         self.values[:] = np.where(self.values == inf, inf, self._costs)
         sizes = np.abs(self._costs)
-        _apply_messages(graph, sizes)
+        _apply_messages(self.graph, sizes)
+        return sizes
+
+    def moving_error(self) -> float:
+        """Bound the difference between the energies of freshly made tables and those of the first."""
+        return moving_error(self._messages, self.graph.message_at[:-1])
+
+    def bound(self) -> float:
+        """Add up the minima of freshly made tables, less their rounding errors."""
+        sizes = self.renew_tables()
         minima = np.minimum.reduceat(
-            self.values - _ROUNDING * np.where(self.values < inf, sizes, 0), self.table_at[:-1]
+            self.values - DUAL_BOUND_ERROR * np.where(self.values < inf, sizes, 0), self.table_at[:-1]
         )
         return float(minima.sum())
 

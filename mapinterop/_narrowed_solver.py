@@ -1,0 +1,102 @@
+"""Running a solver that needs memory for each label on a model with a great many interchangeable ones."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import Any
+
+from mapinterop._arrays import Array
+from mapinterop._graph import FactorGraph
+from mapinterop._narrowing import Narrowing, has_many_labels
+from mapinterop._result import Ranking
+from mapinterop._solver import Changes, Settings, Solver
+
+_WORTH_NARROWING = 0.5  # of the labels, at most, must be left
+
+
+def set_up(solver_type: type[Solver], model: FactorGraph, settings: Settings, options: dict[str, Any]) -> Solver:
+    """Make the solver for the model, or else for one with fewer labels that stands in for it."""
+    if has_many_labels(model.label_counts) and not solver_type._takes_many_labels(model):
+        narrowing = Narrowing(model.arrays)
+        if narrowing.label_counts.sum() <= _WORTH_NARROWING * model.label_counts.sum():
+            return NarrowedSolver(solver_type, narrowing, model, settings, options)
+    return solver_type(model, settings, **options)
+
+
+class NarrowedSolver(Solver):
+    """Runs a solver on the narrow model, and reports for the whole one.
+
+    Labelings carry over with their energies. Bounds and proofs do only if the narrowing keeps the optimum; otherwise
+    the bound is the sum of the factors' least costs. Findings with a number for each label are left out.
+    """
+
+    def __init__(
+        self,
+        solver_type: type[Solver],
+        narrowing: Narrowing,
+        model: FactorGraph,
+        settings: Settings,
+        options: dict[str, Any],
+    ) -> None:
+        super().__init__(model, settings)
+        self._narrowing = narrowing
+        start = None if settings.start is None else narrowing.narrowed(settings.start)
+        if callable(record := options.get("record")):
+            options = options | {"record": lambda changes: record(self._widened(changes))}
+        narrow = FactorGraph.from_arrays(narrowing.narrow_arrays())
+        self._inner = solver_type(narrow, dataclasses.replace(settings, start=start, state=None), **options)
+        vars(self).update(judges_progress=solver_type.judges_progress, _ends_at_proof=solver_type._ends_at_proof)
+        self._report()
+
+    def step(self) -> None:
+        try:
+            self._inner.step()
+        finally:
+            self._report()
+
+    def finish(self) -> None:
+        try:
+            self._inner.finish()
+        finally:
+            self._report()
+
+    def close(self) -> None:
+        self._inner.close()
+
+    def persistent(self) -> Array | None:
+        if self._narrowing.keeps_optimum and self.energy == self._inner.energy:
+            return self._inner.persistent()
+        return None
+
+    def ranking(self) -> Ranking | None:
+        """The narrow model's list lacks the labelings with dropped labels, so it is proved only if all are equal."""
+        ranking = self._inner.ranking()
+        if ranking is None:
+            return None
+        is_level = len(ranking) > 0 and ranking.bound == ranking.energies[0]
+        is_proved = self._narrowing.keeps_optimum and ranking.proved and (is_level or len(ranking) == 0)
+        return Ranking(
+            labelings=self._narrowing.kept[ranking.labelings],
+            energies=ranking.energies,
+            bound=ranking.bound if is_proved else min(self.bound, self.energy),
+            proved=is_proved,
+        )
+
+    def _progress(self) -> tuple[float, float]:
+        return self._inner._progress()
+
+    def _widened(self, changes: Changes) -> Changes:
+        return changes._replace(labels=self._narrowing.kept[changes.labels])
+
+    def _report(self) -> None:
+        inner = self._inner
+        if inner.energy <= self.energy:
+            self.labeling = self._narrowing.kept[inner.labeling]
+            self.energy = inner.energy
+        if self._narrowing.keeps_optimum or inner.bound == -math.inf:
+            self.bound = inner.bound
+        else:
+            self.bound = self._sums_of_least_costs[0]
+        self.oracle_calls = inner.oracle_calls
+        self.converged = inner.converged or (inner.proved and inner._ends_at_proof)
