@@ -26,21 +26,33 @@ PathLike: TypeAlias = str | os.PathLike[str]
 _Content: TypeAlias = Literal["model", "result", "evidence", "query"]
 
 _HEAD_BYTES = 4096
+_UNREAD_SUFFIXES = {".dne": "Netica", ".dnet": "Netica"}
 
 
 def read(path: PathLike, *, format: str | None = None, **options: Any) -> FactorGraph:
     """Read a model. The format follows from the content, or else the suffix. "file.h5:name" names an HDF5 group.
 
-    Options are the format's: `values` and `table_order` for UAI, `group` and `weights` for OpenGM, and `encoding`
-    for files with names.
+    Options are the format's: `values` for UAI and libDAI, `table_order` for UAI and XDSL,
+    `group` and `weights` for OpenGM, and `encoding` for files with names.
     """
     model: FactorGraph = _read("read", "model", path, format, options)
     labels = model.label_counts.sum()
-    if labels > limits.get("labels") and Narrowing(model.arrays).label_counts.sum() > limits.get("labels"):
+    if labels > limits.get("labels") and _labels_that_count(model) > limits.get("labels"):
         raise FormatError(
             f"{path}: the variables have {labels:,} labels in all; if that is meant, {limits.mend('labels')}"
         )
     return model
+
+
+def _labels_that_count(model: FactorGraph) -> int:
+    """Leave out the labels that no factor can tell apart, since they take no memory.
+
+    A variable that is in no factor, yet has more labels than any partition needs, suggests a damaged file, and counts.
+    """
+    counts = model.label_counts
+    is_suspect = counts > model.num_variables
+    is_suspect[model.arrays.variables] = False
+    return int(Narrowing(model.arrays).label_counts.sum() + counts[is_suspect].sum())
 
 
 def read_evidence(path: PathLike, *, format: str | None = None, **options: Any) -> dict[int, int]:
@@ -132,6 +144,12 @@ def prepare_write(
     return write_it
 
 
+def group_of(location: PathLike) -> str | None:
+    """The group that "file:group" names in an existing file."""
+    group: str | None = _with_group(location, {}, os.path.isfile)[1].get("group")
+    return group
+
+
 def file_of(location: PathLike) -> Path:
     """The existing file that "file" or "file:group" refers to."""
     return _with_group(location, {}, os.path.isfile)[0]
@@ -186,7 +204,14 @@ def _detect(path: Path, content: _Content) -> Format:
                 return plugin
     if named := _by_suffix(path, content):
         return named
-    raise FormatError(f"neither its content nor its suffix is that of a known {content} file; name the format")
+    if content == "model" and format_suffix(path) in _UNREAD_SUFFIXES:
+        program = _UNREAD_SUFFIXES[format_suffix(path)]
+        raise FormatError(f"{program}'s files cannot be read; open it in GeNIe, and save it as .xdsl or .net")
+    known = ", ".join(suffix for plugin in working_formats() for suffix in _suffixes(plugin, content)[:1])
+    raise FormatError(
+        f"neither its content nor its suffix is that of a known {content} file ({known}); "
+        "name the format if it is one of those, and else have the program that wrote it export one"
+    )
 
 
 def _by_suffix(path: Path, content: _Content) -> Format | None:

@@ -17,7 +17,7 @@ from mapinterop._errors import OptionError
 from mapinterop._graph import FactorGraph
 from mapinterop._interruptions import deferred_ctrl_c, stopped_at_exit
 from mapinterop._registry import solvers
-from mapinterop._result import OPTIMAL_GAP, Progress, Ranking, Status, is_optimal
+from mapinterop._result import OPTIMAL_GAP, RUNNING_SOLVERS, Progress, Ranking, Status, is_optimal
 from mapinterop._solver import Solver
 
 _PROGRESS_WINDOW = 20  # iterations; a bound can rest for a few and then climb again
@@ -176,8 +176,11 @@ def _asks_to_stop(callback: Callable[[Progress], object], solver: Solver, rows: 
     progress = Progress(
         labeling=labeling, energy=energy, bound=min(bound, energy), iteration=len(rows), seconds=seconds
     )
+    RUNNING_SOLVERS[progress] = solver
     try:
         answer = callback(progress)
     except StopIteration:
         return True
+    finally:
+        del RUNNING_SOLVERS[progress]
     return answer is True or answer is np.True_

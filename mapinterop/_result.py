@@ -72,10 +72,36 @@ class _Answer:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Progress(_Answer):
-    """What a callback gets after each iteration: the best labeling, energy and bound so far."""
+    """What a callback gets after each iteration: the best labeling, energy and bound so far.
+
+    `unaries` and `min_marginals` are worked out on demand, and so only until the callback returns.
+    """
 
     iteration: int
     seconds: float
+
+    @property
+    def unaries(self) -> list[Array] | None:
+        """The present value of `Result.unaries`."""
+        solver = self._running_solver()
+        unaries = solver.unaries()
+        return None if unaries is None else _by_variable(unaries, solver.model.label_counts)
+
+    def min_marginals(self, factor: int) -> Array:
+        """The present value of `Result.min_marginals`."""
+        marginals = self._running_solver().factor_marginals()
+        if marginals is None:
+            raise OptionError("this solver has no min-marginals; use the solver bp")
+        return np.asarray(marginals(factor))
+
+    def _running_solver(self) -> Any:
+        if self not in RUNNING_SOLVERS:
+            raise OptionError("the solver has moved on; ask for its unaries or min-marginals within the callback")
+        return RUNNING_SOLVERS[self]
+
+
+# For the length of each callback. A `Progress` that is kept or pickled must not hold on to the solver's memory.
+RUNNING_SOLVERS: dict[Progress, Any] = {}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -2,7 +2,7 @@
 
 import contextlib
 import enum
-import importlib
+import importlib.util
 import inspect
 import io
 import json
@@ -30,12 +30,15 @@ MODULES = [
     "mapinterop_opengm",
     "mapinterop_opengm.hdf5",
     "mapinterop_opengm.inference",
+    "mapinterop_opengm.opengmcore",
     "mapinterop_pgmpy",
     "mapinterop_solvers",
     "mapinterop_toulbar2",
     "mapinterop_uai",
     "mapinterop_wcsp",
 ]
+NETWORK_SUFFIXES = [".bif", ".xmlbif", ".net", ".xdsl"]
+COST_SUFFIXES = [".uai", ".LG", ".fg", ".wcsp", ".cfn"]
 BENCH = ["bench", "-s", "trws,auto", "--time-limit", "3"]
 BENCH_MODEL = Path("/tmp/models/named.h5")
 OPENGM = Path(__file__).parent / "data" / "opengm"
@@ -44,7 +47,7 @@ OPENGM = Path(__file__).parent / "data" / "opengm"
 def surface():
     """A line for each public name, argument and flag. A later release may add lines, and never drop one."""
     lines = set()
-    for module in map(importlib.import_module, MODULES):
+    for module in map(importlib.import_module, filter(importlib.util.find_spec, MODULES)):
         for name in module.__all__:
             lines.update(_described(f"{module.__name__}.{name}", getattr(module, name)))
     for noun, registry in (("format", mi.formats), ("solver", mi.solvers)):
@@ -90,12 +93,10 @@ def _described(name, value):
 
 
 def _members(name, kind):
-    # The solvers' classes are public for the registry's sake: their options count, and their insides do not.
-    if not name.startswith(("mapinterop_solvers", "mapinterop_toulbar2")):
-        for base in filter(_is_ours, kind.__mro__):
-            for member in {*vars(base), *inspect.get_annotations(base)}:
-                if not member.startswith("_"):
-                    yield from _described(f"{name}.{member}", getattr(kind, member, None))
+    for base in filter(_is_ours, kind.__mro__):
+        for member in {*vars(base), *inspect.get_annotations(base)}:
+            if not member.startswith("_"):
+                yield from _described(f"{name}.{member}", getattr(kind, member, None))
     yield from (f"{name} is a {base.__name__}" for base in kind.__mro__[1:] if issubclass(base, BaseException))
 
 
@@ -127,6 +128,42 @@ def mixed_model():
     return model
 
 
+def text_network():
+    """Its names need quoting, and are no identifiers."""
+    names = {"variable_names": ["wet grass", "rain"], "state_names": [["no", "a lot"], ["0", "yes"]]}
+    model = mi.FactorGraph([2, 2])
+    model.add_factor((0, 1), -np.log([[0.875, 0.25], [0.125, 0.75]]))
+    model.add_factor((1,), -np.log([0.75, 0.25]))
+    return mi.FactorGraph.from_arrays(model.arrays, children=[0, 1], **names)
+
+
+def whole_model():
+    model = mi.FactorGraph([2] * 4)
+    model.add_factor(range(4), np.arange(16).reshape(2, 2, 2, 2) * 5 % 11)
+    model.add_factor((1, 3), [[0, 4], [2, 1]])
+    return model
+
+
+def record_later_kinds(folder):
+    """Write the files that c157b89 could not, and return the objects that it did not have."""
+    for suffix in NETWORK_SUFFIXES:
+        mi.write(text_network(), folder / f"network{suffix}")
+    for suffix in COST_SUFFIXES:
+        mi.write(whole_model(), folder / f"whole{suffix}")
+    mi.write(whole_model().with_energy_limit(9), folder / "limited.h5")
+    marginal = mi.marginal_map(text_network(), ["wet grass"])
+    mi.write_result(marginal, folder / "result.MMAP")
+    gm = opengm.loadGm(OPENGM / "potts.h5")
+    return {
+        "limited": whole_model().with_energy_limit(9),
+        "marginal": marginal,
+        "ranked": mi.k_best(whole_model(), 3),
+        "beliefs": mi.solve(mixed_model(), "bp", reweighted=True, max_iterations=20),
+        "min-marginals": mi.solve(mixed_model(), "bp", reweighted=True, max_iterations=20).min_marginals(6),
+        "opengm parts": (gm[gm.numberOfFactors - 1].asIndependentFactor(), gm.addFunction(np.ones(2))),
+    }
+
+
 def record(folder):
     (folder / "surface.txt").write_text("\n".join(sorted(surface())) + "\n")
     mi.write(named_network(), folder / "named.h5")
@@ -153,6 +190,7 @@ def record(folder):
         },
         "opengm interface": opengm.loadGm(OPENGM / "potts.h5"),
     }
+    pickled |= record_later_kinds(folder)
     (folder / "objects.pickle").write_bytes(pickle.dumps(pickled))
     BENCH_MODEL.parent.mkdir(exist_ok=True)
     shutil.copy(folder / "named.h5", BENCH_MODEL)

@@ -30,7 +30,11 @@ def run(*arguments, limit=None, before="", **options):
 
 @pytest.mark.parametrize(
     ("kind", "count"),
-    [("uai", 1500), ("hdf5", 300), *((kind, 600) for kind in ("bif", "xmlbif", "net", "xdsl", "fg", "wcsp", "cfn"))],
+    [
+        ("uai", 1500),
+        ("hdf5", 300),
+        *((kind, 600) for kind in ("bif", "xmlbif", "net", "dsc", "xdsl", "fg", "wcsp", "cfn")),
+    ],
 )
 def test_mutated_files_give_a_model_or_our_error(tmp_path, kind, count):
     models = sum(fuzz.exercise(kind, seed, tmp_path) for seed in range(count))

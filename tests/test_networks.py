@@ -1,4 +1,4 @@
-"""BIF, XMLBIF, NET and XDSL, and the UAI files of pgmpy and pyAgrum."""
+"""BIF, XMLBIF, NET, DSC and XDSL, and the UAI files of pgmpy and pyAgrum."""
 
 import codecs
 import gzip
@@ -16,10 +16,10 @@ from mapinterop_pgmpy import from_pgmpy
 from mapinterop_pgmpy._library import pgmpy
 from truth import CASES, TINY, all_energies
 
-SUFFIXES = [".bif", ".xmlbif", ".net", ".xdsl"]
+SUFFIXES = [".bif", ".xmlbif", ".net", ".xdsl", ".dsc"]
 CHILD = np.array([0.1, 0.9, 0.2, 0.8, 0.95, 0.05, 0.3, 0.7, 0.25, 0.75, 0.6, 0.4]).reshape(2, 3, 2)
 JOINT = np.einsum("a,b,abc->abc", [0.4, 0.6], [0.2, 0.3, 0.5], CHILD)
-SAMPLES = ["tiny.bif", "quoted.bif", "tiny.xmlbif", "old.xml", "tiny.net", "tiny.xdsl", "tiny.fg"]
+SAMPLES = ["tiny.bif", "quoted.bif", "tiny.xmlbif", "old.xml", "tiny.net", "tiny.xdsl", "tiny.dsc", "tiny.fg"]
 ENERGIES = {
     "bif_default_only.bif": 0.579818,
     "bif_rows_no_commas.bif": 0.818710,
@@ -224,7 +224,7 @@ def by_name(model):
 
 
 @pytest.mark.filterwarnings("ignore:::pgmpy")
-@pytest.mark.parametrize(("suffix", "reader"), list(zip(SUFFIXES, ["BIF", "XMLBIF", "NET", "XDSL"], strict=True)))
+@pytest.mark.parametrize(("suffix", "reader"), list(zip(SUFFIXES[:4], ["BIF", "XMLBIF", "NET", "XDSL"], strict=True)))
 def test_pgmpy_reads_our_files_as_we_do(tmp_path, suffix, reader):
     pytest.importorskip("pgmpy")
     model = mi.read(TINY / "tiny.bif")

@@ -318,6 +318,21 @@ NAMES = {
         "kfansize stepsizeRule subInf decomp",
     ),
     "AD3 --solverType AD3_ILP": ("grid", "Ad3Caller", "eta steps residualThreshold verbosity"),
+    "ADSal --maxIt 50": (
+        "chain",
+        "ADSal",
+        "precision relative lazyLPPrimalBoundComputation slowComputations noNormalization lazyDerivativeComputation",
+    ),
+    "Nesterov --maxIt 5 --precision 1e-9": (
+        "submodular",
+        "Nesterov",
+        "relative lazyLPPrimalBoundComputation slowComputations noNormalization",
+    ),
+    "GreedyGremlin": ("chain", "GreedyGremlin", ""),
+    "SelfFusion": ("chain", "SelfFusion", "energy inf numIt numStopIt dampingLBP fusion maxSS"),
+    "SelfFusion -i LBP --numIt 5": ("chain", "SelfFusion", "energy numStopIt dampingLBP fusion maxSS"),
+    "Fusion -g AB-SWAP --numIt 5 --numStopIt 3": ("submodular", "Fusion", "fusion maxSS temperature sigma"),
+    "Fusion --seed 1 -x0 v.txt:start": ("submodular", "Fusion", "gen numIt numStopIt fusion maxSS temperature sigma"),
     "CGC": ("multicut", None, "threshold maxIterations"),
 }
 
@@ -350,7 +365,7 @@ def test_each_name_of_the_command_line(tmp_path, monkeypatch, capsys, words):
     [
         ("hard/inpainting-n8-ring.h5", "ALPHAEXPANSION", 495.198),
         ("benchmark/image-seg-143090.h5", "MULTICUT", 1714.3773),
-        ("hard/inpainting-n8-ring.h5", "TRWSi --maxIt 100", 496.5),
+        ("hard/inpainting-n8-ring.h5", "TRWSi --maxIt 100", 496.146),
     ],
 )
 def test_the_benchmarks_values(tmp_path, monkeypatch, capsys, path, words, most):

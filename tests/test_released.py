@@ -15,15 +15,21 @@ import released
 from mapinterop import _registry
 from mapinterop._bench.jobs import Job
 from mapinterop._bench.store import Store
-from mapinterop.plugin import Format, Solver
+from mapinterop.plugin import Format, Settings, Solver
 from truth import OPENGM, ROOT, all_energies
 
-FOLDER = ROOT / "tests" / "data" / "c157b89"
+DATA = ROOT / "tests" / "data"
+RELEASES = ["c157b89", "3ac8370"]
+
+
+@pytest.fixture(scope="module", params=RELEASES)
+def folder(request):
+    return DATA / request.param
 
 
 @pytest.fixture(scope="module")
-def pickled():
-    return pickle.loads((FOLDER / "objects.pickle").read_bytes())
+def pickled(folder):
+    return pickle.loads((folder / "objects.pickle").read_bytes())
 
 
 def assert_same(found, expected):
@@ -33,9 +39,11 @@ def assert_same(found, expected):
 
 
 @pytest.mark.filterwarnings("ignore:::pgmpy")
-def test_every_public_name_argument_and_flag_is_still_there():
+def test_every_public_name_argument_and_flag_is_still_there(folder):
     pytest.importorskip("pgmpy")
-    assert set((FOLDER / "surface.txt").read_text().splitlines()) - released.surface() == set()
+    promised = {line for path in folder.glob("surface*.txt") for line in path.read_text().splitlines()}
+    assert any(line.startswith("mapinterop_solvers.TRWS.") for line in promised)
+    assert promised - released.surface() == set()
     programs = {
         point.name for point in metadata.distribution("mapinterop").entry_points.select(group="console_scripts")
     }
@@ -43,8 +51,8 @@ def test_every_public_name_argument_and_flag_is_still_there():
 
 
 @pytest.mark.parametrize(("name", "make"), [("named", released.named_network), ("mixed", released.mixed_model)])
-def test_models(pickled, name, make):
-    for model in (mi.read(FOLDER / f"{name}.h5"), pickled[name]):
+def test_models(folder, pickled, name, make):
+    for model in (mi.read(folder / f"{name}.h5"), pickled[name]):
         assert_same(model, make())
         assert mi.solve(model).energy == pytest.approx(all_energies(make()).min())
     grown = pickle.loads(pickle.dumps(pickled[name]))
@@ -61,7 +69,7 @@ def test_functions_and_opengms_models(pickled):
     assert pickled["opengm interface"].evaluate(labeling) == opengm.loadGm(OPENGM / "potts.h5").evaluate(labeling)
 
 
-def test_results_and_their_messages(pickled):
+def test_results_and_their_messages(folder, pickled):
     model = released.mixed_model()
     assert pickled["named result"].assignment == {"rain": "no", ("β", 1): 2.5}
     for (solver, _), result in pickled["results"].items():
@@ -70,13 +78,42 @@ def test_results_and_their_messages(pickled):
             cold, warm = (mi.solve(model, "mplp", max_iterations=1, start=start) for start in (None, result))
             assert cold.bound < result.bound - 1e-4 <= warm.bound <= all_energies(model).min()
     for suffix in (".h5", ".txt", ".MPE"):
-        labeling = mi.read_labeling(FOLDER / f"result{suffix}", model)
+        labeling = mi.read_labeling(folder / f"result{suffix}", model)
         assert labeling.tolist() == pickled["results"]["trws", "float64"].labeling.tolist()
 
 
-def test_bench_finds_its_records_and_resumes(cli, tmp_path):
-    shutil.copytree(FOLDER / "bench", tmp_path / "bench")
-    shutil.copy(FOLDER / "named.h5", tmp_path)
+@pytest.mark.parametrize("release", RELEASES[1:])
+def test_files_and_objects_that_came_after_the_first_release(release):
+    folder = DATA / release
+    pickled = pickle.loads((folder / "objects.pickle").read_bytes())
+    for suffix in released.NETWORK_SUFFIXES:
+        assert_same(mi.read(folder / f"network{suffix}"), released.text_network())
+    energies = all_energies(released.whole_model())
+    for suffix in released.COST_SUFFIXES:
+        np.testing.assert_allclose(all_energies(mi.read(folder / f"whole{suffix}")), energies, atol=1e-12)
+    assert mi.read(folder / "limited.h5").energy_limit == pickled["limited"].energy_limit == 9
+    assert pickled["marginal"].assignment == {"wet grass": "no"}
+    assert pickled["ranked"].ranking.energies.tolist() == np.sort(energies, axis=None)[:3].tolist()
+    np.testing.assert_array_equal(pickled["beliefs"].min_marginals(6), pickled["min-marginals"])
+    factor, identifier = pickled["opengm parts"]
+    gm = opengm.loadGm(OPENGM / "potts.h5")
+    assert (factor + factor).variableIndices == factor.variableIndices == gm[gm.numberOfFactors - 1].variableIndices
+    assert identifier == gm.addFunction(np.ones(2))
+
+
+@pytest.mark.parametrize("name", ["mplp++", "mplp", "msd", "trws", "soft"])
+def test_message_passing_solvers_say_when_they_have_stalled(name):
+    solver = mi.solvers[name](released.mixed_model(), Settings(device="cpu", threads=1, dtype=None, seed=0))
+    assert not solver.stalled()
+    for _ in range(1000):
+        solver.step()
+    assert solver.stalled(1e-4)
+    solver.close()
+
+
+def test_bench_finds_its_records_and_resumes(folder, cli, tmp_path):
+    shutil.copytree(folder / "bench", tmp_path / "bench")
+    shutil.copy(folder / "named.h5", tmp_path)
     store = Store(tmp_path / "bench")
     # A run's folder is named after the model's path.
     then, now = (
@@ -85,7 +122,7 @@ def test_bench_finds_its_records_and_resumes(cli, tmp_path):
     )
     then.rename(now)
     assert "2 runs, of which 2 are done already" in cli(*released.BENCH, "named.h5", "-o", "bench").stderr
-    with (FOLDER / "bench" / "runs.csv").open() as old, (tmp_path / "bench" / "runs.csv").open() as new:
+    with (folder / "bench" / "runs.csv").open() as old, (tmp_path / "bench" / "runs.csv").open() as new:
         for before, after in zip(csv.DictReader(old), csv.DictReader(new), strict=True):
             assert before.items() <= after.items()
 
@@ -116,7 +153,7 @@ def test_a_plugin_keeps_a_suffix_that_has_since_become_ours(monkeypatch, tmp_pat
     assert mi.read(tmp_path / "m.wcsp").label_counts.tolist() == [7]
 
 
-@pytest.mark.parametrize("suffix", [".fg", ".wcsp", ".net", ".cfn", ".xdsl"])
+@pytest.mark.parametrize("suffix", [".fg", ".wcsp", ".net", ".cfn", ".xdsl", ".dsc", ".oobn"])
 @pytest.mark.parametrize("format", ["uai", "opengm"])
 def test_files_under_a_suffix_that_has_since_become_ours_still_go_by_content(tmp_path, suffix, format):
     mi.write(mi.generate.grid(2, 2, 3), tmp_path / f"m{suffix}", format=format)

@@ -38,7 +38,8 @@ def test_the_bound_is_on_the_total(tmp_path):
         2,
     )
     for suffix in (".h5", ".cfn", ".wcsp"):
-        mi.write(model, tmp_path / f"out{suffix}")
+        with pytest.warns(mi.ConversionWarning, match="OpenGM") if suffix == ".h5" else warnings.catch_warnings():
+            mi.write(model, tmp_path / f"out{suffix}")
         assert mi.read(tmp_path / f"out{suffix}").energy_limit == 5.5
     with pytest.warns(mi.ConversionWarning, match="energies from 5.5"):
         mi.write(model, tmp_path / "out.uai")

@@ -1,4 +1,4 @@
-"""Bayesian networks in BIF, XMLBIF, Hugin's NET and GeNIe's XDSL."""
+"""Bayesian networks in BIF, XMLBIF, Hugin's NET, DSC and GeNIe's XDSL."""
 
 from __future__ import annotations
 
@@ -8,7 +8,9 @@ from pathlib import Path
 from mapinterop import FactorGraph
 from mapinterop.plugin import Format, plain_text
 
-__all__ = ["BIFFormat", "HuginFormat", "XDSLFormat", "XMLBIFFormat"]
+__all__ = ["BIFFormat", "DSCFormat", "HuginFormat", "XDSLFormat", "XMLBIFFormat"]
+
+_COMMENTS = rb"(?:\s++|//[^\r\n]*+|/\*.*?\*/)*+"
 
 
 class BIFFormat(Format):
@@ -17,8 +19,8 @@ class BIFFormat(Format):
     model_suffixes = (".bif",)
 
     def recognises(self, head: bytes) -> bool:
-        comments, block = rb"(?:\s++|//[^\r\n]*+|/\*.*?\*/)*+", rb"(?:network|variable)\b[^{}]*+\{|probability\s*\("
-        return bool(re.match(comments + rb"(?:" + block + rb"|/\*)", plain_text(head), re.DOTALL | re.IGNORECASE))
+        block = rb"(?:network|variable)\b[^{}]*+\{|probability\s*\("
+        return bool(re.match(_COMMENTS + rb"(?:" + block + rb"|/\*)", plain_text(head), re.DOTALL | re.IGNORECASE))
 
     def read(self, path: Path, *, encoding: str | None = None) -> FactorGraph:
         from mapinterop_networks._bif import read_bif
@@ -53,10 +55,12 @@ class XMLBIFFormat(Format):
 class HuginFormat(Format):
     """Bayesian networks in Hugin's NET language."""
 
-    model_suffixes = (".net", ".hugin")
+    model_suffixes = (".net", ".hugin", ".oobn")
 
     def recognises(self, head: bytes) -> bool:
-        return bool(re.match(rb"(?:\s++|%[^\r\n]*+)*+(?:net|(?:discrete\s+)?node\s+\S+?)\s*\{", plain_text(head)))
+        return bool(
+            re.match(rb"(?:\s++|%[^\r\n]*+)*+(?:net|(?:class|(?:discrete\s+)?node)\s+\S+?)\s*\{", plain_text(head))
+        )
 
     def read(self, path: Path, *, encoding: str | None = None) -> FactorGraph:
         from mapinterop_networks._hugin import read_hugin
@@ -67,6 +71,26 @@ class HuginFormat(Format):
         from mapinterop_networks._writers import hugin_lines, write_network
 
         write_network(model, path, hugin_lines)
+
+
+class DSCFormat(Format):
+    """Bayesian networks in Microsoft's DSC, as R's bnlearn and GeNIe write it."""
+
+    model_suffixes = (".dsc",)
+
+    def recognises(self, head: bytes) -> bool:
+        start = rb"(?:belief\s+network\b|node\s[^}]*?\btype\b\s*:?\s*discrete\b|/\*)"
+        return bool(re.match(_COMMENTS + start, plain_text(head), re.DOTALL | re.IGNORECASE))
+
+    def read(self, path: Path, *, encoding: str | None = None) -> FactorGraph:
+        from mapinterop_networks._dsc import read_dsc
+
+        return read_dsc(path, encoding)
+
+    def write(self, model: FactorGraph, path: Path) -> None:
+        from mapinterop_networks._writers import dsc_lines, write_network
+
+        write_network(model, path, dsc_lines)
 
 
 class XDSLFormat(Format):

@@ -8,16 +8,18 @@ from pathlib import Path
 
 from mapinterop import FactorGraph
 from mapinterop.plugin import Text, read_bytes
-from mapinterop_networks._network import Network, shown
-from mapinterop_networks._quoting import STRING, unquoted
+from mapinterop_networks._masking import MaskedReader
+from mapinterop_networks._network import shown
 from mapinterop_networks._rows import Rows
 
 _FLAGS = re.IGNORECASE | re.DOTALL
-_STRING_OR_COMMENT = re.compile(rf'({STRING})|"[^\n]*+|//[^\n]*+|/\*(?s:.*?)(\*/|\Z)')
 _BLOCK = re.compile(r"[\s;]*+(?:(network|variable|probability)\b([^{}]*+)\{|\Z)", _FLAGS)
 _PROPERTY = r"(?P<end>\})|property\b(?P<property>[^;]*+);"
 _STATEMENTS = {
-    "network": re.compile(rf"[\s;]*+(?:{_PROPERTY})", _FLAGS),
+    # Some writers never close this block, so the next one ends it too.
+    "network": re.compile(
+        r"[\s;]*+(?:(?P<end>\}|(?=(?:variable|probability)\b[^{};]*+\{))|property\b(?P<property>[^;]*+);)", _FLAGS
+    ),
     "variable": re.compile(
         rf"[\s;]*+(?:{_PROPERTY}|type\s++(?P<kind>\w++)\s*+(?:\[\s*(?P<count>\d{{1,18}})\s*\]\s*+)?(?:\{{(?P<states>[^{{}}]*+)\}})?)",
         _FLAGS,
@@ -42,33 +44,7 @@ def read_bif(path: Path, encoding: str | None) -> FactorGraph:
     return _Reader(path, Text(read_bytes(path), encoding)).read()
 
 
-class _Reader:
-    """Each string is set aside and leaves a NUL and its number, so that nothing in it counts as syntax."""
-
-    def __init__(self, path: Path, text: Text) -> None:
-        self._strings: list[str] = []
-        self._text = text.content
-        self._network = Network(path, text, lambda at: 1 + self._text.count("\n", 0, at))
-        if '"' in self._text or "//" in self._text or "/*" in self._text:
-            self._text = _STRING_OR_COMMENT.sub(self._without_syntax, self._text)
-
-    def _without_syntax(self, found: re.Match[str]) -> str:
-        if found[1]:
-            self._strings.append(unquoted(found[1]))
-            return f" \0{len(self._strings) - 1} "
-        if found[2] == "":
-            raise self._network.error(found.start(), "this comment never ends; close it with */")
-        return found[0] if found[0].startswith('"') else " " + "\n" * found[0].count("\n")
-
-    def _name(self, text: str) -> str:
-        text = text.strip()
-        if "\0" not in text:
-            return text
-        return re.sub(r" ?\0(\d+) ?", lambda found: self._strings[int(found[1])], text)
-
-    def _split(self, text: str) -> list[str]:
-        return [self._name(word) for word in text.replace(",", " ").split()]
-
+class _Reader(MaskedReader):
     def read(self) -> FactorGraph:
         tables, at = [], 0
         while (block := _BLOCK.match(self._text, at)) and block[1]:
@@ -89,23 +65,16 @@ class _Reader:
         match = _STATEMENTS[kind].match
         while statement := match(self._text, at):
             yield statement
-            if statement["end"]:
+            if statement["end"] is not None:
                 return
             at = statement.end()
         raise self._unexpected(at, _EXPECTED[kind])
-
-    def _unexpected(self, at: int, expected: str) -> Exception:
-        rest = self._text[at:].lstrip(" \t\n;")
-        if not rest:
-            return self._network.error(at, "the file ends inside a block; it is cut short, or lacks a }")
-        found = shown(self._name(rest.partition("\n")[0]))
-        return self._network.error(len(self._text) - len(rest), f"expected {expected}, found {found}")
 
     def _declare(self, name: str, statements: list[re.Match[str]], at: int) -> None:
         network, types = self._network, [statement for statement in statements if statement["kind"]]
         if len(types) != 1 or types[0]["kind"].lower() != "discrete" or types[0]["states"] is None:
             raise network.error(at, f"the variable {shown(name)} needs one line `type discrete [ n ] {{ states }};`")
-        listed, count = types[0]["states"], types[0]["count"] and int(types[0]["count"])
+        listed, count = types[0]["states"], int(types[0]["count"]) if types[0]["count"] else None
         if "," in listed:
             ways = [listed.split(","), _BRACKETED.findall(listed), listed.replace(",", " ").split()]
         else:
@@ -113,8 +82,7 @@ class _Reader:
         ways = [[self._name(part) for part in way if part.strip()] for way in ways]
         states = next((way for way in ways if len(way) == count), ways[0])
         network.declare(name, states, at)
-        if count not in (None, len(states)):
-            network.warn(at, f"{shown(name)} is said to have {count} states, and lists {len(states)}; using the list")
+        network.check_count(name, count, at)
         if any(self._name(statement["property"] or "").startswith("observed") for statement in statements):
             network.warn(at, f"{shown(name)} is stored as observed, which is ignored; give it as evidence")
 

@@ -17,7 +17,8 @@ from mapinterop import FactorGraph, FormatError, MapinteropWarning
 from mapinterop.plugin import Array, TableBuilder, Text
 
 ROW_TOLERANCE = 0.01  # rounded files miss 1 by up to 0.001
-_NUMBER = re.compile(r"\+?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?|-0*\.?0*", re.ASCII)
+_ROUNDED_ZERO = 1e-6  # Programs that store 1 minus the other entries in float32 leave numbers this far below 0.
+_NUMBER = re.compile(r"[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?", re.ASCII)
 
 
 def shown(name: str) -> str:
@@ -54,6 +55,9 @@ class Network:
         warnings.warn(f"{self._path}: line {self._line_of(at)}: {message}", MapinteropWarning, stacklevel=2)
 
     def declare(self, name: str, states: Sequence[str], at: int) -> None:
+        """Add a variable. If several of its states have no name, those are named by their numbers."""
+        if states.count("") > 1:
+            states = [state or str(label) for label, state in enumerate(states)]
         for text in (name, *states):
             if reason := self._text.why_garbled(text):
                 raise self.error(at, reason)
@@ -64,6 +68,12 @@ class Network:
         for state in _repeated(states):
             raise self.error(at, f"the variable {shown(name)} has the state {shown(state)} twice; rename one")
         self.nodes[name] = Node(len(self.nodes), {state: label for label, state in enumerate(states)}, at)
+
+    def check_count(self, name: str, count: int | None, at: int) -> None:
+        """Warn if a declared variable's stated number of states is not that of its list."""
+        listed = len(self.nodes[name].states)
+        if count not in (None, listed):
+            self.warn(at, f"{shown(name)} is said to have {count} states, and lists {listed}; using the list")
 
     def shape(self, child: str, parents: Sequence[str], at: int) -> list[int]:
         for name in (child, *parents):
@@ -85,11 +95,12 @@ class Network:
         """`count` probabilities."""
         try:
             numbers = np.array(words, np.float64)
-            is_plain = numbers.min(initial=0) >= 0 and numbers.max(initial=0) < np.inf and "_" not in "".join(words)
+            least = numbers.min(initial=0)
+            is_plain = least >= -_ROUNDED_ZERO and numbers.max(initial=0) < np.inf and "_" not in "".join(words)
         except ValueError:
             is_plain = False
         if not is_plain:
-            word = next((one for one in words if not _NUMBER.fullmatch(one) or math.isinf(_value(one))), words[0])
+            word = next((one for one in words if not _is_probability(one)), words[0])
             hint = "; write a decimal point, and spaces between numbers" if "," in word else ""
             raise self.error(at, f"the table of {shown(child)} has {shown(word)}, which is no probability{hint}")
         if len(numbers) != count:
@@ -103,6 +114,9 @@ class Network:
                     raise self.error(
                         at, f"the table of {shown(child)} has {shown(word)}, which is too small for a float"
                     )
+        if least < 0:
+            self.warn(at, f"the table of {shown(child)} has {least:g}, which is taken as a 0 that was rounded")
+            numbers[numbers < 0] = 0.0
         return numbers
 
     def add_table(self, child: str, parents: list[str], fill: Callable[[Array], object], listed: int, at: int) -> None:
@@ -171,5 +185,5 @@ def _repeated(names: Sequence[str]) -> list[str]:
     return [] if len(set(names)) == len(names) else [name for name, count in Counter(names).items() if count > 1]
 
 
-def _value(word: str) -> float:
-    return float(word) if word.strip("-.") else math.inf
+def _is_probability(word: str) -> bool:
+    return bool(_NUMBER.fullmatch(word)) and -_ROUNDED_ZERO <= float(word) < math.inf

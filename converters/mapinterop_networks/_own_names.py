@@ -1,6 +1,8 @@
-"""NET and XDSL need plain identifiers, and XDSL parents first. A note on a node keeps what that would lose.
+"""NET, DSC and XDSL need plain identifiers, and XDSL parents first. A note on a node keeps what that would lose.
 
 The note is a JSON object: the node's `number`, and in `names` what its identifier stands for, and in `states` theirs.
+pyAgrum cannot read JSON within a NET file's string. So NET and DSC files get the name in the format's own item for a
+caption, and the item `RENAMED` has the identifier that it stands for. NET files with a note are read too.
 """
 
 from __future__ import annotations
@@ -12,6 +14,7 @@ from collections.abc import Sequence
 from mapinterop_networks._network import Network, shown
 
 OWN_NAMES = "mapinterop_names"
+RENAMED = "mapinterop_renamed"
 _KEYWORDS = {
     "net",
     "node",
@@ -23,6 +26,8 @@ _KEYWORDS = {
     "function",
     "class",
     "instance",
+    "probability",
+    "properties",
 }
 
 

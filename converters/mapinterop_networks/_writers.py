@@ -16,7 +16,7 @@ import numpy as np
 from mapinterop import ConversionWarning, FactorGraph, FormatError
 from mapinterop.plugin import Array, bayesian_children, factor_tables, weight_words, write_compressed
 from mapinterop_networks._network import shown
-from mapinterop_networks._own_names import OWN_NAMES, identifiers, note
+from mapinterop_networks._own_names import OWN_NAMES, RENAMED, identifiers, note
 from mapinterop_networks._quoting import quoted
 
 
@@ -101,7 +101,7 @@ def hugin_lines(variables: list[Variable]) -> Iterator[str]:
     for name, variable in zip(names, variables, strict=True):
         yield f"node {name}\n{{\n  states = ( {' '.join(map(quoted, variable.states))} );"
         if name != variable.name:
-            yield f"  label = {quoted(variable.name)};\n  {OWN_NAMES} = {quoted(note({name: variable.name}, {}))};"
+            yield f"  label = {quoted(variable.name)};\n  {RENAMED} = {quoted(name)};"
         yield "}"
     for name, variable in zip(names, variables, strict=True):
         nested = [f"({row})" for row in variable.rows()]
@@ -110,6 +110,27 @@ def hugin_lines(variables: list[Variable]) -> Iterator[str]:
                 "(" + "\n    ".join(nested[first : first + count]) + ")" for first in range(0, len(nested), count)
             ]
         yield f"potential ({name} |{''.join(f' {names[v]}' for v in variable.parents)})\n{{\n  data = {nested[0]};\n}}"
+
+
+def dsc_lines(variables: list[Variable]) -> Iterator[str]:
+    names = identifiers([variable.name for variable in variables])
+    yield 'belief network "unknown"'
+    for name, variable in zip(names, variables, strict=True):
+        yield f"node {name} {{"
+        yield f"  type : discrete [ {len(variable.states)} ] = {{ {', '.join(map(quoted, variable.states))} }};"
+        if name != variable.name:
+            yield f"  name : {quoted(variable.name)};\n  {RENAMED} : {quoted(name)};"
+        yield "}"
+    for name, variable in zip(names, variables, strict=True):
+        parents = ", ".join(names[v] for v in variable.parents)
+        yield f"probability ( {name} | {parents} ) {{" if parents else f"probability ( {name} ) {{"
+        # The first parent runs fastest, as in bnlearn's own files.
+        counts = variable.costs.shape[:-1]
+        reversed_table = variable.costs.transpose(*reversed(range(len(counts))), len(counts))
+        rows = variable._replace(costs=reversed_table).rows(", ")
+        for labels, row in zip(itertools.product(*map(range, reversed(counts))), rows, strict=True):
+            yield f"  ({', '.join(map(str, reversed(labels)))}) : {row};" if labels else f"  {row};"
+        yield "}"
 
 
 def xdsl_lines(variables: list[Variable]) -> Iterator[str]:

@@ -54,6 +54,7 @@ __all__ = [
     "modelViewFunction",
     "movemaker",
     "multiplier",
+    "opengmcore",
     "pottsFunction",
     "pottsFunctions",
     "pottsFunctionsGen",
@@ -72,11 +73,11 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from mapinterop_opengm import hdf5, inference
+    from mapinterop_opengm import hdf5, inference, opengmcore
     from mapinterop_opengm._api.names import *  # noqa: F403
     from mapinterop_opengm._format import OpenGMFormat
 else:
-    _ELSEWHERE = {"OpenGMFormat": "_format", "hdf5": "hdf5", "inference": "inference"}
+    _ELSEWHERE = {"OpenGMFormat": "_format", "hdf5": "hdf5", "inference": "inference", "opengmcore": "opengmcore"}
     _HOMES = dict.fromkeys([*__all__, "GraphicalModel"], "_api.names") | _ELSEWHERE
     _find, __dir__ = lazy_names(__name__, _HOMES)
 

@@ -28,6 +28,11 @@ def write_extras(group: Any, model: FactorGraph, path: Path) -> None:
         write_array(group, f"{_GROUP}/children", np.asarray(model.children))
     if model.energy_limit < np.inf:
         write_array(group, f"{_GROUP}/energy_limit", np.array([model.energy_limit]), np.float64)
+        message = (
+            f"{path}: OpenGM will not forbid the energies from {model.energy_limit:g} on, since it has no such limit; "
+            "only mapinterop reads it from this file"
+        )
+        warnings.warn(ConversionWarning(message), stacklevel=2)
     for key, value in names.items():
         try:
             text = json.dumps(value, default=_plain_scalar)

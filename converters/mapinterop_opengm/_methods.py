@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mapinterop import FactorGraph, OptionError
-from mapinterop.plugin import Array
+from mapinterop.plugin import Array, Kind
 from mapinterop_opengm import _model_classes as classes
 from mapinterop_opengm._runs import Plan, Run
 
@@ -17,6 +17,8 @@ _CLOSED_GAP = 1e-10  # OpenGM goes on until value and bound agree in all the dig
 _NO_LIMIT = 1e9  # seconds; with a limit, `auto` goes on to a proof
 _BOUND_ITERATIONS = 100
 _COLDEST = 1e-300
+_PLAIN_STEPS = 10  # that the solver soft needs before and after it cools
+_LONGEST_COOLING = 2000  # steps
 
 # Why options have no effect.
 ONE_FLOW = "there is one max-flow algorithm, Boykov and Kolmogorov's, which scales the costs itself"
@@ -26,6 +28,8 @@ BY_TRWS = "TRW-S raises the bound of the same relaxation"
 BY_MOVES = "greedy contraction and Kernighan-Lin moves find the partition"
 OWN_CUTS = "the cutting planes are cycle inequalities, in rounds of their own"
 ALL_TESTS = "Kovtun's test, dead ends and the roof dual always run, until none decides more"
+BY_SOFT = "soft minima or TRW-S raise the bound of the same relaxation, on a schedule of their own"
+BY_QPBO = "labelings are fused by QPBO"
 STORAGE = "storage and fast paths are chosen from the model"
 
 
@@ -37,7 +41,7 @@ def _labels(model: FactorGraph) -> int:
     return int(model.label_counts.max(initial=1))
 
 
-def _steps(solver: str, steps: int | None, **options: Any) -> Run:
+def _steps(solver: str, steps: int | None, /, **options: Any) -> Run:
     """A run that only OpenGM's own rules stop."""
     return Run(solver, {"max_iterations": steps, "tolerance": 0, **options})
 
@@ -56,13 +60,38 @@ def belief_propagation(
     """OpenGM's damping is the share of the new message, except that 0 means none."""
     if not 0 <= damping <= 1:
         raise OptionError(f"damping must lie between 0 and 1, not {damping!r}")
-    options = {"least_change": least_change, "reweighted": reweighted, "sequential": sequential}
+    options: dict[str, Any] = {"least_change": least_change, "reweighted": reweighted, "sequential": sequential}
+    if not sequential:
+        options |= {"damps_both": True, "reweighted": "forests" if reweighted else False}
     return Plan([_steps("bp", steps, damping=damping and 1 - damping, **options)], has_bound=False)
 
 
 def exact(seconds: float = math.inf, gap: float = 0.0, absolute_gap: float = 0.0) -> Plan:
     options = {"time_limit": min(seconds, _NO_LIMIT), **({"target_gap": gap} if gap else {})}
     return Plan([Run("auto", options, gap=absolute_gap or -math.inf)])
+
+
+def ranked(count: int) -> Plan:
+    """List the best labelings, with a proof."""
+    if count < 1:
+        raise OptionError(f"numberOfOpt must be at least 1, not {count}")
+    return exact() if count == 1 else Plan([Run("kbest", {"k": count, "time_limit": _NO_LIMIT})])
+
+
+def smoothed(model: FactorGraph, steps: int, **rules: Any) -> Plan:
+    """Raise the local polytope's bound by soft minima that cool, as ADSal and Nesterov's method do.
+
+    Only tables have soft minima, and cooling takes some steps. Otherwise TRW-S gets further.
+    """
+    cooling = min(steps - _PLAIN_STEPS, _LONGEST_COOLING)
+    if cooling < _PLAIN_STEPS or (model.arrays.kinds > Kind.TABLE32).any():
+        return polished(message_passing("trws", steps, **rules))
+    return polished(message_passing("soft", steps, {"steps": cooling}, **rules))
+
+
+def polished(plan: Plan) -> Plan:
+    """Add a round of expansion moves after the last step, for a labeling that the bound has not proved."""
+    return dataclasses.replace(plan, polish=Run("expansion", {"max_iterations": 1}))
 
 
 def linear_program(is_integer: bool, seconds: float = math.inf, gap: float = 0.0, absolute_gap: float = 0.0) -> Plan:
@@ -172,6 +201,11 @@ def multicut(model: FactorGraph, is_integer: bool, seconds: float) -> Plan:
     if not classes.is_multicut(model):
         return linear_program(is_integer, seconds)
     return Plan([Run("multicut", {"until": "proof" if is_integer else "cuts", "time_limit": seconds})])
+
+
+def greedy() -> Plan:
+    """Label the variables in turn, each given those before it, and then change single labels while that gains."""
+    return Plan([_steps("trws", 1, one_sweep=True), Run("icm")], has_bound=False)
 
 
 def partition_moves(model: FactorGraph) -> Plan:

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from mapinterop import Progress, Result
 from mapinterop.plugin import Array, Changes
 
 
@@ -26,6 +27,7 @@ class Protocol:
     setup_seconds: float = 0.0
     rows: list[tuple[float, float, float, float]] = field(default_factory=list)  # iteration, seconds, value, bound
     has_stopped: bool = False
+    progress: Progress | Result | None = None  # of the step that is being recorded, or at the end of the last run
     _steps: int = 0
     _began: float = 0.0
     _value: float = math.inf  # after the last change

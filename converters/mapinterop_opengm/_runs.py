@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections import deque
+from contextlib import suppress
 from dataclasses import dataclass, field
 from time import perf_counter
 from typing import Any, NamedTuple
@@ -53,6 +54,7 @@ class Plan:
     start: Array | None = None  # unless one is given
     has_bound: bool = True
     fuses_every: int = 0  # a labeling of so many steps is kept, and those are fused at the end
+    polish: Run | None = None  # It comes last if a gap is left, and adds no step to the protocol.
 
     def with_options(self, **options: Any) -> Plan:
         """Keywords of `mapinterop.solve`, for every run; None changes nothing."""
@@ -80,6 +82,9 @@ class _Progress:
             self._do(run)
         if self._proposals:
             self._do(Run("fusion", {"proposals": list(self._proposals)}))
+        if self._plan.polish is not None:
+            self._polish(self._plan.polish)
+        self._protocol.progress = self._answer.results[-1] if self._answer.results else None
         self._protocol.end(self._answer.value, self._answer.bound, self._answer.labeling)
         return self._answer
 
@@ -102,6 +107,17 @@ class _Progress:
         self._answer = Answer(result.labeling, result.energy, self._bound(result), (*earlier, result))
         self._start = result.labeling
 
+    def _polish(self, run: Run) -> None:
+        """Improve the last labeling, unless it is proved, or a limit or the user has ended the run."""
+        answer = self._answer
+        if self._protocol.has_stopped or self._is_interrupted or answer.results[-1].status in ("optimal", "infeasible"):
+            return
+        shared = {name: value for name, value in self._plan.runs[-1].options.items() if name in ("threads", "seed")}
+        left = max(0.0, self._protocol.timeout - (perf_counter() - self._began))
+        with suppress(mi.OptionError):  # The solver may refuse a model that the others have taken.
+            result = mi.solve(self._model, run.solver, start=answer.labeling, time_limit=left, **run.options, **shared)
+            self._answer = Answer(result.labeling, result.energy, self._bound(result), (*answer.results, result))
+
     def _step(self, run: Run, now: mi.Progress) -> bool:
         (energy, bound), self._last = self._last, (now.energy, now.bound)
         self._failures = 0 if now.energy < energy else self._failures + 1
@@ -110,6 +126,7 @@ class _Progress:
         is_due = self._plan.fuses_every and now.iteration % self._plan.fuses_every == 0 and run.solver != "fusion"
         if is_due and not (self._proposals and np.array_equal(self._proposals[-1], now.labeling)):
             self._proposals.append(now.labeling.copy())
+        self._protocol.progress = now
         is_stopped = self._protocol.step(now.energy, self._bound(now), now.labeling)
         self._is_over = is_stopped or run.is_over(now, now.bound - bound, self._failures)
         return self._is_over

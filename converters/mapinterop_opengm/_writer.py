@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from mapinterop import ConversionWarning, FactorGraph
+from mapinterop import ConversionWarning, FactorGraph, limits
 from mapinterop.plugin import Array, FactorArrays, Kind, group_rows, windows
 from mapinterop_opengm._extras import write_extras
 from mapinterop_opengm._formulas import Formula
@@ -35,6 +35,7 @@ class _Layout:
 def write_model(model: FactorGraph, path: Path, name: str | None) -> None:
     arrays = model.arrays
     variables, layouts = _plan(arrays)
+    _check_tables(arrays, layouts)
     type_ids = [Type.EXPLICIT, *sorted({layout.type_id for layout in layouts} - {Type.EXPLICIT})]
     value_type = _value_type(arrays)
     functions, positions = np.empty((2, model.num_factors), np.int64)
@@ -99,6 +100,14 @@ def _layout(kind: Kind, shape: tuple[int, ...], axes: tuple[int, ...], custom: o
     return _Layout(Type.EXPLICIT, kind, sorted_shape, axes)
 
 
+def _check_tables(arrays: FactorArrays, layouts: dict[_Layout, Array]) -> None:
+    """Have a function that is too large for a table say so, before any room is made for it in the file."""
+    for layout, factors in layouts.items():
+        is_made = layout.type_id == Type.EXPLICIT and layout.kind > Kind.TABLE32
+        if is_made and math.prod(layout.shape) > limits.get("entries"):
+            arrays.function(layout.kind, arrays.function_at[factors[0]]).table(layout.shape)
+
+
 def _is_formula(layout: _Layout) -> bool:
     return layout.kind == Kind.CUSTOM and layout.type_id != Type.EXPLICIT
 
@@ -128,11 +137,10 @@ def _write_functions(group: Any, arrays: FactorArrays, examples: dict[_Layout, A
             indices.append(np.tile([len(layout.shape), *layout.shape] if has_order else layout.shape, len(factors)))
             total += len(factors) * (math.prod(layout.shape) if layout.type_id == Type.EXPLICIT else 2)
     write_array(group, "indices", np.concatenate(indices))
-    dataset, end = None, 0
+    dataset = new_dataset(group, "values", total, value_type)
+    end = 0
     for layout, factors in examples.items():
         for piece in _values(arrays, layout, factors):
-            # Created late, so that a function too large for a table is refused in its own words.
-            dataset = new_dataset(group, "values", total, value_type) if dataset is None else dataset
             dataset[end : end + len(piece)] = piece.astype(value_type, copy=False)
             end += len(piece)
 

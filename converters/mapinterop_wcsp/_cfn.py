@@ -17,22 +17,43 @@ from mapinterop_wcsp._tables import fill_from_tuples, with_limit
 
 _SEPARATORS = bytes.maketrans(b'":,{}', b"   []")
 _BOUND = re.compile(r"([<>])([-+]?(?=\.?\d)\d{0,30}(?:\.(\d{0,18}))?)", re.ASCII)
+_THROUGH_PROBLEM = re.compile(rb'(?:[^"\]}]++|"[^"\n]*+")*+')  # The problem's own name may be anything.
+_GOOD_NAME = rb'"(?![-+.\d][^"]*+"\s*+:\s*+[\d\[]) *+[^"\s:,{}\[\]]++ *+"'
+_UP_TO_BAD_NAME = re.compile(rb'(?:[^"]++|' + _GOOD_NAME + rb')*+"([^"\n]*+)"')
 _TAGS = ("problem", "variables", "functions", "scope", "defaultcost", "costs")
 
 
 def read_cfn(path: Path, encoding: str | None) -> FactorGraph:
     text = Text(read_bytes(path), encoding)
     data = re.sub(rb"(?m)^#.*|//.*", b"", text.content.replace("\N{NO-BREAK SPACE}", " ").encode())
+    _check_quoted_names(data)
     return _Reader(path, text, Tokens(data.translate(_SEPARATORS).replace(b"[", b" [ ").replace(b"]", b" ] "))).read()
+
+
+def _check_quoted_names(data: bytes) -> None:
+    """Refuse names that JSON would take whole, but that toulbar2 takes for several words, for none, or for a number."""
+    problem = _THROUGH_PROBLEM.match(data)
+    found = problem and _UP_TO_BAD_NAME.match(data, problem.end())
+    if not found:
+        return
+    line = 1 + data.count(b"\n", 0, found.start(1))
+    name = found[1].decode(errors="replace")[:40]
+    raise FormatError(
+        f"line {line}: CFN cannot hold the name {name!r}; a name is not empty, has no space, comma, colon or "
+        "bracket, and a variable's does not start with a digit, sign or point, so rename it"
+    )
 
 
 class _Reader:
     def __init__(self, path: Path, text: Text, tokens: Tokens) -> None:
         self._path, self._text, self._tokens, self._at = path, text, tokens, 0
         self._brackets = np.append(tokens.starting_with(b"[]"), len(tokens))
+        self._is_signed = np.zeros(len(tokens), bool)
+        self._is_signed[tokens.starting_with(b"+-.")] = True
         self._variables: dict[str, int] = {}
         self._states: list[dict[str, int] | None] = []
         self._counts: list[int] = []
+        self._misleading: dict[int, list[int]] = {}  # by variable, the numbers that are also other states' names
         self._has_names = False
         self._waiting: dict[str, list[tuple[list[int], int]]] = defaultdict(list)  # for a later function's table
         self._first_cut: int | None = None
@@ -48,7 +69,11 @@ class _Reader:
         self._open("functions")
         while not self._closes():
             self._read_function()
-        self._expect("]")
+        if self._at == len(self._tokens):
+            message = f"{self._path}: the last closing bracket is missing; all before it is whole, and was read"
+            warnings.warn(message, MapinteropWarning, stacklevel=2)
+        else:
+            self._expect("]")
         if self._at < len(self._tokens):
             raise self._tokens.unexpected(self._at, "the end of the file")
         for name, ((_, at), *_) in self._waiting.items():
@@ -144,6 +169,9 @@ class _Reader:
             raise self._tokens.error(first, reason)
         if name in self._variables or count == 0 or len(set(states)) < len(states):
             raise self._tokens.error(first, f"the variable {name[:40]!r} needs a name of its own, and distinct states")
+        numbered = {int(state): label for label, state in enumerate(states) if re.fullmatch(r"[0-9]{1,18}", state)}
+        if misleading := [number for number, label in numbered.items() if number != label]:
+            self._misleading[len(self._counts)] = misleading
         self._variables[name] = len(self._counts)
         self._counts.append(count)
         self._states.append({state: label for label, state in enumerate(states)} or None)
@@ -215,10 +243,27 @@ class _Reader:
             self._builder.share(other, place)
 
     def _tuples(self, places: Array, scope: list[int]) -> Array:
-        labels, shape = self._tokens.numbers[places], [self._counts[v] for v in scope]
+        """Read states. A word such as +1 is a name if the variable has names, although it looks like a number."""
+        labels = self._tokens.numbers[places]
+        shape = [self._counts[v] for v in scope]
+        is_name = self._is_signed[places] & np.array([self._states[v] is not None for v in scope], bool)
+        labels[is_name] = np.nan
+        for axis, variable in enumerate(scope):
+            if variable in self._misleading:
+                self._check_numbers(variable, places[np.isin(labels[:, axis], self._misleading[variable]), axis])
         for row, axis in np.argwhere(~((labels >= 0) & (labels < shape) & (labels == np.floor(labels)))).tolist():
             labels[row, axis] = self._index(places[row, axis], self._states[scope[axis]], shape[axis], "a state")
         return np.asarray(labels, np.int64)
+
+    def _check_numbers(self, variable: int, doubtful: Array) -> None:
+        """Refuse the first of these words, each of which is one state's name and would be read as another's number."""
+        if len(doubtful):
+            word = self._tokens.word(doubtful[0])
+            raise self._tokens.error(
+                doubtful[0],
+                f"{word} is the name of a state of {list(self._variables)[variable][:40]!r}, but toulbar2 takes it for "
+                f"a position, counted from 0; give the states names that start with a letter, such as v{word}",
+            )
 
     def _costs(self, places: Array) -> Array:
         """As energies. "inf" forbids, when maximising too."""

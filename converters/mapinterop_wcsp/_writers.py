@@ -15,6 +15,7 @@ from mapinterop import ConversionWarning, FactorGraph, FormatError, OptionError
 from mapinterop.plugin import Array, factor_tables, write_compressed
 
 _MOST_DIGITS, _LARGEST_TOTAL = 9, 2**56  # toulbar2's own limit is about 5e17
+_WIDEST_DENSE = 3  # variables; toulbar2 1.1 to 1.4 miscount the costs of wider tables that are listed whole
 _CFN_NAME = re.compile(r'(?![-+.\d#])(?:(?!//)[^\s":,{}\[\]\\\x00-\x1f\ud800-\udfff])+')
 
 
@@ -79,8 +80,7 @@ def write_wcsp(model: FactorGraph, path: Path, digits: int | None) -> None:
         )
         for factor, (scope, table) in enumerate(units.tables):
             costs, at = units.of(table, bound, shifts[factor]), int(arrays.function_at[factor])
-            distinct, times = np.unique(costs, return_counts=True)
-            default, key, arity = distinct[times.argmax()], (int(arrays.kinds[factor]), at, *table.shape), len(scope)
+            default, key, arity = _commonest(costs), (int(arrays.kinds[factor]), at, *table.shape), len(scope)
             if key in definitions:
                 stream.write(f"{_words(np.array([arity, *scope, default, -definitions[key]]))}\n".encode())
                 continue
@@ -114,6 +114,23 @@ def _decimals(units: Array, digits: int) -> str:
     return ",".join(np.array(words, object)[which.ravel()])
 
 
+def _cfn_costs(units: Array, digits: int) -> str:
+    """Write a function's table: whole if toulbar2 reads that right, and else as a default and the other tuples."""
+    if units.ndim <= _WIDEST_DENSE:
+        return f'"costs": [{_decimals(units, digits)}]'
+    default = _commonest(units)
+    is_listed = units != default
+    costs = _decimals(units[is_listed], digits).split(",")
+    tuples = (",".join(map(str, labels)) for labels in np.argwhere(is_listed).tolist())
+    listed = ",".join(map("{},{}".format, tuples, costs))
+    return f'"defaultcost": {_decimals(np.array([default]), digits)}, "costs": [{listed}]'
+
+
+def _commonest(units: Array) -> int:
+    distinct, times = np.unique(units, return_counts=True)
+    return int(distinct[times.argmax()])
+
+
 def _cfn_names(names: Sequence[Hashable], prefix: str, changed: list[Hashable]) -> list[str]:
     """One that the format cannot hold becomes the prefix and its number."""
     found = []
@@ -141,8 +158,8 @@ def write_cfn(model: FactorGraph, path: Path, digits: int | None) -> None:
         stream.write(f'{{"problem": {problem},\n"variables": {variables},\n"functions": {{'.encode())
         for factor, (scope, table) in enumerate(units.tables):
             # Older versions reject "inf", so a forbidden entry is one that takes the total to the bound.
-            costs = _decimals(units.of(table, units.least[factor] + room), units.digits)
-            stream.write(f'{"," * (factor > 0)}\n"f{factor}": {{"scope": {list(scope)}, "costs": [{costs}]}}'.encode())
+            costs = _cfn_costs(units.of(table, units.least[factor] + room), units.digits)
+            stream.write(f'{"," * (factor > 0)}\n"f{factor}": {{"scope": {list(scope)}, {costs}}}'.encode())
         stream.write(b"\n}}\n")
         units.warn_of_rounding(path)
         if changed:

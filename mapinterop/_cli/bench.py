@@ -18,7 +18,7 @@ from mapinterop._bench.methods import method_named, spelling_of
 from mapinterop._bench.page import write_page
 from mapinterop._bench.schedulers import run_here, run_on_cluster
 from mapinterop._bench.store import Store
-from mapinterop._cli.options import CONVENTIONS, given
+from mapinterop._cli.options import CONVENTIONS, format_options, given, parsed_options
 from mapinterop._cli.reporting import note
 from mapinterop._io import file_of, has_suffix_of
 
@@ -51,7 +51,8 @@ from mapinterop._io import file_of, has_suffix_of
 @click.option("--threads", type=click.IntRange(1), help="Per run.  [default: the cores, shared among the jobs]")
 @click.option("--device", metavar="NAME")
 @click.option("--seed", type=click.IntRange(0))
-@click.option("--values", type=CONVENTIONS, help="What the entries of UAI models are.")
+@click.option("--values", type=CONVENTIONS, help="What the entries of UAI and .fg models are.")
+@format_options
 @click.option(
     "--opengm",
     "outside",
@@ -77,6 +78,7 @@ def bench(
     solvers: tuple[str, ...],
     output: str,
     values: str | None,
+    reading: tuple[str, ...],
     outside: tuple[str, ...],
     jobs: int,
     scheduler: str | None,
@@ -90,10 +92,11 @@ def bench(
         method_named(name)
     folders = _outside_folders(outside, names)
     models = _find_models(places, [Path(output).resolve() / "runs", *folders.values()])
-    settings, reading = given(**options), given(values=values)
-    all_jobs = [Job(model, name, settings, reading, grace) for model in models for name in names]
+    settings = given(**options)
+    read_options = parsed_options("--format-option", reading) | given(values=values)
+    all_jobs = [Job(model, name, settings, read_options, grace) for model in models for name in names]
     all_jobs += [
-        Job(model, name, settings, reading, grace, str(found))
+        Job(model, name, settings, read_options, grace, str(found))
         for name, folder in folders.items()
         for model in models
         if (found := _result_for(model, folder))

@@ -14,10 +14,19 @@ import numpy as np
 from mapinterop import FactorGraph, OptionError, read_labeling
 from mapinterop import generate as generators
 from mapinterop._arrays import Kind
-from mapinterop._cli.options import CONVENTIONS, given, json_option, model_argument
+from mapinterop._cli.options import (
+    CONVENTIONS,
+    given,
+    json_option,
+    model_argument,
+    output_options,
+    parsed_options,
+    refuse_to_overwrite,
+)
 from mapinterop._cli.reporting import note, show, status
-from mapinterop._io import naming, prepare_write
+from mapinterop._io import group_of, naming, prepare_write
 
+_USUAL_GROUP = "gm"
 _KIND_NAMES = ("float64 table", "float32 table", "Potts", "linear", "quadratic", "other formula")
 
 
@@ -25,27 +34,30 @@ _KIND_NAMES = ("float64 table", "float32 table", "Potts", "linear", "quadratic",
 @model_argument
 @click.argument("target", metavar="OUTPUT")
 @click.option("--output-format", metavar="NAME", help="[default: by OUTPUT's suffix]")
-@click.option("--output-values", type=CONVENTIONS, help="What to write in a UAI file.  [default: by suffix]")
+@click.option("--output-values", type=CONVENTIONS, help="What to write in UAI or .fg.  [default: by suffix]")
 @click.option("--kind", type=click.Choice(["markov", "bayes"], case_sensitive=False), help="A UAI file's header.")
 @click.option("--digits", type=click.IntRange(0, 18), help="Decimals of WCSP or CFN costs.  [default: as needed, to 9]")
+@output_options
 def convert(
     source: str,
     load: Callable[[str], FactorGraph],
     target: str,
     output_format: str | None,
     output_values: str | None,
+    writing: tuple[str, ...],
     **options: Any,
 ) -> None:
     """Convert MODEL to the format that OUTPUT's suffix names.
 
-    Suffixes: .h5 (or FILE.h5:GROUP) for OpenGM; .uai and .LG for UAI; .bif, .xmlbif, .net and .xdsl for Bayesian
-    networks; .fg for libDAI; .wcsp and .cfn for toulbar2. All but .h5 may have .gz, .bz2 or .xz after them.
+    Suffixes: .h5 (or FILE.h5:GROUP) for OpenGM; .uai and .LG for UAI; .bif, .xmlbif, .net, .dsc and .xdsl for
+    Bayesian networks; .fg for libDAI; .wcsp and .cfn for toulbar2. All but .h5 may have .gz, .bz2 or .xz after
+    them.
     """
-    _save(
-        lambda: load(source),
-        target,
-        prepare_write(target, "model", output_format, given(values=output_values, **options)),
-    )
+    options = parsed_options("--output-option", writing) | given(values=output_values, **options)
+    # Writing one group of an HDF5 file leaves the others as they are.
+    if (group_of(target) or options.get("group")) in (None, group_of(source) or _USUAL_GROUP):
+        refuse_to_overwrite([target], [source])
+    _save(lambda: load(source), target, prepare_write(target, "model", output_format, options))
 
 
 @click.command()

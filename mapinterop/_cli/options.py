@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+import json
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,26 @@ CONVENTIONS = click.Choice(["weights", "logs", "costs"], case_sensitive=False)
 TABLE_ORDERS = click.Choice(["standard", "pgmpy", "pyagrum"], case_sensitive=False)
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+format_options = click.option(
+    "--format-option", "reading", multiple=True, metavar="NAME=VALUE", help="Any option of the model's format."
+)
+output_options = click.option(
+    "--output-option", "writing", multiple=True, metavar="NAME=VALUE", help="Any option of the output's format."
+)
+
+
+def parsed_options(flag: str, texts: Sequence[str]) -> dict[str, Any]:
+    """Read NAME=VALUE pairs. A value is a number, a truth value or a list if it is that in JSON, and else text."""
+    options = {}
+    for text in texts:
+        name, equals, value = text.partition("=")
+        if not equals:
+            raise OptionError(f"{flag} {text} lacks a value; write it as in {flag} {text}=VALUE")
+        try:
+            options[name] = json.loads(value.lower() if value.isalpha() else value)
+        except ValueError:
+            options[name] = value
+    return options
 
 
 def given(**options: Any) -> dict[str, Any]:
@@ -37,21 +58,25 @@ def models_argument(command: Callable[..., None]) -> Callable[..., None]:
 def _reading_options(command: Callable[..., None]) -> Callable[..., None]:
     @click.option("--format", "format_name", metavar="NAME", help="The model's format.  [default: detected]")
     @click.option(
-        "--values", type=CONVENTIONS, help="What a UAI model's entries are.  [default: logs in .LG, else weights]"
+        "--values",
+        type=CONVENTIONS,
+        help="What a UAI or .fg model's entries are.  [default: logs in .LG, else weights]",
     )
     @click.option("--weights", metavar="FILE", help="A text file with the weights of OpenGM's learnable functions.")
     @click.option(
         "--table-order", type=TABLE_ORDERS, help="Whose order UAI or XDSL tables are in.  [default: detected]"
     )
     @click.option("--encoding", metavar="NAME", help="Of a file with names.  [default: as marked, else UTF-8]")
+    @format_options
     @functools.wraps(command)
-    def with_loader(format_name: str | None, weights: str | None, **rest: Any) -> None:
-        reading = {name: rest.pop(name) for name in ("values", "table_order", "encoding")}
+    def with_loader(format_name: str | None, weights: str | None, reading: tuple[str, ...], **rest: Any) -> None:
+        flags = {name: rest.pop(name) for name in ("values", "table_order", "encoding")}
+        others = parsed_options("--format-option", reading)
 
         def load(source: str) -> FactorGraph:
-            options = given(**reading, weights=weights and _numbers_in(weights))
+            options = others | given(**flags, weights=weights and _numbers_in(weights))
             with status(f"reading {source}"):
-                return read(source, format=format_name, **options)
+                return read(source, **{"format": format_name, **options})
 
         command(load=load, **rest)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import os
 import re
 from collections.abc import Callable
@@ -14,7 +13,14 @@ import click
 import mapinterop as mi
 from mapinterop._cli.answers import show_alone, show_row
 from mapinterop._cli.evidence import evidence_for, files_among, query_for
-from mapinterop._cli.options import given, json_option, models_argument, refuse_to_overwrite
+from mapinterop._cli.options import (
+    given,
+    json_option,
+    models_argument,
+    output_options,
+    parsed_options,
+    refuse_to_overwrite,
+)
 from mapinterop._cli.reporting import as_one_line, hidden_progress, note, progress_display
 from mapinterop._files import without_compression
 from mapinterop._io import file_of, prepare_write
@@ -47,6 +53,7 @@ from mapinterop._solver import DEFAULT_TOLERANCE
 )
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
 @click.option("-o", "--output", metavar="FILE", help="Write the result: .MPE or .MMAP for UAI, .h5 or .txt for OpenGM.")
+@output_options
 @json_option
 @click.option("-q", "--quiet", is_flag=True, help="Show no progress.")
 def solve(
@@ -62,6 +69,7 @@ def solve(
     best: int | None,
     start: str | None,
     output: str | None,
+    writing: tuple[str, ...],
     as_json: bool,
     quiet: bool,
     **settings: Any,
@@ -71,7 +79,7 @@ def solve(
     Several models get a line or a JSON object each, and limits hold for each. In the names after -o, --evidence,
     --query and --start, {name} stands for the model's file name without .gz, .bz2 or .xz, and {folder} for its folder.
     """
-    own_options, evidence_options = dict(map(_parse_option, options)), given(dialect=dialect, sample=sample)
+    own_options, evidence_options = parsed_options("--option", options), given(dialect=dialect, sample=sample)
     if best is not None:
         if solver.lower() not in ("auto", "kbest") or query is not None:
             raise mi.OptionError("--best has a solver of its own, and ranks whole labelings; drop --solver and --query")
@@ -83,10 +91,13 @@ def solve(
     if evidence_options and not files_among(tasks[0].observations):
         raise mi.OptionError("--dialect and --sample describe an evidence file; name it with --evidence")
     _check_outputs(tasks)
+    write_options = parsed_options("--output-option", writing)
+    if write_options and output is None:
+        raise mi.OptionError("--output-option describes the result's file; name that with -o")
     is_batch = len(tasks) > 1
 
     def run(task: _Task) -> mi.Result:
-        write = None if task.output is None else prepare_write(task.output, "result", None, {})
+        write = None if task.output is None else prepare_write(task.output, "result", None, write_options)
         model = load(task.source)
         evidence = evidence_for(model, task.observations, evidence_options) or None
         labeling = None if task.start is None else mi.read_labeling(task.start, model)
@@ -166,13 +177,3 @@ def _run_all(run: Callable[[_Task], mi.Result], tasks: list[_Task]) -> None:
             raise click.ClickException(f"interrupted; the last {len(tasks) - done} models were not solved")
     if failed:
         raise click.exceptions.Exit(1)
-
-
-def _parse_option(text: str) -> tuple[str, Any]:
-    name, equals, value = text.partition("=")
-    if not equals:
-        raise mi.OptionError(f"--option {text} lacks a value; write it as in --option schedule=input")
-    try:
-        return name, json.loads(value.lower())
-    except ValueError:
-        return name, value

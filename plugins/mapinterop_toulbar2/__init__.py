@@ -11,6 +11,7 @@ import sys
 import tempfile
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -63,26 +64,32 @@ class Toulbar2(Solver):
             )
 
     def step(self) -> None:
-        if self._process is not None:
-            with suppress(subprocess.TimeoutExpired):
-                self._process.wait(_WAIT)
-                self._process.communicate()
-                if not self._read_answer(is_complete=True):
-                    last_words = (self._path / "log").read_text(errors="replace").strip().rpartition("\n")[2]
-                    raise mi.OptionError(
-                        f"toulbar2 ended with status {self._process.returncode} ({last_words}); try the solver auto"
-                    )
-                # Large penalties take the other costs' digits, until a labeling without them shows where to cap them.
-                self.converged = self.proved or not self._costs.gains_by(self.energy)
-                if not self.converged:
-                    self._start()
+        if self._process is None:
+            return
+        try:
+            self._process.wait(_WAIT)
+        except subprocess.TimeoutExpired:
+            return
+        self._process.communicate()
+        answer = self._read_answer()
+        if answer is None and self._process.returncode != -signal.SIGINT:
+            last_words = (self._path / "log").read_text(errors="replace").strip().rpartition("\n")[2]
+            raise mi.OptionError(
+                f"toulbar2 ended with status {self._process.returncode} ({last_words}); try the solver auto"
+            )
+        if answer is None or not answer["is_complete"]:
+            raise KeyboardInterrupt  # Someone else has stopped it, such as a batch system. That ends the solve too.
+        # Large penalties take the other costs' digits, until a labeling without them shows where to cap them.
+        self.converged = self.proved or not self._costs.gains_by(self.energy)
+        if not self.converged:
+            self._start()
 
     def finish(self) -> None:
         if self._process is not None and self._process.poll() is None:
             self._process.send_signal(signal.SIGINT)
             with suppress(subprocess.TimeoutExpired):
                 self._process.wait(_GRACE)
-            self._read_answer(is_complete=False)
+            self._read_answer()
 
     def close(self) -> None:
         if self._process is not None:
@@ -90,12 +97,18 @@ class Toulbar2(Solver):
                 self._process.kill()
         self._folder.cleanup()
 
-    def _read_answer(self, is_complete: bool) -> bool:
-        """The energy is ours. Costs were rounded down, so toulbar2's bound on those holds for the model."""
+    def _read_answer(
+        self,
+    ) -> dict[str, Any] | None:
+        """Take over the worker's answer, if it has left one.
+
+        The energy is ours. Costs were rounded down, so toulbar2's bound on those holds for the model.
+        """
         path = self._path / "answer.json"
         if not path.exists():
-            return False
-        answer = json.loads(path.read_text())
+            return None
+        answer: dict[str, Any] = json.loads(path.read_text())
+        is_complete = answer["is_complete"]
         least = math.inf if is_complete else answer["bound"]
         if answer["labeling"] is not None:
             labeling = np.array(answer["labeling"], np.int64)
@@ -103,4 +116,4 @@ class Toulbar2(Solver):
             least = min(least, self._scaled.energy(labeling))
         if is_complete or answer["labeling"] is not None:
             self.bound = max(self.bound, self._costs.bound_from(least))
-        return True
+        return answer

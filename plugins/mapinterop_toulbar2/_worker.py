@@ -22,7 +22,9 @@ def main(seed: int) -> None:
     except pytoulbar2.pytb2.Contradiction:  # propagation alone has shown that nothing is allowed
         found = None
     bound = network.GetDDualBound() if found and hasattr(network, "GetDDualBound") else 0.0
-    answer = {"labeling": list(found[0]) if found else None, "bound": bound}
+    # After SIGINT, whoever has sent it, Solve() returns as if the search had ended. Only this flag tells.
+    is_complete = not network.Option.limited
+    answer = {"labeling": list(found[0]) if found else None, "bound": bound, "is_complete": is_complete}
     Path("answer.part").write_text(json.dumps(answer))
     os.replace("answer.part", "answer.json")
 

@@ -16,5 +16,6 @@ else:
 
     sys.modules["opengm"] = _ours
     sys.modules.update(
-        {f"opengm.{name}": getattr(_ours, name) for name in ("adder", "hdf5", "inference", "multiplier")}
+        {f"opengm.{name}": getattr(_ours, name) for name in ("adder", "hdf5", "inference", "multiplier", "opengmcore")}
     )
+    sys.modules["opengm.opengmcore._opengmcore"] = _ours.opengmcore

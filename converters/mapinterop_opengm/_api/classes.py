@@ -23,9 +23,20 @@ from mapinterop_opengm._api.solvers import (
     WithMarginals,
     WithPersistency,
     WithPosteriors,
+    WithRanking,
 )
 from mapinterop_opengm._api.vectors import whole_numbers
-from mapinterop_opengm._methods import ALL_TESTS, BY_AUTO, BY_HIGHS, BY_MOVES, BY_TRWS, ONE_FLOW, OWN_CUTS, STORAGE
+from mapinterop_opengm._methods import (
+    ALL_TESTS,
+    BY_AUTO,
+    BY_HIGHS,
+    BY_MOVES,
+    BY_QPBO,
+    BY_TRWS,
+    ONE_FLOW,
+    OWN_CUTS,
+    STORAGE,
+)
 from mapinterop_opengm._runs import Plan
 
 _FLOWS = ("kolmogorov", "boost-kolmogorov", "push-relabel")
@@ -241,7 +252,7 @@ ALGORITHMS = {
             "fuseNth": 1,
             "numStopIt": 10,
             **without_effect(
-                "labelings are fused by QPBO",
+                BY_QPBO,
                 fusionSolver=one_of("qpbo", "cplex", "lf"),
                 maxSubgraphSize=2,
                 reducedInf=False,
@@ -287,15 +298,13 @@ ALGORITHMS = {
         "Variable elimination on a pairwise model.", lambda model, _: methods.dynamic_programming(model), {}, ALL_GOALS
     ),
     "AStar": Algorithm(
-        "An optimum and its proof.",
-        lambda *_: methods.exact(),
-        without_effect(
-            BY_AUTO,
-            heuristic=one_of("default", "fast", "standard"),
-            maxHeapSize=3000000,
-            numberOfOpt=1,
-            obectiveBound=math.inf,
-        ),
+        "An optimum and its proof; or the `numberOfOpt` best labelings.",
+        lambda _, p: methods.ranked(p.numberOfOpt),
+        {
+            "numberOfOpt": 1,
+            "obectiveBound": math.inf,
+            **without_effect(BY_AUTO, heuristic=one_of("default", "fast", "standard"), maxHeapSize=3000000),
+        },
         ALL_GOALS,
     ),
     "LpCplex": Algorithm(
@@ -351,6 +360,7 @@ _BASES = {
     "QpboExternal": WithPersistency,
     "Mqpbo": WithPersistency,
     "Ad3": WithPosteriors,
+    "AStar": WithRanking,
     "Multicut": WithEdges,
 }
 

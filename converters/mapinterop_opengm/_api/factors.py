@@ -14,7 +14,7 @@ from mapinterop.plugin import Array
 from mapinterop_opengm._api.errors import OpenGMError
 from mapinterop_opengm._api.functions import ShapedFunction, Table
 from mapinterop_opengm._api.store import Factors
-from mapinterop_opengm._api.vectors import Indices, indices_below, whole_numbers
+from mapinterop_opengm._api.vectors import IndexSequence, Indices, indices_below, whole_numbers
 from mapinterop_opengm._model_classes import depends_on_equality
 
 _TOLERANCE = 1e-6  # OpenGM's, for telling functions of the distance
@@ -37,7 +37,7 @@ def _reduction(ufunc: np.ufunc) -> Callable[..., Any]:
 
 
 class _Scoped(Table):
-    variableIndices: Indices
+    variableIndices: IndexSequence
     __array_priority__ = 1  # so that a NumPy number on the left leaves the arithmetic to it
 
     @property
@@ -87,7 +87,7 @@ def _in_place(operation: Callable[..., Any]) -> Callable[..., Any]:
 class IndependentFactor(_Scoped):
     def __init__(self, variableIndices: ArrayLike = (), values: ArrayLike = 0.0) -> None:
         self._values = np.array(values, np.float64)
-        self.variableIndices = Indices(whole_numbers(variableIndices, "variable indices").tolist())
+        self.variableIndices = IndexSequence(whole_numbers(variableIndices, "variable indices").tolist())
         self.shape = Indices(self._values.shape)
 
     def _table(self) -> Array:
@@ -117,7 +117,7 @@ def _combined(ufunc: np.ufunc, left: Any, right: Any) -> IndependentFactor:
 class Factor(_Scoped):
     def __init__(self, factors: Factors, index: int) -> None:
         self._functions, self._number = factors.functions, int(factors.numbers.all[index])
-        self.variableIndices = Indices(factors.scope(index).tolist())
+        self.variableIndices = IndexSequence(factors.scope(index).tolist())
         self.shape = Indices(self._functions.shape(self._number))
 
     @property

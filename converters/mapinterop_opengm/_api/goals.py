@@ -35,7 +35,7 @@ class Goal(NamedTuple):
 
     def costs_of(self, gm: Any) -> mi.FactorGraph:
         with as_opengm_errors():
-            is_plain = self == ("adder", "minimizer")
+            is_plain = self == ("adder", "minimizer") and not gm._factors.functions.has_minus_infinity
             graph: mi.FactorGraph = gm.toFactorGraph(None if is_plain else lambda v: self._costs(v, gm.numberOfFactors))
         return graph
 

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import mapinterop as mi
-from mapinterop.plugin import Array, Kind
+from mapinterop.plugin import Array, FactorArrays, Kind
 from mapinterop_opengm._api import store
 from mapinterop_opengm._api.errors import OpenGMError, as_opengm_errors
 from mapinterop_opengm._api.factors import Factor
@@ -28,6 +28,7 @@ class GraphicalModel(Structure):
     """Functions, and factors that use them. Values are summed by an "adder" and multiplied by a "multiplier"."""
 
     factorClass = Factor
+    _arrays: FactorArrays | None = None
 
     def __init__(
         self, numberOfLabels: ArrayLike = (), operator: str = "adder", reserveNumFactorsPerVariable: int = 0
@@ -42,6 +43,7 @@ class GraphicalModel(Structure):
         with as_opengm_errors():
             self._graph = mi.FactorGraph(whole_numbers(numberOfLabels, "label counts"))
         self._factors = store.Factors(self._graph.label_counts, store.Functions())
+        self._arrays = None
 
     def addFunction(self, function: Any) -> FunctionIdentifier:
         """The function is copied."""
@@ -101,14 +103,17 @@ class GraphicalModel(Structure):
     def reserveFactorsVarialbeIndices(self, size: int) -> None: ...
 
     def evaluate(self, labels: ArrayLike) -> float:
-        labeling = self._labeling(labels)
-        if self.operator == "adder":
-            return self.toFactorGraph().energy(labeling)
-        return self._total(self._values_at(labeling))
+        return self._total(self._values_at(self._labeling(labels)))
+
+    def _snapshot(self) -> FactorArrays:
+        """Give the values as they are, -inf included. It is the same object until a factor is added."""
+        if self._arrays is None or len(self._arrays.kinds) != self.numberOfFactors:
+            self._arrays = self._factors.as_arrays(None)
+        return self._arrays
 
     def _values_at(self, labeling: Array, factors: Array | None = None) -> Array:
         """By factor, with the operator's neutral number for those that are not asked for."""
-        arrays, values = self.toFactorGraph().arrays, np.full(self.numberOfFactors, float(self.operator != "adder"))
+        arrays, values = self._snapshot(), np.full(self.numberOfFactors, float(self.operator != "adder"))
         for kind, members, scopes in arrays.by_order(factors):
             values[members] = arrays.costs(kind, members, scopes, labeling[scopes])
         return values
@@ -149,9 +154,14 @@ class GraphicalModel(Structure):
     def toFactorGraph(self, transform: Callable[[Array], Array] | None = None) -> mi.FactorGraph:
         """The values as they are, or each put through `transform`, as the costs of a `mapinterop.FactorGraph`."""
         if transform is not None:
-            return self._factors.as_graph(transform)
+            return mi.FactorGraph.from_arrays(self._factors.as_arrays(transform))
         if self._graph.num_factors != self.numberOfFactors:
-            self._graph = self._factors.as_graph(None)
+            if self._factors.functions.has_minus_infinity:
+                raise OpenGMError(
+                    "a model with the value -inf can be solved, but is no sum of costs to save or to hand on; "
+                    "give it a very low number in place of -inf, or call toFactorGraph(numpy.negative)"
+                )
+            self._graph = mi.FactorGraph.from_arrays(self._snapshot())
         return self._graph
 
     def __call__(self) -> Self:

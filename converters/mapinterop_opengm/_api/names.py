@@ -59,8 +59,10 @@ index_type = label_type = np.uint64
 LabelVector = IndexVector
 gm = graphicalModel = GraphicalModel
 movemaker = Movemaker
-adder = SimpleNamespace(GraphicalModel=AdderModel, Factor=Factor, minimizer=SimpleNamespace(FusionMover=FusionMover))
-multiplier = SimpleNamespace(GraphicalModel=MultiplierModel, Factor=Factor)
+adder = SimpleNamespace(
+    GraphicalModel=AdderModel, Factor=Factor, Movemaker=Movemaker, minimizer=SimpleNamespace(FusionMover=FusionMover)
+)
+multiplier = SimpleNamespace(GraphicalModel=MultiplierModel, Factor=Factor, Movemaker=Movemaker)
 
 __all__ = [
     "BoolVector",

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Mapping
 from enum import IntEnum
 from types import SimpleNamespace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -51,10 +51,15 @@ def _keywords(function: Callable[..., Any]) -> set[str]:
     return {one.name for one in parameters if one.kind is one.KEYWORD_ONLY} - {"start", "callback"}
 
 
+def _fill(out: Any, labeling: Array) -> None:
+    out[:] = labeling.tolist() if isinstance(out, list) else labeling
+
+
 class Inference:
     """An adder model is minimised and a multiplier model maximised, unless `accumulator` says otherwise."""
 
     _algorithm: ClassVar[Algorithm]
+    _progress: mi.Progress | mi.Result | None = None  # what a visitor is being shown
 
     def __init__(self, gm: GraphicalModel, accumulator: str | None = None, parameter: InfParam | None = None) -> None:
         name, algorithm = type(self).__name__, self._algorithm
@@ -66,12 +71,12 @@ class Inference:
         ours = _keywords(mi.solve) | (_keywords(mi.solvers[algorithm.solver]) if algorithm.solver else set())
         self._options = {key: given.pop(key) for key in given.keys() & ours - algorithm.parameters.keys()}
         self.parameter = SimpleNamespace(**resolved(name, algorithm.parameters, given), **self._options)
-        self._source: mi.FactorGraph | None = None
+        self._source: object = None
         self.reset()
 
     def _follow_model(self) -> None:
         """The model is live: factors that were added since count."""
-        if self._source is not (source := self.gm.toFactorGraph()):
+        if self._source is not (source := self.gm._snapshot()):
             self._model = self._goal.costs_of(self.gm)
             with as_opengm_errors(type(self).__name__):
                 self._plan = self._algorithm.plan(self._model, self.parameter).with_options(**self._options)
@@ -110,8 +115,24 @@ class Inference:
         labeling = self._answer.labeling
         if out is None:
             return IndexVector(labeling) if returnAsVector else labeling.astype(np.uint64)
-        out[:] = labeling.tolist() if isinstance(out, list) else labeling
+        _fill(out, labeling)
         return out
+
+    @property
+    def inference(self) -> Self:
+        """In OpenGM this is the C++ object within the solver. Here the solver has that one's methods itself."""
+        return self
+
+    def _arg(self, out: Any, argNumber: int = 1) -> InferenceTermination:
+        """Fill `out` with the labeling of this rank, counted from 1. Past the last, it is left as it is."""
+        labelings = self._labelings()
+        if not 1 <= argNumber <= len(labelings):
+            return InferenceTermination.UNKNOWN
+        _fill(out, labelings[argNumber - 1])
+        return InferenceTermination.NORMAL
+
+    def _labelings(self) -> Array:
+        return self._answer.labeling[None]
 
     def value(self) -> float:
         if self._is_running and self._answer.value < math.inf:
@@ -120,7 +141,7 @@ class Inference:
 
     def bound(self) -> float:
         """None holds once the model has changed."""
-        is_current = self._is_running or getattr(self, "_solved", None) is self.gm.toFactorGraph()
+        is_current = self._is_running or getattr(self, "_solved", None) is self.gm._snapshot()
         return self._goal.bound(self._answer.bound if is_current else -math.inf)
 
     def graphicalModel(self) -> GraphicalModel:
@@ -158,18 +179,23 @@ class WithMarginals(Inference):
         return self._result()
 
     def _result(self) -> mi.Result:
-        if self._answer.results or self._is_running:
+        if self._answer.results:
             return super()._result()
-        return self._plan.with_options(max_iterations=0)(self._model, Protocol(period=0)).results[-1]
+        start = self._start if isinstance(self._start, mi.Result) else None
+        return self._plan.with_options(max_iterations=0)(self._model, Protocol(period=0), start).results[-1]
+
+    def _beliefs(self) -> mi.Progress | mi.Result:
+        """Give the source of marginals: within a visitor the present step, and else the last run."""
+        return self._progress if self._is_running and self._progress is not None else self._result()
 
     def marginals(self, vis: Any) -> Array:
-        variables, unaries = indices_below(self.gm.numberOfVariables, vis, "variable indices"), self._result().unaries
+        variables, unaries = indices_below(self.gm.numberOfVariables, vis, "variable indices"), self._beliefs().unaries
         if unaries is None:
             raise OpenGMError("there are no marginals, since every labeling is forbidden or the run was cut short")
         return self._stacked([unaries[variable] for variable in variables])
 
     def factorMarginals(self, fis: Any) -> Array:
-        factors, result = indices_below(self.gm.numberOfFactors, fis, "factor indices"), self._result()
+        factors, result = indices_below(self.gm.numberOfFactors, fis, "factor indices"), self._beliefs()
         with as_opengm_errors():
             return self._stacked([result.min_marginals(factor) for factor in factors.tolist()])
 
@@ -177,6 +203,28 @@ class WithMarginals(Inference):
         if len({table.shape for table in tables}) > 1:
             raise OpenGMError("these differ in their label counts; ask for those of one shape at a time")
         return np.asarray(self._goal.values(np.array(tables)) + 0.0)
+
+
+class WithRanking(Inference):
+    """A* lists the `numberOfOpt` best labelings. The list ends with the first that is worse than `obectiveBound`."""
+
+    def infer(self, visitor: Visitor | None = None, releaseGil: bool = True) -> InferenceTermination:
+        status = super().infer(visitor, releaseGil)
+        is_short = len(self._labelings()) < self.parameter.numberOfOpt
+        return InferenceTermination.UNKNOWN if is_short else status
+
+    def bound(self) -> float:
+        """For a list of several, this is the last one's value, as in OpenGM."""
+        labelings = self._labelings()
+        return self.gm.evaluate(labelings[-1]) if len(labelings) > 1 else super().bound()
+
+    def _labelings(self) -> Array:
+        ranking = self._answer.results[-1].ranking if self._answer.results else None
+        if ranking is None:
+            return super()._labelings()
+        worst = self.parameter.obectiveBound
+        is_within = self._goal.sign * self._goal.values(ranking.energies) <= self._goal.sign * worst
+        return ranking.labelings[: 1 + np.count_nonzero(is_within | math.isinf(worst))]
 
 
 class WithPersistency(Inference):

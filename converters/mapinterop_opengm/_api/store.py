@@ -59,6 +59,8 @@ def ragged_range(starts: Array, sizes: Array) -> Array:
 class Functions:
     """A record has a function's index within its type, its place in `values` or `custom`, and that of its shape."""
 
+    has_minus_infinity = False  # as the logarithm of 0 is; a `FactorGraph` cannot hold such values as they are
+
     def __init__(self) -> None:
         self.records, self.shapes, self.values = Growing(_FUNCTION), Growing(np.int64), Growing(np.float64)
         self.custom: list[mi.Function] = []
@@ -99,8 +101,10 @@ class Functions:
 
     def _add_values(self, values: Array) -> int:
         if not (values > -np.inf).all():
-            number = self.records.size + int(np.argmin(values > -np.inf)) // values[0].size
-            raise OpenGMError(f"function {number} has a value that is NaN or -inf")
+            if np.isnan(values).any():
+                number = self.records.size + int(np.isnan(values).argmax()) // values[0].size
+                raise OpenGMError(f"function {number} has a value that is NaN")
+            self.has_minus_infinity = True
         return self.values.extend(values.ravel())
 
     def _add_records(self, type_id: int, kind: int, at: Array, shape_at: Array | int, order: int) -> Array:
@@ -233,12 +237,12 @@ class Factors:
         self.scope_at.extend(self.variables.extend(variables) + ends)
         self.numbers.extend(numbers)
 
-    def as_graph(self, transform: Callable[[Array], Array] | None) -> mi.FactorGraph:
+    def as_arrays(self, transform: Callable[[Array], Array] | None) -> FactorArrays:
         functions = self.functions
         records, values = (
             functions.transformed(transform) if transform else (functions.records.all, functions.values.all)
         )
-        arrays = FactorArrays(
+        return FactorArrays(
             label_counts=self.label_counts,
             scope_at=self.scope_at.all,
             variables=self.variables.all,
@@ -247,4 +251,3 @@ class Factors:
             values=values,
             custom=() if transform else tuple(functions.custom),
         )
-        return mi.FactorGraph.from_arrays(arrays)

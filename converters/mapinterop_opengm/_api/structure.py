@@ -12,10 +12,10 @@ from mapinterop.plugin import Array, group_rows
 from mapinterop_opengm._api.errors import OpenGMError
 from mapinterop_opengm._api.factors import Factor
 from mapinterop_opengm._api.store import Factors
-from mapinterop_opengm._api.vectors import Indices, indices_below, whole_numbers
+from mapinterop_opengm._api.vectors import IndexSequence, indices_below, whole_numbers
 
 
-class Space(Indices):
+class Space(IndexSequence):
     """The label counts."""
 
     @property
@@ -85,8 +85,8 @@ class Structure:
     ) -> Iterator[tuple[Factor, int]]:
         return ((self[index], index) for index in self.factorIds(order, minOrder, maxOrder))
 
-    def factorsOfVariable(self, variableIndex: int) -> Indices:
-        return Indices(self._factors.of_variable(range(self.numberOfVariables)[variableIndex]).tolist())
+    def factorsOfVariable(self, variableIndex: int) -> IndexSequence:
+        return IndexSequence(self._factors.of_variable(range(self.numberOfVariables)[variableIndex]).tolist())
 
     def numberOfFactorsOfVariable(self, variableIndex: int) -> int:
         return len(self.factorsOfVariable(variableIndex))

@@ -65,7 +65,7 @@ class FactorSubset:
         fits = given.shape in (counts.shape, counts.shape[1:], (1, counts.shape[1]))
         if not fits or ((given < 0) | (given >= counts)).any():
             raise OpenGMError(f"give valid labels in the shape {counts.shape}, or one such row for all")
-        rows, arrays = np.broadcast_to(given, counts.shape), self.gm.toFactorGraph().arrays
+        rows, arrays = np.broadcast_to(given, counts.shape), self.gm._snapshot()
         factors, scopes, values = self.factorIndices.astype(np.int64), self.variableIndices(), np.empty(len(self))
         for kind in np.unique(arrays.kinds[factors]):
             some = arrays.kinds[factors] == kind

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, MutableSequence
+import operator
+from collections.abc import Callable, Iterable, MutableSequence
 from numbers import Integral
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, SupportsIndex, overload
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
@@ -46,8 +47,53 @@ class _Convertible:
         return f"[{''.join(f'{item}, ' for item in self)}]"
 
 
+def _as_tuples(compare: Callable[[Any, Any], bool]) -> Any:
+    def method(own: list[int], other: object) -> Any:
+        return compare(tuple(own), tuple(other)) if isinstance(other, tuple | list) else NotImplemented
+
+    return method
+
+
 class Indices(_Convertible, tuple[int, ...]):
-    """A shape, a scope or the factors of a variable."""
+    """A shape."""
+
+
+class IndexSequence(_Convertible, list[int]):
+    """A scope, or the factors of a variable.
+
+    It is a list, since NumPy takes a tuple for one cell where OpenGM's programs mean some rows. It also compares,
+    hashes, adds and slices as a tuple does.
+    """
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(tuple(self))
+
+    def __repr__(self) -> str:
+        return repr(tuple(self))
+
+    @overload
+    def __getitem__(self, index: SupportsIndex) -> int: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> IndexSequence: ...
+
+    def __getitem__(self, index: Any) -> Any:
+        item = super().__getitem__(index)
+        return IndexSequence(item) if isinstance(index, slice) else item
+
+    def __add__(self, other: Any) -> Any:
+        return IndexSequence([*self, *other]) if isinstance(other, tuple | list) else NotImplemented
+
+    def __radd__(self, other: Any) -> Any:
+        return type(other)([*other, *self]) if type(other) in (tuple, list) else NotImplemented
+
+    __iadd__ = __add__
+    __eq__ = _as_tuples(operator.eq)
+    __ne__ = _as_tuples(operator.ne)
+    __lt__ = _as_tuples(operator.lt)
+    __le__ = _as_tuples(operator.le)
+    __gt__ = _as_tuples(operator.gt)
+    __ge__ = _as_tuples(operator.ge)
 
 
 class IndexVector(_Convertible, list[Any]):
@@ -124,6 +170,10 @@ class FunctionIdentifier(int):
 
     def __getnewargs__(self) -> tuple[int, int, int]:  # type: ignore[override]
         return self.functionIndex, self.functionType, int(self)
+
+    def __bool__(self) -> bool:
+        """It is an object in OpenGM, so the first function's is true as well."""
+        return True
 
     def getFunctionType(self) -> int:
         return self.functionType

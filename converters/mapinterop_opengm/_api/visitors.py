@@ -23,11 +23,13 @@ class Visitor(Protocol):
     def begin(self, value: float, labeling: Array) -> None:
         self._labeling = labeling.copy()
         super().begin(value, labeling)
+        self._solver._progress = None
         self._call("begin", value, -math.inf, labeling)
 
     def step(self, value: float, bound: float, labeling: Array) -> bool:
         rows, stop = len(self.rows), super().step(value, bound, labeling)
         if len(self.rows) > rows:
+            self._solver._progress = self.progress
             self._call("visit", value, bound, labeling)
         return stop
 
@@ -43,6 +45,7 @@ class Visitor(Protocol):
 
     def end(self, value: float, bound: float, labeling: Array) -> None:
         super().end(value, bound, labeling)
+        self._solver._progress = self.progress
         self._call("end", value, bound, labeling)
 
     def _shown(self, values: Any, bound: float) -> tuple[Any, float]:

@@ -1,4 +1,4 @@
-"""The algorithms of `opengm_min_sum`: each one's flags, in OpenGM's order, and the run that they describe."""
+"""The algorithms of `opengm_min_sum`: each one's flags, in OpenGM's order. `plans.py` turns them into runs."""
 
 from __future__ import annotations
 
@@ -10,18 +10,27 @@ from typing import Any, NamedTuple
 import mapinterop as mi
 from mapinterop.plugin import Array
 from mapinterop_opengm import _methods as methods
-from mapinterop_opengm import _workflows as workflows
-from mapinterop_opengm._commands.flags import REQUIRED, Flag, warn
-from mapinterop_opengm._methods import ALL_TESTS, BY_AUTO, BY_HIGHS, BY_MOVES, BY_TRWS, ONE_FLOW, OWN_CUTS, STORAGE
-from mapinterop_opengm._results import read_located_vector
+from mapinterop_opengm._commands import plans
+from mapinterop_opengm._commands.flags import REQUIRED, Flag
+from mapinterop_opengm._commands.plans import GENERATORS, TIGHTENING, UNIFORM_PROPOSALS, Values
+from mapinterop_opengm._methods import (
+    ALL_TESTS,
+    BY_AUTO,
+    BY_HIGHS,
+    BY_MOVES,
+    BY_QPBO,
+    BY_SOFT,
+    BY_TRWS,
+    ONE_FLOW,
+    OWN_CUTS,
+    STORAGE,
+)
 from mapinterop_opengm._runs import Plan
 
-Values = dict[str, Any]
 _START = Flag("startingpoint", str, short="x0")
 _TOLERANCE = Flag("tolerance", float, least=0)  # OpenGM has no such flag, so it marks a caller that takes ours
 _OURS = [Flag("maxIt", int, least=0), _TOLERANCE, Flag("seed", int, least=0), _START]
 _ZERO_OR_ONE = ("0", "1")
-_TIGHTENING = "there is no cycle tightening or decimation; AUTO closes such gaps"
 _RELAXATION = "the relaxation is always the local polytope with singleton separators"
 
 
@@ -48,34 +57,6 @@ def start_for(model: mi.FactorGraph, values: Values) -> Array | None:
     return mi.read_labeling(location, model, format="opengm") if location else None
 
 
-def _trwsi(_: mi.FactorGraph, values: Values) -> Plan:
-    # Step 1 is OpenGM's initial sweep.
-    rules = {"relative_gap" if values["relative"] == "1" else "gap": values["precision"]}
-    rules["least_relative_gain"] = values["minRelativeDualImprovement"] or -math.inf
-    return methods.message_passing("trws", values["maxIt"] + 1, {"one_sweep": True, "always_round": True}, **rules)
-
-
-def _trws(_: mi.FactorGraph, values: Values) -> Plan:
-    return methods.message_passing("trws", values["maxIt"], least_gain=values["minDualChange"])
-
-
-def _mplp(_: mi.FactorGraph, values: Values) -> Plan:
-    if values["maxIterTight"]:
-        warn(f"only MPLP's first phase runs, as with --maxIterTight 0: {_TIGHTENING}")
-    options = {"time_limit": min(values["maxTime"], values["maxTimeLP"]), "seed": values["seed"]}
-    rules = {"least_gain": values["objDelThr"], "patience": 17, "gap": values["intGapThr"]}
-    return methods.message_passing("mplp", values["maxIterLP"] + 1, options, **rules)
-
-
-def _srmp(_: mi.FactorGraph, values: Values) -> Plan:
-    if values["method"] == "MPLP_BW":
-        warn("--method MPLP_BW runs as MPLP, with no backward pass")
-    solver = {"SRMP": "trws", "CMP": "msd"}.get(values["method"], "mplp")
-    return methods.message_passing(
-        solver, values["maxIter"], {"time_limit": values["maxTime"]}, least_gain=values["eps"]
-    )
-
-
 def _bp(title: str, reweighted: bool) -> Caller:
     flags = [
         _steps(100),
@@ -88,35 +69,6 @@ def _bp(title: str, reweighted: bool) -> Caller:
         flags,
         lambda _, v: methods.belief_propagation(v["maxIt"], v["damping"], v["bound"], reweighted, v["sequential"]),
     )
-
-
-def _expansion(values: Values) -> tuple[Any, ...]:
-    is_listed = values["orderType"] == "EXPLICIT" and values["labelorder"]
-    order = read_located_vector(values["labelorder"]) if is_listed else None
-    kinds = values["labelInitialType"].lower(), values["orderType"].lower()
-    return values["maxIt"], *kinds, (values["randSeedLabel"], values["randSeedOrder"]), order
-
-
-def _infer_and_flip(model: mi.FactorGraph, values: Values) -> Plan:
-    first = {
-        "TRWS": lambda steps: methods.message_passing("trws", steps, least_gain=1e-5),
-        "FASTPD": lambda steps: methods.primal_dual(model, steps),
-        "LBP": lambda steps: methods.belief_propagation(steps, 0.0, 0.0, sequential=True),
-    }
-    return methods.then_flips(first[values["inf"]](values["maxIt"]), values["maxsize"])
-
-
-def _qpbo(_: mi.FactorGraph, values: Values) -> Plan:
-    return methods.roof_dual(strong=values["extern"] and not values["nostrong"])
-
-
-def _multicut(model: mi.FactorGraph, values: Values) -> Plan:
-    return methods.multicut(model, workflows.is_integer(values["workflow"] or ""), values["timeout"])
-
-
-def _decomposition(_: mi.FactorGraph, values: Values) -> Plan:
-    gaps = {"gap": values["absStop"], "relative_gap": values["relStop"] / (1 + values["relStop"])}
-    return methods.message_passing("trws", values["maxIt"], {"threads": values["numThreads"] or None}, **gaps)
 
 
 def _steps(default: int) -> Flag:
@@ -169,6 +121,29 @@ _EXPANSION = [
 ]
 _THREADS, _CUT_UP = Flag("threads", int, 0, least=0), Flag("cutup", float, 1e75, inert="bounds come from labelings")
 _EXACTLY = [replace(flag, inert=BY_AUTO) for flag in _TRWSI]
+_SMOOTHING = [
+    *_TRWSI[:3],
+    _TRWSI[4],
+    *(
+        Flag(name, float, inert=BY_SOFT)
+        for name in (
+            *("numberOfInternalIterations", "smoothingGapRatio", "smoothingDecayMultiplier"),
+            *("maxNumberOfPresolveIterations", "presolveMinRelativeDualImprovement"),
+            *("maxPrimalBoundIterationNumber", "primalBoundRelativePrecision"),
+        )
+    ),
+    Flag("lazyLPPrimalBoundComputation", _ZERO_OR_ONE, "0", inert=BY_SOFT),
+    Flag(
+        "smoothingStrategy",
+        ("ADAPTIVE_DIMINISHING", "WC_DIMINISHING", "ADAPTIVE_PRECISIONORIENTED", "WC_PRECISIONORIENTED"),
+        inert=BY_SOFT,
+    ),
+    *_TRWSI[5:8],
+]
+_FUSING = [
+    Flag("fusion", ("QPBO", "LF", "ILP"), "QPBO", "f", inert=BY_QPBO),
+    *_inert(BY_QPBO, maxSS=2, reducedInf=False, connectedComponents=False, tentacles=False),
+]
 
 _OPENGM = {
     "ICM": Caller("ICM", [_START], lambda model, _: methods.flips(model)),
@@ -176,7 +151,7 @@ _OPENGM = {
     "TRWSi": Caller(
         "internal TRWSi",
         _TRWSI,
-        _trwsi,
+        plans.trwsi,
     ),
     "TRWS": Caller(
         "TRWS",
@@ -188,16 +163,16 @@ _OPENGM = {
             Flag("doBPS", bool, inert="there is no belief propagation; TRW-S runs"),
             Flag("minDualChange", float, 1e-5),
         ],
-        _trws,
+        plans.trws,
     ),
     "MPLP": Caller(
         "MPLP",
         [
             Flag("maxIterTight", int, 100000, least=0),
             Flag("maxIterLP", int, 1000, least=0),
-            Flag("maxIterLater", int, 20, inert=_TIGHTENING),
-            Flag("numClusToAddMin", int, 5, inert=_TIGHTENING),
-            Flag("numClusToAddMax", int, 20, inert=_TIGHTENING),
+            Flag("maxIterLater", int, 20, inert=TIGHTENING),
+            Flag("numClusToAddMin", int, 5, inert=TIGHTENING),
+            Flag("numClusToAddMax", int, 20, inert=TIGHTENING),
             Flag("objDelThr", float, 0.0002),
             Flag("intGapThr", float, 0.0002),
             *_switches(
@@ -206,14 +181,14 @@ _OPENGM = {
                 "doGlobalDecoding",
                 "useDecimation",
                 "lookForCSPs",
-                inert=_TIGHTENING,
+                inert=TIGHTENING,
             ),
             Flag("maxTime", float, 3600.0, least=0),
             Flag("maxTimeLP", float, 1200.0, least=0),
             Flag("logFile", str, inert="use -p 1 for a record"),
             Flag("seed", int, 0, least=0),
         ],
-        _mplp,
+        plans.mplp,
     ),
     "SRMP": Caller(
         "SRMP",
@@ -232,17 +207,17 @@ _OPENGM = {
             Flag("fulldualRelaxation", bool, inert=_RELAXATION),
             Flag("fulldualRelaxationMethod", int, 0, inert=_RELAXATION),
         ],
-        _srmp,
+        plans.srmp,
     ),
     "BELIEFPROPAGATION": _bp("Beliefpropagation", reweighted=False),
     "TRBP": _bp("TRBP", reweighted=True),
     "GRAPHCUT": Caller("GraphCut", [*_CUT, *_OURS], lambda model, _: methods.graph_cut(model)),
     "ALPHAEXPANSION": Caller(
-        "ALPHAEXPANSION", [*_CUT, *_EXPANSION], lambda model, v: methods.pairwise_expansion(model, *_expansion(v))
+        "ALPHAEXPANSION", [*_CUT, *_EXPANSION], lambda model, v: methods.pairwise_expansion(model, *plans.expansion(v))
     ),
-    "ALPHAEXPANSIONFUSION": Caller("", _EXPANSION, lambda model, v: methods.expansion(model, *_expansion(v))),
+    "ALPHAEXPANSIONFUSION": Caller("", _EXPANSION, lambda model, v: methods.expansion(model, *plans.expansion(v))),
     "ALPHABETASWAP": Caller("ALPHABETASWAP", [*_CUT, _steps(1000)], lambda model, v: methods.swap(model, v["maxIt"])),
-    "QPBO": Caller("QPBO", [*_CUT, Flag("extern", bool), Flag("nostrong", bool), _LABEL, *_OURS], _qpbo),
+    "QPBO": Caller("QPBO", [*_CUT, Flag("extern", bool), Flag("nostrong", bool), _LABEL, *_OURS], plans.qpbo),
     "MQPBO": Caller(
         "MQPBO",
         [
@@ -261,7 +236,7 @@ _OPENGM = {
             Flag("inf", ("TRWS", "FASTPD", "LBP"), "TRWS"),
             *_inert(STORAGE, energy=("VIEW", "TABLES", "TL1", "TL2")),
         ],
-        _infer_and_flip,
+        plans.infer_and_flip,
     ),
     "ASTAR": Caller(
         "AStar",
@@ -285,7 +260,7 @@ _OPENGM = {
             *_switches("useOldPQ", "useCSP", "useBuffer", "use3Cycles", inert=OWN_CUTS),
             *_OURS,
         ],
-        _multicut,
+        plans.multicut,
     ),
     "LPCPLEX": Caller(
         "LPCplex",
@@ -324,7 +299,7 @@ _OPENGM = {
             *_inert(BY_TRWS, subInf=("DPHTree", "ILP", "DPTree", "GraphCut", "RILP", "ASTAR")),
             *_inert(BY_TRWS, decomp=("Tree", "SpanningTrees", "Blocks", "KFans", "File"), decompfile=None),
         ],
-        _decomposition,
+        plans.decomposition,
     ),
     "AD3": Caller(
         "Ad3Caller",
@@ -333,6 +308,44 @@ _OPENGM = {
             Flag("solverType", ("AD3_LP", "AD3_ILP", "PSDD_LP"), "AD3_LP"),
         ],
         lambda _, v: methods.linear_program(v["solverType"] == "AD3_ILP"),
+    ),
+    "ADSal": Caller(
+        "ADSal",
+        [
+            *_SMOOTHING,
+            Flag("startSmoothing", float, inert=BY_SOFT),
+            Flag("lazyDerivativeComputation", _ZERO_OR_ONE, "0", inert=BY_SOFT),
+        ],
+        plans.smoothed,
+    ),
+    "Nesterov": Caller(
+        "Nesterov", [*_SMOOTHING, Flag("Nesterov_startSmoothing", float, inert=BY_SOFT)], plans.smoothed
+    ),
+    "GreedyGremlin": Caller("GreedyGremlin", [], lambda *_: methods.greedy()),
+    "SelfFusion": Caller(
+        "SelfFusion",
+        [
+            *_inert(STORAGE, energy=("VIEW", "TABLES", "TL1", "TL2")),
+            Flag("inf", ("TRWS", "LBP"), "TRWS", "i"),
+            Flag("numIt", int, 10, least=0),
+            Flag("numStopIt", int, 10, least=0),
+            Flag("dampingLBP", float, 0.5, least=0),
+            *_FUSING,
+        ],
+        plans.self_fusion,
+    ),
+    "Fusion": Caller(
+        "Fusion",
+        [
+            Flag("gen", (*GENERATORS, "RANDOMLF", "NU_RANDOM", "BLUR", "ENERGYBLUR", "NU_ENERGYBLUR"), "A-EXP", "g"),
+            Flag("numIt", int, 100, least=0),
+            Flag("numStopIt", int, 0, least=0),
+            *_FUSING,
+            Flag("temperature", float, 1.0, "temp", inert=UNIFORM_PROPOSALS),
+            Flag("sigma", float, 20.0, inert=UNIFORM_PROPOSALS),
+            *_OURS,
+        ],
+        plans.fusion,
     ),
     "CGC": Caller(
         "",

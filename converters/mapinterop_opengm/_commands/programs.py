@@ -147,6 +147,9 @@ def _checked_output(name: str, model_path: str) -> Path:
 def _two_files(words: list[str], usage: str) -> list[str]:
     if len(words) != 2:
         raise mi.OptionError(f"two files are needed, as in: {usage}")
+    source, target = map(Path, words)
+    if source.exists() and target.exists() and source.samefile(target):
+        raise mi.OptionError(f"{target}: writing would replace the input; choose another name")
     return words
 
 

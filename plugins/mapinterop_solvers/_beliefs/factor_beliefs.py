@@ -15,8 +15,13 @@ from mapinterop_solvers._models.indices import inverse
 class FactorBeliefs:
     """Factors on the same variables count as one. Variables with one possible label are no part of any."""
 
-    def __init__(self, model: FactorGraph, state: Messages, beliefs: Array, weights: Array) -> None:
-        """`beliefs` and `weights` are in the order of the variables."""
+    _factor_weights: Array | None = None  # Results that were pickled without them get this default.
+
+    def __init__(
+        self, model: FactorGraph, state: Messages, beliefs: Array, weights: Array, factor_weights: Array | None
+    ) -> None:
+        """`beliefs` and `weights` are in the order of the variables. Any `factor_weights` take the latter's place."""
+        self._factor_weights = factor_weights
         self._model, self._state, self._beliefs, self._weights = model, state, beliefs, weights
 
     def __call__(self, factor: int) -> Array:
@@ -26,9 +31,15 @@ class FactorBeliefs:
         for variable in scope:
             table += _along(self._belief(variable), [variable], scope)
         if len(free) > 1:
-            table += _along(self._coupling(free), free, scope) / self._weights[free[0]]
+            table += _along(self._coupling(free), free, scope) / self._weight(factor, free[0])
         least = table.min()
         return table - least if least < np.inf else table
+
+    def _weight(self, factor: int, variable: int) -> float:
+        if self._factor_weights is None:
+            return float(self._weights[variable])
+        constants_before = np.count_nonzero(np.diff(self._model.arrays.scope_at)[:factor] == 0)
+        return float(self._factor_weights[factor - constants_before])
 
     def _coupling(self, free: list[int]) -> Array:
         """The costs of the factors on just these variables, less their messages."""

@@ -9,12 +9,15 @@ from numbers import Real
 import numpy as np
 
 from mapinterop import FactorGraph, OptionError
-from mapinterop.plugin import Array, Settings
+from mapinterop.plugin import Array, Settings, offsets_of
 from mapinterop_solvers._beliefs.damping import Mixing, mix
 from mapinterop_solvers._beliefs.factor_beliefs import FactorBeliefs
 from mapinterop_solvers._beliefs.forest import forest_levels, tree_shares
+from mapinterop_solvers._beliefs.forest_cover import forest_weights
+from mapinterop_solvers._beliefs.variable_messages import VariableMessages, send_to_factors
 from mapinterop_solvers._dual.node_solver import NodeSolver
-from mapinterop_solvers._dual.warm_start import Messages
+from mapinterop_solvers._dual.warm_start import Messages, factors_by_link, messages_of
+from mapinterop_solvers._models.indices import cheapest_of_each
 from mapinterop_solvers._models.lowered import LoweredModel
 from mapinterop_solvers._models.packed import DOUBLE, aligned_zeros
 from mapinterop_solvers._models.units import LARGEST_COST
@@ -32,6 +35,8 @@ class BeliefPropagation(NodeSolver):
     judges_progress = True
     _gives_bounds = False
     _calmest, _lowest, _idle_iterations = inf, inf, 0
+    _factor_weights: Array | None = None
+    _outgoing: VariableMessages | None = None
 
     def __init__(
         self,
@@ -39,27 +44,38 @@ class BeliefPropagation(NodeSolver):
         settings: Settings,
         *,
         damping: float = 0.5,
-        reweighted: bool = False,
+        reweighted: bool | str = False,
         sequential: bool = False,
         least_change: float | None = None,
+        damps_both: bool = False,
     ) -> None:
         if not (isinstance(damping, Real) and 0 <= damping < 1):
             raise OptionError(f"damping is the old message's share, from 0 to below 1, not {damping!r}")
         if not (least_change is None or (isinstance(least_change, Real) and least_change >= 0)):
             raise OptionError(f"least_change must be a number of at least 0, not {least_change!r}")
-        for name, given in (("reweighted", reweighted), ("sequential", sequential)):
+        if reweighted not in (True, False, "forests"):
+            raise OptionError(
+                f"reweighted must be True or False, or 'forests' for OpenGM's weights, not {reweighted!r}"
+            )
+        if sequential and (damps_both or reweighted == "forests"):
+            raise OptionError("damps_both and reweighted='forests' need parallel updates; drop sequential")
+        for name, given in (("sequential", sequential), ("damps_both", damps_both)):
             if given not in (True, False):
                 raise OptionError(f"{name} must be True or False, not {given!r}")
         self._damping: float = float(damping)
         self._least_change: float | None = least_change
-        self._is_reweighted: bool = reweighted
+        self._reweighting: bool | str = reweighted
+        self._damps_both: bool = damps_both and damping > 0
         self._is_sequential: bool = sequential
         super().__init__(model, settings)
 
     def _levels_of(self, lowered: LoweredModel) -> Array:
         levels, count = forest_levels(lowered), len(lowered.label_counts)
         self._is_forest = levels is not None
-        self._weights = tree_shares(lowered) if self._is_reweighted else np.ones(count)
+        is_uniform = self._reweighting not in (False, "forests")
+        self._weights = tree_shares(lowered) if is_uniform else np.ones(count)
+        if self._reweighting == "forests" and levels is None:
+            self._factor_weights = forest_weights(self.problem.arrays)
         if levels is not None:
             self.settings = replace(self.settings, dtype=self.settings.dtype or DOUBLE, state=None)
             return levels
@@ -102,7 +118,42 @@ class BeliefPropagation(NodeSolver):
         self._mixing = Mixing(p.lanes, p.nodes, p.links, p.unaries, p.beliefs, p.shares, new, old, weights, cap)
         self._entries = np.diff(p.nodes["links"]) * np.diff(p.nodes["at"])
         self._mix(0.0)
+        if self._damps_both or self._factor_weights is not None:
+            self._keep_variable_messages(old)
         self._renew_engine()
+
+    def _keep_variable_messages(self, from_factors: Array) -> None:
+        """They start at 0; or after a warm start, at the values that the factors' messages give them."""
+        p = self._packing.packed
+        weights = np.ones(len(p.links))
+        if self._factor_weights is not None:
+            weights = self._factor_weights[factors_by_link(messages_of(self._packing))]
+        to_factors = np.zeros_like(from_factors)
+        self._outgoing = VariableMessages(len(p.lanes), p.nodes, p.links, p.shares, weights, from_factors, to_factors)
+        self._undisguised = from_factors.copy()
+        if self._has_other_messages:
+            send_to_factors(self._outgoing, 0, len(self._entries), 0.0)
+            from_factors[:] = self._undisguised
+
+    def _iterate(self) -> float:
+        outgoing = self._outgoing
+        if outgoing is None:
+            return super()._iterate()
+        damping = self._damping if self._damps_both else 0.0
+        self._undisguised[:] = outgoing.from_factors
+        try:
+            in_shares(
+                lambda some: send_to_factors(outgoing, some.start, some.stop, damping), self._entries, self._threads
+            )
+            return super()._iterate()
+        finally:
+            outgoing.from_factors[:] = self._undisguised
+
+    def _finish(self) -> None:
+        super()._finish()
+        if self._outgoing is not None and (beliefs := self.unaries()) is not None:
+            # Each variable's best label by itself is OpenGM's answer, and sequential rounding can end up worse.
+            self._rounder.polish(cheapest_of_each(beliefs, offsets_of(self.problem.arrays.label_counts)))
 
     def _mix(self, damping: float) -> float:
         if (sums := self._packing.packed.potts_sums) is not None:
@@ -141,7 +192,9 @@ class BeliefPropagation(NodeSolver):
 
     def factor_marginals(self) -> FactorBeliefs | None:
         state, beliefs = self.state(), self.unaries()
-        return None if state is None or beliefs is None else FactorBeliefs(self.model, state, beliefs, self._weights)
+        if state is None or beliefs is None:
+            return None
+        return FactorBeliefs(self.model, state, beliefs, self._weights, self._factor_weights)
 
     def state(self) -> Messages | None:
         state = super().state()
