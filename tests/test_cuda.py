@@ -9,6 +9,7 @@ import inspect
 import itertools
 import re
 import shutil
+import subprocess
 import sys
 import time
 from pathlib import Path
@@ -23,7 +24,7 @@ from mapinterop.plugin import Settings
 from mapinterop_solvers._auto import tuning
 from mapinterop_solvers._cuda import device, engines, program
 from mapinterop_solvers._dual import ascent
-from truth import Plain, assert_sound, random_model
+from truth import ROOT, Plain, assert_sound, random_model
 
 SOLVERS = [("mplp++", {}), ("mplp", {}), ("mplp", {"uniform": True}), ("msd", {}), ("trws", {}), ("soft", {"steps": 2})]
 LABELS = [[2, 3, 4, 4, 3], [5, 8, 9, 13, 16, 17], [31, 32, 33, 64, 65, 7], [500, 129, 3]]
@@ -258,6 +259,14 @@ def test_every_call_fits_the_installed_cupy(emulated, monkeypatch):
     assert "options += ('-ftz=true',)" in inspect.getsource(cupy.cuda.compiler)
 
 
+def test_cupy_compiles_our_source():
+    """`.ci/run` does this with the oldest and the newest NVRTC too."""
+    if not (importlib.util.find_spec("cupy") and importlib.util.find_spec("nvidia")):
+        pytest.skip("CuPy or NVRTC is not installed")
+    printed = subprocess.check_output([sys.executable, ROOT / "tools" / "check_cuda_source.py"], text=True)
+    assert printed.startswith("all CUDA kernels compile")
+
+
 @pytest.mark.parametrize(
     ("rule", "architecture"), list(zip([*program.RULES.values(), None], itertools.cycle(["sm_75", "sm_80", "sm_90"])))
 )
@@ -274,10 +283,9 @@ def test_nvrtc_compiles_each_rule_for_all_teams_without_spills(architecture, dty
     nvrtc, handle, size = ctypes.CDLL(str(libraries[0])), ctypes.c_void_p(), ctypes.c_size_t()
     source = program.source(program.Variant(np.dtype(dtype), ALL_TEAMS, rule))
     nvrtc.nvrtcCreateProgram(ctypes.byref(handle), source.encode(), b"kernels.cu", 0, None, None)
-    # CuPy adds -ftz and the architecture to our options.
-    options = [
-        option.encode() for option in (*program.OPTIONS, "-ftz=true", f"-arch={architecture}", "--ptxas-options=-v")
-    ]
+    # Only NVRTC's own log tells of spills, and CuPy drops that. So CuPy's options are added here.
+    from_cupy = ("-ftz=true", "--device-as-default-execution-space", f"-arch={architecture}")
+    options = [option.encode() for option in (*program.OPTIONS, *from_cupy, "--ptxas-options=-v")]
     status = nvrtc.nvrtcCompileProgram(handle, len(options), (ctypes.c_char_p * len(options))(*options))
     nvrtc.nvrtcGetProgramLogSize(handle, ctypes.byref(size))
     log = ctypes.create_string_buffer(size.value)

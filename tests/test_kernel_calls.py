@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 from _mapinterop_runtime.kernels import stored_kernel
 from mapinterop_solvers._runtime.atomics import increase, observe, yield_core
+from truth import ROOT
 
 RECORDS = [np.dtype([("flag", "?"), ("value", "i4")], align=align) for align in (False, True)]
 
@@ -124,12 +125,17 @@ def test_a_kernel_that_needs_numba_at_run_time_is_refused_before_it_is_loaded():
 
 
 def test_untested_versions_of_numba_compile_too(tmp_path):
+    """These kernels need all the symbols of ours. `.ci/run` does the same for every kernel."""
     code = """
+import mapinterop as mi
 from _mapinterop_runtime.compiler import front_end
-front_end.NEWEST_TESTED_NUMBA = (0, 0)
-import numpy as np
-from mapinterop._numbers.parser import parse_numbers
-print(*parse_numbers(np.frombuffer(b"1.5 -2e300", np.uint8))[0])
+result = mi.solve(mi.generate.pose(8, 3), "mplp++", dtype="float64", threads=2)
+print(result.bound <= result.energy == mi.solve(mi.generate.pose(8, 3), "brute").energy)
+print(front_end._stock_pipeline.cache_info().currsize, front_end._fast_pipeline.cache_info().currsize)
 """
-    environment = {**os.environ, "MAPINTEROP_CACHE_DIR": str(tmp_path)}
-    assert subprocess.check_output([sys.executable, "-c", code], env=environment).split() == [b"1.5", b"-2e+300"]
+    settings = {"MAPINTEROP_CACHE_DIR": str(tmp_path), "PYTHONPATH": str(ROOT / "tools" / "next_numba")}
+    assert subprocess.check_output([sys.executable, "-c", code], env=os.environ | settings).split() == [
+        b"True",
+        b"1",
+        b"0",
+    ]

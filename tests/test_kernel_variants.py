@@ -85,6 +85,8 @@ def test_every_solver_and_kind_of_model_calls_just_the_listed_variants(monkeypat
         mi.solve(awkward.own_function(40).model, "icm")
     mi.k_best(model_with(3, "float64", None), 5)
     mi.solve(chain_with_a_knot(1), "bp", evidence={0: 0})
+    for dtype in precisions:
+        mi.solve(model_with(3, dtype, None), "bp", dtype=dtype, reweighted="forests", max_iterations=2)
     mi.write(mi.generate.pose(20), tmp_path / "m.uai")
     mi.read(tmp_path / "m.uai")
     assert called == {variant.symbol for variant in catalogue()}

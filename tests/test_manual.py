@@ -17,7 +17,7 @@ from mapinterop_solvers._models.tabular import factor_costs, tabular_of
 from mapinterop_solvers._moves.move import SearchSpace
 from truth import ROOT, assert_sound, awkward, random_model
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.filterwarnings("ignore:::pgmpy")

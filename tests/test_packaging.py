@@ -2,6 +2,7 @@ import csv
 import itertools
 import json
 import os
+import re
 import subprocess
 import sys
 import zipfile
@@ -75,8 +76,23 @@ def test_a_wheel_without_kernels_compiles_on_first_use(tmp_path, step):
     settings = {"PYTHONPATH": str(tmp_path / "broken")} if step == "failing" else {"MAPINTEROP_SKIP_KERNELS": "1"}
     wheel, names = built(tmp_path, **settings)
     assert (wheel.endswith("py3-none-any.whl"), any(name.endswith(".o") for name in names)) == (True, False)
+    note = tmp_path / "site" / "_mapinterop_runtime" / "objects" / "FAILED.txt"
+    assert note.exists() == (step == "failing")
     code = "mi.write(mi.generate.pose(20), 'm.uai'); print(mi.read('m.uai').num_factors, 'numba' in sys.modules)"
     assert [run_installed(tmp_path, code) for _ in range(2)] == [["210", "True"], ["210", "False"]]
+
+
+def test_a_build_that_makes_no_kernels_says_so_at_once_and_on_first_use(tmp_path):
+    (tmp_path / "broken").mkdir()
+    (tmp_path / "broken" / "numba.py").write_text("raise ImportError('it dislikes this NumPy')")
+    command = [*PIP[:-1], "wheel", "--verbose", *OFFLINE, ROOT]
+    environment = os.environ | {"PYTHONPATH": str(tmp_path / "broken"), "MAPINTEROP_CACHE_DIR": str(tmp_path / "cache")}
+    done = subprocess.run(command, cwd=tmp_path, env=environment, check=True, capture_output=True, text=True)
+    assert re.search("WARNING: .*NO compiled kernels: .*it dislikes this NumPy", done.stderr)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        wheel.extractall(tmp_path / "site")
+    code = "sys.stderr = sys.stdout; mi.write(mi.generate.pose(20), 'm.uai'); mi.read('m.uai')"
+    assert "NO compiled kernels" in " ".join(run_installed(tmp_path, code))
 
 
 def test_a_misspelt_level_stops_the_build(tmp_path):

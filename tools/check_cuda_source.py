@@ -1,4 +1,4 @@
-"""Compile every CUDA kernel as `device="cuda"` would, with the installed CuPy and NVRTC. It needs no GPU."""
+"""Compile each rule's CUDA kernels as `device="cuda"` would, with the installed CuPy and NVRTC. It needs no GPU."""
 
 from __future__ import annotations
 
@@ -14,8 +14,10 @@ _ARCHITECTURES = ("75", "80", "90")  # All the versions of NVRTC that we allow k
 
 
 def main() -> None:
-    variants = itertools.product([*program.RULES.values(), None], ("f4", "f8"))
-    for (rule, dtype), architecture in zip(variants, itertools.cycle(_ARCHITECTURES)):
+    # CuPy remembers this function's answers by device, and without a driver it cannot ask which that is.
+    compiler._get_arch_for_options_for_nvrtc = compiler._get_arch_for_options_for_nvrtc.__wrapped__
+    rules = [*program.RULES.values(), None]
+    for rule, dtype, architecture in zip(rules, itertools.cycle(("f4", "f8")), itertools.cycle(_ARCHITECTURES)):
         source = program.source(program.Variant(np.dtype(dtype), _ALL_TEAMS, rule))
         # This is the call under `RawModule`, and it adds options of CuPy's own to ours.
         code, _ = compiler.compile_using_nvrtc(source, program.OPTIONS, architecture)

@@ -125,7 +125,7 @@ class LinearProgram:
             checkpoint()
             self._set("simplex_iteration_limit", min(pivots, left))
             self._set("time_limit", self._highs.getRunTime() + max(seconds_left(), 0.02))
-            self._highs.run()
+            self._run()
             status, done = self._highs.getModelStatus(), max(0, self._highs.getInfo().simplex_iteration_count)
             left -= max(1, done)
             if report is not None and status != self._status.kOptimal:
@@ -137,6 +137,16 @@ class LinearProgram:
         self._idle = np.where(multipliers == 0, self._idle + 1, 0)
         values = np.array(self._highs.getSolution().col_value) if status == self._status.kOptimal else None
         return self._certified(multipliers)._replace(values=values)
+
+    def _run(self) -> None:
+        """Run HiGHS, and leave no scheduler behind: that would fix the thread count of the program's own later runs."""
+        has_scheduler = self._highs.getThreadSchedulerNumThreads() > 0
+        self._set("threads", 0 if has_scheduler else 1)  # With 0, it takes the scheduler that is there.
+        try:
+            self._highs.run()
+        finally:
+            if not has_scheduler:
+                self._highs.resetThreadScheduler(True)
 
     def _multipliers(self) -> Array:
         answer = self._highs.getSolution()
