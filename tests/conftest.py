@@ -18,10 +18,16 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+def compile_everything():
+    subprocess.run([sys.executable, "-m", "mapinterop", "compile"], check=True)
+
+
 def pytest_sessionstart(session):
-    """Once and on all cores, where each worker would compile the same kernels by itself."""
-    if not hasattr(session.config, "workerinput"):
-        subprocess.run([sys.executable, "-m", "mapinterop", "compile"], check=True)
+    """Before the whole suite, compile everything once and on all cores. Chosen tests compile only what they call."""
+    config = session.config
+    is_whole_suite = config.args_source != config.ArgsSource.ARGS and not config.option.keyword
+    if is_whole_suite and not hasattr(config, "workerinput"):
+        compile_everything()
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -45,6 +51,12 @@ def watched_claims():
     with pytest.MonkeyPatch.context() as patch:
         claims.watch(patch)
         yield
+
+
+@pytest.fixture(scope="session")
+def every_kernel():
+    """For a test that needs them all in the cache, or that starts a process which must not say that it compiles."""
+    compile_everything()
 
 
 @pytest.fixture

@@ -18,7 +18,8 @@ NAMES = ["grid_potts.h5", "grid_explicit.h5", "complete_graph.h5"]
 MISBEHAVING = """
 import os, time
 from mapinterop.plugin import Solver
-class Crash(Solver):
+
+pytestmark = pytest.mark.usefixtures("every_kernel")class Crash(Solver):
     def step(self): os.abort()
 class Hang(Solver):
     def step(self): time.sleep(600)

@@ -9,6 +9,7 @@ import pytest
 import mapinterop as mi
 from truth import OPENGM
 
+pytestmark = pytest.mark.usefixtures("every_kernel")
 COMMAND = [sys.executable, "-m", "mapinterop"]
 
 

@@ -16,6 +16,7 @@ import fuzz
 import mapinterop as mi
 from truth import OPENGM
 
+pytestmark = pytest.mark.usefixtures("every_kernel")
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's resource limits")
 
 

@@ -20,6 +20,7 @@ from _mapinterop_runtime.targets import host_targets
 from claims import highest_bound
 from truth import ROOT, hazards
 
+pytestmark = pytest.mark.usefixtures("every_kernel")
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")
 PATIENCE_SECONDS = 240  # Only a hang takes this long.
 

@@ -1,14 +1,18 @@
 """Compiled kernels on disk: what is compiled when, which level is loaded, and what a bad disk costs."""
 
+import ast
+import io
 import os
 import subprocess
 import sys
+import tokenize
 
 import pytest
 
-from _mapinterop_runtime import store, targets
+from _mapinterop_runtime import sources, store, targets
 from _mapinterop_runtime.errors import SettingError
 from _mapinterop_runtime.targets import X86_LEVELS, Target, levels_with
+from truth import ROOT
 
 TOY = """
 from _mapinterop_runtime.kernels import inline, stored_kernel
@@ -68,7 +72,26 @@ def test_an_edit_recompiles_only_what_depends_on_it(start, tmp_path):
     assert after("FACTOR * x", "FACTOR * x - 1") == ("29 11 True", ["double"])
     assert after("x + 1", "x + 2") == ("29 12 True", ["following"])
     assert after("the next number", "a later number") == ("29 12 False", [])
+    assert after("x + 2", "x + 2  # a remark") == ("29 12 False", [])
     assert after("FACTOR = 3", "def unrelated():\n    pass\n\nFACTOR = 3") == ("29 12 False", [])
+
+
+def test_the_digest_keeps_all_code_and_no_prose():
+    """Python's own parser and tokenizer are the judges, on every file that could hold a kernel."""
+
+    def tokens(text, skipped_lines=()):
+        found = tokenize.generate_tokens(io.StringIO(text).readline)
+        return [token for token in found if token.string.strip() and token.start[0] not in skipped_lines]
+
+    for path in [*(ROOT / "runtime").rglob("*.py"), *(ROOT / "plugins").rglob("*.py")]:
+        text = path.read_text()
+        owners = (
+            node for node in ast.walk(ast.parse(text)) if isinstance(node, ast.Module | ast.FunctionDef | ast.ClassDef)
+        )
+        docstrings = {node.body[0].lineno for node in owners if ast.get_docstring(node)}
+        expected = [token.string for token in tokens(text, docstrings) if token.type != tokenize.COMMENT]
+        kept = sources._code(text.encode().splitlines()).decode().removeprefix(":")
+        assert [token.string for token in tokens(kept)] == expected, path
 
 
 def test_an_edit_after_import_cannot_store_old_code_under_the_new_name(start):
@@ -109,7 +132,7 @@ def test_a_terminal_gets_a_progress_bar(start):
     assert "compiling toy.double   0% |" in shown
 
 
-def test_compile_has_nothing_left_to_do_and_names_its_mistakes(cli, monkeypatch, tmp_path):
+def test_compile_has_nothing_left_to_do_and_names_its_mistakes(every_kernel, cli, monkeypatch, tmp_path):
     assert "compiled already" in cli("compile").stderr
     assert "choose from native" in cli("compile", "--level", "avx2").stderr
     (tmp_path / "file").touch()

@@ -14,6 +14,7 @@ from _mapinterop_runtime.ahead import catalogue
 from _mapinterop_runtime.targets import host_targets
 from truth import BUILT_IN_SOLVERS, OPENGM, ROOT
 
+pytestmark = pytest.mark.usefixtures("every_kernel")
 pytest.importorskip("hatchling")
 PIP = [sys.executable, "-m", "pip", "--quiet"]
 OFFLINE = ["--no-deps", "--no-build-isolation", "--no-index"]

@@ -1,6 +1,7 @@
 """The functions that go into kernels, and a digest of all that one kernel is made from.
 
 The digest rests on source text, and not on bytecode or file times, so a wheel's kernels fit every version of Python.
+It leaves out comments and docstrings, so that mending those recompiles nothing.
 """
 
 from __future__ import annotations
@@ -8,6 +9,7 @@ from __future__ import annotations
 import hashlib
 import marshal
 import os
+import re
 from collections.abc import Callable, Iterator
 from functools import cache
 from types import CodeType, FunctionType, ModuleType
@@ -25,6 +27,14 @@ _TOOLCHAIN = (
     "signatures.py",
     "targets.py",
     *(f"compiler/{name}.py" for name in ("back_end", "datatypes", "entry", "front_end")),
+)
+
+# `tokenize` would add tens of milliseconds to every command. Strings are matched too, so that a # within one is kept.
+_LONG_STRING = rb'"""(?:[^"\\]++|\\.|"(?!""))*+"""'
+_OTHER_STRING = rb"'{3}.*?'{3}|'(?:[^'\\\n]++|\\.)*+'|" + rb'"(?:[^"\\\n]++|\\.)*+"'
+_DOCSTRING = rb"\n *+" + _LONG_STRING + rb"(?=\n|\Z)"
+_PROSE_OR_KEPT = re.compile(
+    rb"(?=[#:'\"])(?:#[^\n]*+|(:) *+(?:#[^\n]*+)?%s|(%s|%s))" % (_DOCSTRING, _LONG_STRING, _OTHER_STRING), re.DOTALL
 )
 
 
@@ -71,7 +81,18 @@ def _lines(path: str, modified: int = 0) -> list[bytes]:
 @cache
 def _toolchain_digest() -> bytes:
     paths = [os.path.join(os.path.dirname(__file__), name) for name in _TOOLCHAIN]
-    return hashlib.sha256(b"\n".join(line for path in paths if os.path.exists(path) for line in _lines(path))).digest()
+    return hashlib.sha256(b"\n".join(_code(_lines(path)) for path in paths if os.path.exists(path))).digest()
+
+
+def _code(lines: list[bytes]) -> bytes:
+    """Join these lines, without their comments and docstrings, and without any that are left blank."""
+    return _without_prose(b"\n".join(lines))
+
+
+@cache
+def _without_prose(text: bytes) -> bytes:
+    bare = _PROSE_OR_KEPT.sub(rb"\1\2", b":\n" + text)  # The colon makes a module's docstring look like any other.
+    return b"\n".join(filter(None, map(bytes.rstrip, bare.splitlines())))
 
 
 @cache
@@ -80,8 +101,8 @@ def _read(function: Callable[..., Any]) -> tuple[bytes, list[Callable[..., Any]]
     (lines, is_intrinsic), code = _sources[function], function.__code__
     if is_intrinsic:
         # No name leads to an operator, so an intrinsic stands for its whole file, with the operators there.
-        return hashlib.sha256(b"\n".join(lines) or marshal.dumps(code)).digest(), []
-    parts = [function.__module__.encode(), *(_definition(lines, code) or [marshal.dumps(code)])]
+        return hashlib.sha256(_code(lines) or marshal.dumps(code)).digest(), []
+    parts = [function.__module__.encode(), _code(_definition(lines, code)) or marshal.dumps(code)]
     callees: list[Callable[..., Any]] = []
     for name, value in _named_values(function):
         if isinstance(value, FunctionType) and value in _sources:
@@ -98,7 +119,7 @@ def _definition(lines: list[bytes], code: CodeType) -> list[bytes]:
     end += 1
     while end < len(lines) and lines[end][:1] in b" \t)#":
         end += 1
-    return [line for line in lines[first:end] if line.strip() and not line.lstrip().startswith(b"#")]
+    return lines[first:end]
 
 
 def _named_values(function: Callable[..., Any]) -> Iterator[tuple[str, Any]]:
