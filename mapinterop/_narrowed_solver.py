@@ -6,6 +6,8 @@ import dataclasses
 import math
 from typing import Any
 
+import numpy as np
+
 from mapinterop._arrays import Array
 from mapinterop._graph import FactorGraph
 from mapinterop._narrowing import Narrowing, has_many_labels
@@ -17,18 +19,44 @@ _WORTH_NARROWING = 0.5  # of the labels, at most, must be left
 
 def set_up(solver_type: type[Solver], model: FactorGraph, settings: Settings, options: dict[str, Any]) -> Solver:
     """Make the solver for the model, or else for one with fewer labels that stands in for it."""
-    if has_many_labels(model.label_counts) and not solver_type._takes_many_labels(model):
+    names_labels = any(options.get(name) is not None for name in solver_type._options_with_labels)
+    if has_many_labels(model.label_counts) and not names_labels and not solver_type._takes_many_labels(model):
         narrowing = Narrowing(model.arrays)
         if narrowing.label_counts.sum() <= _WORTH_NARROWING * model.label_counts.sum():
             return NarrowedSolver(solver_type, narrowing, model, settings, options)
     return solver_type(model, settings, **options)
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class SpreadValues:
+    """A number for each label of a narrow model, which NumPy can turn into one for each label of the whole model.
+
+    A dropped label gets the number of the label `stand_in`; or 0, if the numbers are shares that add up to 1.
+    """
+
+    values: Array
+    kept: Array
+    stand_in: int
+    label_counts: Array
+    is_share: bool
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        ends = np.cumsum(np.searchsorted(self.kept, self.label_counts))
+        rows = []
+        for own, count in zip(np.split(self.values, ends[:-1]), self.label_counts.tolist(), strict=True):
+            is_whole = len(own) == count
+            row = np.full(count, 0.0 if self.is_share or is_whole else own[self.stand_in], dtype)
+            row[self.kept[: len(own)]] = own
+            rows.append(row)
+        return np.concatenate(rows)
+
+
 class NarrowedSolver(Solver):
     """Runs a solver on the narrow model, and reports for the whole one.
 
     Labelings carry over with their energies. Bounds and proofs do only if the narrowing keeps the optimum; otherwise
-    the bound is the sum of the factors' least costs. Findings with a number for each label are left out.
+    the bound is the sum of the factors' least costs. Unaries and fractions are spread over all labels only if someone
+    asks.
     """
 
     def __init__(
@@ -63,6 +91,17 @@ class NarrowedSolver(Solver):
 
     def close(self) -> None:
         self._inner.close()
+
+    def unaries(self) -> Any:
+        return self._spread(self._inner.unaries(), is_share=False)
+
+    def fractions(self) -> Any:
+        return self._spread(self._inner.fractions(), is_share=True)
+
+    def _spread(self, values: Array | None, is_share: bool) -> SpreadValues | None:
+        if values is None:
+            return None
+        return SpreadValues(values, self._narrowing.kept, self._narrowing.stand_in, self.model.label_counts, is_share)
 
     def persistent(self) -> Array | None:
         if self._narrowing.keeps_optimum and self.energy == self._inner.energy:

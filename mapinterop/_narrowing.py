@@ -29,6 +29,7 @@ class Narrowing:
     Attributes:
         kept: The numbers of the kept labels, ascending. Label k of the narrow model is `kept[k]`.
         label_counts: Those of the narrow model.
+        stand_in: The narrow model's last anonymous label, which every variable has that has lost any.
         keeps_optimum: Whether every energy of the model is also one of the narrow model.
     """
 
@@ -46,6 +47,7 @@ class Narrowing:
         self._anonymous = np.setdiff1d(lowest, self._special)[:wanted]
         self.kept = np.union1d(self._special, self._anonymous)
         self.label_counts = np.searchsorted(self.kept, arrays.label_counts)
+        self.stand_in = int(np.searchsorted(self.kept, self._anonymous.max(initial=0)))
         self.keeps_optimum = needed <= affordable or len(self.kept) == most_labels
 
     def _numbered_labels(self, orders: Array) -> int:

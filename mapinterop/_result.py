@@ -29,7 +29,7 @@ class Status(StrEnum):
 
 
 def _by_variable(values: Array, label_counts: Array) -> list[Array]:
-    return np.split(values, np.cumsum(label_counts))[:-1]
+    return np.split(np.asarray(values), np.cumsum(label_counts))[:-1]
 
 
 def gap_between(energy: float, bound: float) -> float:

@@ -74,6 +74,7 @@ class Solver(ABC):
     judges_progress: ClassVar[bool] = False  # it sets `converged` itself, since its bound may rest for long
     _stops_in_set_up: ClassVar[bool] = False  # at Ctrl-C, its constructor returns soon and leaves an answer
     _ends_at_proof: ClassVar[bool] = True  # or else it wants more than the best labeling
+    _options_with_labels: ClassVar[tuple[str, ...]] = ()  # Given one of these, it gets the model with all its labels.
     _may_lose_by_state = False  # it has taken over messages that could lead it to a lower bound than it would reach
 
     @classmethod

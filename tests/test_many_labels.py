@@ -1,5 +1,6 @@
 """Labels that no factor can tell apart take no memory, and change no answer."""
 
+import pickle
 import tracemalloc
 
 import numpy as np
@@ -129,3 +130,27 @@ def test_a_large_multicut_is_read_back(tmp_path):
     mi.write(model, tmp_path / "cut.h5")
     labeling = np.random.default_rng(0).integers(3, size=160**2)
     assert mi.read(tmp_path / "cut.h5").energy(labeling) == pytest.approx(model.energy(labeling))
+
+
+def test_unaries_are_those_of_the_whole_model(monkeypatch):
+    model = mi.FactorGraph([40, 3, 40, 40])
+    model.add_factors([(0, 1), (1, 2), (2, 3)], mi.Potts([1.0, -0.5, 2.0]))
+    model.add_factor((3,), -1.5 * (np.arange(40) == 33))
+    whole = mi.solve(model, "bp").unaries
+    monkeypatch.setattr(_narrowing, "_ORDINARY_LABELS", 0)
+    monkeypatch.setattr(_narrowing, "_AFFORDABLE_LABELS", 16)
+    narrowed = pickle.loads(pickle.dumps(mi.solve(model, "bp")))
+    assert len(narrowed._unaries[0].values) < 30
+    for variable in (2, 3):
+        np.testing.assert_allclose(narrowed.unaries[variable][3:], whole[variable][3:], atol=1e-9)
+    fractions = mi.solve(model, "ilp", relaxed=True).fractions
+    assert [(len(row), row.sum()) for row in fractions] == [(count, pytest.approx(1)) for count in model.label_counts]
+
+
+def test_moves_take_any_labels_that_they_are_given():
+    model = hazards.signed_grid(side=150)
+    best = mi.solve(model, "multicut", until="moves")
+    assert best.labeling.max() > 1000
+    fused, peak = with_peak(lambda: mi.solve(model, "fusion", proposals=[best]))
+    assert (fused.energy <= best.energy + 1e-9, peak < 50 * MEGABYTE) == (True, True)
+    assert mi.solve(model, "expansion", order=[20_000], start=best).energy <= best.energy + 1e-9

@@ -12,10 +12,10 @@ from mapinterop.plugin import Array, group_rows
 from mapinterop_opengm._api.errors import OpenGMError
 from mapinterop_opengm._api.factors import Factor
 from mapinterop_opengm._api.store import Factors
-from mapinterop_opengm._api.vectors import IndexSequence, indices_below, whole_numbers
+from mapinterop_opengm._api.vectors import IndexSequence, Indices, indices_below, whole_numbers
 
 
-class Space(IndexSequence):
+class Space(Indices):
     """The label counts."""
 
     @property

@@ -29,7 +29,11 @@ def set_up_seconds(problem: Problem) -> float:
 
 def cheapest_labels(arrays: FactorArrays, by_cost: bool = True) -> Array:
     """By the unary tables alone; or not `by_cost`, the first label that they allow."""
-    labeling, label_at = np.zeros(len(arrays.label_counts), np.int64), offsets_of(arrays.label_counts)
+    labeling = np.zeros(len(arrays.label_counts), np.int64)
+    # A variable without a unary keeps the label 0, and so needs no memory for its labels.
+    has_unary = np.zeros(len(labeling), bool)
+    has_unary[arrays.variables[arrays.scope_at[:-1][np.diff(arrays.scope_at) == 1]]] = True
+    label_at = offsets_of(arrays.label_counts * has_unary)
     costs = summed_unary_tables(arrays, label_at)
     _take_cheapest(label_at, costs if by_cost else (costs == inf).astype(np.float64), labeling)
     return labeling
