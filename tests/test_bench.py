@@ -15,11 +15,11 @@ from mapinterop_opengm._commands.programs import min_sum
 from truth import OPENGM
 
 NAMES = ["grid_potts.h5", "grid_explicit.h5", "complete_graph.h5"]
+pytestmark = pytest.mark.usefixtures("every_kernel")
 MISBEHAVING = """
 import os, time
 from mapinterop.plugin import Solver
-
-pytestmark = pytest.mark.usefixtures("every_kernel")class Crash(Solver):
+class Crash(Solver):
     def step(self): os.abort()
 class Hang(Solver):
     def step(self): time.sleep(600)

@@ -159,7 +159,7 @@ def test_highs_leaves_the_thread_count_of_the_programs_own_runs_free():
 
 @linux_only
 @pytest.mark.parametrize("steps", [1, 10, 30])
-def test_toulbar2_claims_nothing_after_a_signal_from_outside(steps):
+def test_toulbar2_claims_nothing_after_a_signal_from_outside(ctrl_c, steps):
     pytest.importorskip("pytoulbar2")
     model = hazards.table_grid(side=30, labels=5)
     workers = []
@@ -173,7 +173,7 @@ def test_toulbar2_claims_nothing_after_a_signal_from_outside(steps):
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(mi.solvers._loaded, "toulbar2", Watched)
-        result = mi.solve(model, "toulbar2", max_iterations=steps + 2000)
+        result = mi.solve(model, "toulbar2", max_iterations=steps + 400)
     assert result.status == "interrupted"
     assert highest_bound(result) <= mi.solve(model, "trws").energy < np.inf
 
