@@ -125,7 +125,7 @@ def test_a_kernel_that_needs_numba_at_run_time_is_refused_before_it_is_loaded():
 
 
 def test_untested_versions_of_numba_compile_too(tmp_path):
-    """These kernels need all the symbols of ours. `.ci/run` does the same for every kernel."""
+    """These kernels need all the symbols of ours. `.ci/next-numba` does the same for every kernel."""
     code = """
 import mapinterop as mi
 from _mapinterop_runtime.compiler import front_end

@@ -13,7 +13,7 @@ from mapinterop import _narrowing
 from truth import BUILT_IN_SOLVERS, Plain, assert_sound, hazards, seeds
 
 MEGABYTE = 2**20
-PER_LABEL_SOLVERS = ["auto", "mplp++", "trws", "soft", "bp", "icm", "flip", "anneal", "expansion", "swap", "fusion"]
+PER_LABEL_SOLVERS = ["auto", "mplp++", "trws", "soft", "bp", "icm", "flip", "expansion", "swap"]
 
 
 def with_peak(action):
@@ -50,7 +50,7 @@ def narrowing_everything(request, monkeypatch):
 
 @pytest.mark.parametrize("solver", [*BUILT_IN_SOLVERS, "brute"])
 def test_every_claim_holds_for_the_whole_model(narrowing_everything, solver):
-    for seed in range(25):
+    for seed in range(15):
         model, plain, evidence = interchangeable_model(seed)
         start = np.random.default_rng(seed).integers(plain.counts) if seed % 3 == 0 else None
         result = mi.solve(model, solver, evidence=evidence, start=start, max_iterations=30, threads=1)

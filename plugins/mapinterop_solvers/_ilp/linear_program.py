@@ -73,6 +73,7 @@ class LinearProgram:
         import highspy
 
         self._status, self._highs = highspy.HighsModelStatus, highspy.Highs()
+        self._error = highspy.HighsStatus.kError
         for option in _OPTIONS.items():
             self._set(*option)
         self._constant, self._costs = constant, costs
@@ -140,13 +141,13 @@ class LinearProgram:
 
     def _run(self) -> None:
         """Run HiGHS, and leave no scheduler behind: that would fix the thread count of the program's own later runs."""
-        has_scheduler = self._highs.getThreadSchedulerNumThreads() > 0
-        self._set("threads", 0 if has_scheduler else 1)  # With 0, it takes the scheduler that is there.
-        try:
-            self._highs.run()
-        finally:
-            if not has_scheduler:
-                self._highs.resetThreadScheduler(True)
+        self._set("threads", 1)
+        if self._highs.run() != self._error:
+            self._highs.resetThreadScheduler(True)
+            return
+        # HiGHS refuses to start if the program has made a scheduler with more threads. With 0, it takes that one.
+        self._set("threads", 0)
+        self._highs.run()
 
     def _multipliers(self) -> Array:
         answer = self._highs.getSolution()
