@@ -30,10 +30,14 @@ class Shortlist:
         """What a labeling must be below to get in."""
         return -self._worst_first[0][0] if len(self._worst_first) == self._length else inf
 
-    def offer(self, labeling: Array) -> float | None:
-        """Returns its energy if it is new on the list."""
+    def offer(self, labeling: Array, energy: float | None = None) -> float | None:
+        """Put a labeling on the list if it belongs there. Returns its energy if it is new on the list."""
         key = labeling.astype(self._dtype).tobytes()
-        if key in self._listed or not (energy := self._problem.energy(labeling)) < self.ceiling:
+        if key in self._listed:
+            return None
+        if energy is None:
+            energy = self._problem.energy(labeling)
+        if not energy < self.ceiling:
             return None
         self._incumbent.offer(labeling, energy)
         self._listed.add(key)
@@ -46,6 +50,10 @@ class Shortlist:
         """In no order."""
         rows = [np.frombuffer(key, self._dtype) for _, key in self._worst_first]
         return np.array(rows, np.int64).reshape(len(rows), self._problem.num_variables)
+
+    def energies(self) -> Array:
+        """In the order of `labelings`."""
+        return np.array([-negated for negated, _ in self._worst_first], np.float64)
 
     def spread(self, rng: np.random.Generator) -> Iterator[float]:
         """From the incumbent, always by the change that looks cheapest. Yields nanoseconds, by estimate."""

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Generator, Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 from math import inf
 
@@ -28,7 +28,7 @@ from mapinterop_solvers._models.problem import Problem
 from mapinterop_solvers._models.restriction import can_restrict
 from mapinterop_solvers._models.tabular import arrays_of, fits_tabular, numbers_in_problem, tabular_of, tabulated
 from mapinterop_solvers._moves.solvers import at_least_one
-from mapinterop_solvers._multicut.graph import is_multicut, terms_of
+from mapinterop_solvers._multicut.graph import NotAMulticut, Terms, is_multicut, terms_of
 from mapinterop_solvers._presolve.pruning import movable
 from mapinterop_solvers._presolve.reduced import Reduced
 from mapinterop_solvers._primal.anytime import AnytimeSolver
@@ -39,6 +39,7 @@ from mapinterop_solvers._ranking.walk import Walk
 
 _FIRST_ROUND, _PATIENCE = 5e7, 2e10  # nanoseconds; without a time limit, no round is longer
 _ORDERS_TRIED = 3
+_LISTING_SECONDS_PER_LABEL = 2e-8  # of each relabeling, for making, keeping and sorting it
 _ROUNDING_SHARE = 1e-11  # of the bound's excess, that one moving of messages into the costs may lose
 
 
@@ -48,6 +49,7 @@ class KBest(AnytimeSolver):
     judges_progress = True
     _ends_at_proof = _needs_packing = False
     _is_complete = False
+    _multicut: Terms | None = None  # only for one with very many labels
 
     @classmethod
     def _takes_many_labels(cls, model: FactorGraph) -> bool:
@@ -67,8 +69,10 @@ class KBest(AnytimeSolver):
         arrays = self.problem.arrays
         is_whole = self._units.unit == 1 and arrays._has_whole_costs()
         self._least_step = 1.0 if is_whole else 0.0  # between two energies that differ
-        self._is_wide_multicut = self._has_many_labels(arrays.label_counts) and is_multicut(arrays)
-        self._work = self._partition(self._list) if self._is_wide_multicut else self._phases(self._list)
+        if self._has_many_labels(arrays.label_counts):
+            with suppress(NotAMulticut):
+                self._multicut = terms_of(arrays)
+        self._work = self._phases(self._list) if self._multicut is None else self._partition(self._list)
 
     def _step(self) -> None:
         assert self._list is not None
@@ -92,7 +96,7 @@ class KBest(AnytimeSolver):
 
     def _partition(self, shortlist: Shortlist) -> Generator[float, None, None]:
         """Solve a multicut that has too many labels for the other phases. The search gets nearly all of the time."""
-        listing_seconds = 1e-9 * self._k * shortlist.offer_time
+        listing_seconds = _LISTING_SECONDS_PER_LABEL * self._k * self.problem.num_variables
         time_limit = max(self.settings.time_limit / 2, self.settings.time_limit - listing_seconds)
         yield from self._find_the_best(time_limit)
         if replace(self.settings, time_limit=time_limit).seconds_left <= 0:
@@ -101,15 +105,18 @@ class KBest(AnytimeSolver):
 
     def _list_relabelings(self, shortlist: Shortlist) -> None:
         """List the best partition under several names. They are the best labelings if it is optimal."""
-        arrays = self.problem.arrays
+        assert self._multicut is not None
         best = self.incumbent.labeling
-        shortlist.offer(best)
-        for labeling in itertools.islice(relabelings(best, terms_of(arrays), arrays.label_counts), self._k):
+        shortlist.offer(best, self.incumbent.energy)
+        energy = None  # They all have the same.
+        for labeling in itertools.islice(relabelings(best, self._multicut, self.problem.arrays.label_counts), self._k):
             checkpoint()
-            shortlist.offer(labeling)
+            if energy is None:
+                energy = self.problem.energy(labeling)
+            shortlist.offer(labeling, energy)
 
     def _finish(self) -> None:
-        if self._is_wide_multicut and self._list is not None and not self.converged:
+        if self._multicut is not None and self._list is not None and not self.converged:
             self._list_relabelings(self._list)
 
     def _phases(self, shortlist: Shortlist) -> Generator[float, None, None]:
@@ -219,7 +226,9 @@ class KBest(AnytimeSolver):
         if self.incumbent.bound < inf:
             shortlist.offer(self.incumbent.labeling)
         labelings = shortlist.labelings()
-        energies = np.array([self._energy_of(labeling) for labeling in labelings], np.float64)
+        energies = shortlist.energies()
+        if not self.problem.is_as_given:
+            energies = np.array([self._energy_of(labeling) for labeling in labelings], np.float64)
         # Of equal energies, the result's own labeling comes first, and the others in the order of their labels.
         as_bytes = [labeling.astype(">i8").tobytes() for labeling in labelings]
         is_other = (labelings != self.labeling).any(axis=1)
