@@ -20,9 +20,11 @@ _WORTH_NARROWING = 0.5  # of the labels, at most, must be left
 def set_up(solver_type: type[Solver], model: FactorGraph, settings: Settings, options: dict[str, Any]) -> Solver:
     """Make the solver for the model, or else for one with fewer labels that stands in for it."""
     names_labels = any(options.get(name) is not None for name in solver_type._options_with_labels)
-    if has_many_labels(model.label_counts) and not names_labels and not solver_type._takes_many_labels(model):
+    if has_many_labels(model.label_counts) and not names_labels:
         narrowing = Narrowing(model.arrays)
-        if narrowing.label_counts.sum() <= _WORTH_NARROWING * model.label_counts.sum():
+        is_worth_it = narrowing.label_counts.sum() <= _WORTH_NARROWING * model.label_counts.sum()
+        # The solver is asked last, since its answer may take a pass over all tables.
+        if is_worth_it and not solver_type._takes_many_labels(model):
             return NarrowedSolver(solver_type, narrowing, model, settings, options)
     return solver_type(model, settings, **options)
 

@@ -16,6 +16,7 @@ from mapinterop._arrays import Array, FactorArrays, Kind, offsets_of
 _AFFORDABLE_LABELS = 2**22  # of all variables together; solvers need some tens of bytes for each
 _ORDINARY_LABELS = 64  # for each variable; a model with no more takes memory in proportion to its size
 _LEAST_ANONYMOUS = 8  # Four can colour any partition of a planar graph, and a search needs some to spare.
+_FIRST_UNARIES = 16  # In an ordinary model, so few already tell all labels apart.
 
 
 def has_many_labels(label_counts: Array) -> bool:
@@ -38,11 +39,11 @@ class Narrowing:
         orders = np.diff(arrays.scope_at)
         self._unaries = np.flatnonzero((orders == 1) & (arrays.kinds <= Kind.TABLE32))
         most_labels = int(arrays.label_counts.max(initial=0))
-        self._special = np.union1d(np.arange(self._numbered_labels(orders)), self._labels_with_own_costs())
-
         needed = _enough_anonymous(len(arrays.label_counts), orders)
         affordable = max(_LEAST_ANONYMOUS, _AFFORDABLE_LABELS // max(1, len(arrays.label_counts)))
         wanted = min(needed, affordable)
+
+        self._special = self._special_labels(orders, enough=most_labels - wanted)
         lowest = np.arange(min(most_labels, len(self._special) + wanted))
         self._anonymous = np.setdiff1d(lowest, self._special)[:wanted]
         self.kept = np.union1d(self._special, self._anonymous)
@@ -60,14 +61,22 @@ class Narrowing:
         is_symmetric[is_custom] = only_compares[arrays.function_at[is_custom]]
         return int(arrays.label_counts[arrays.variables[np.repeat(~is_symmetric, orders)]].max(initial=0))
 
-    def _labels_with_own_costs(self) -> Array:
-        """Find the labels to which some unary gives another cost than its median, which is what most labels have."""
-        found = np.empty(0, np.int64)
-        for batch in self._arrays.batches(self._unaries):
-            tables = self._arrays.tables(batch)
-            middle = tables.shape[1] // 2
-            usual = np.partition(tables, middle, axis=1)[:, middle, None]
-            found = np.union1d(found, np.flatnonzero((tables != usual).any(axis=0)))
+    def _special_labels(self, orders: Array, enough: int) -> Array:
+        """Find the labels that must keep their numbers, and those to which a unary gives another cost than its median.
+
+        The search ends once it has `enough`, since no label can be dropped then.
+        """
+        arrays = self._arrays
+        found = np.arange(self._numbered_labels(orders))
+        first, others = np.split(self._unaries, [_FIRST_UNARIES])
+        for unaries in (first, others):
+            if len(found) >= enough:
+                break
+            for batch in arrays.batches(unaries):
+                tables = arrays.tables(batch)
+                middle = tables.shape[1] // 2
+                usual = np.partition(tables, middle, axis=1)[:, middle, None]
+                found = np.union1d(found, np.flatnonzero((tables != usual).any(axis=0)))
         return found
 
     def narrow_arrays(self) -> FactorArrays:

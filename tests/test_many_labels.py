@@ -154,3 +154,11 @@ def test_moves_take_any_labels_that_they_are_given():
     fused, peak = with_peak(lambda: mi.solve(model, "fusion", proposals=[best]))
     assert (fused.energy <= best.energy + 1e-9, peak < 50 * MEGABYTE) == (True, True)
     assert mi.solve(model, "expansion", order=[20_000], start=best).energy <= best.energy + 1e-9
+
+
+def test_an_ordinary_model_with_many_labels_is_not_searched_for_labels_to_drop():
+    model = mi.generate.grid(200, 200, 128)
+    assert _narrowing.has_many_labels(model.label_counts)
+    narrowing, peak = with_peak(lambda: _narrowing.Narrowing(model.arrays))
+    assert len(narrowing.kept) == 128
+    assert peak < 6 * MEGABYTE  # One batch of its unaries would take 8.
