@@ -123,7 +123,7 @@ class BeliefPropagation(NodeSolver):
         self._renew_engine()
 
     def _keep_variable_messages(self, from_factors: Array) -> None:
-        """They start at 0; or after a warm start, at the values that the factors' messages give them."""
+        """Make room for the messages from variables. They start at 0, or from the factors' after a warm start."""
         p = self._packing.packed
         weights = np.ones(len(p.links))
         if self._factor_weights is not None:

@@ -171,9 +171,8 @@ class LinearProgram:
         terms, paid = rows.values * multipliers[rows.owners], multipliers * limits
         reduced = costs - np.bincount(rows.columns, terms, len(costs))
         bound = paid.sum() + (reduced * np.where(reduced < 0, self.upper, self.lower)).sum()
-        return float(
-            bound - DUAL_BOUND_ERROR * (np.abs(terms).sum() + np.abs(paid).sum() + np.abs(costs).sum())
-        ), reduced
+        terms_size = np.abs(terms).sum() + np.abs(paid).sum() + np.abs(costs).sum()
+        return float(bound - DUAL_BOUND_ERROR * terms_size), reduced
 
     def _set(self, name: str, value: Any) -> None:
         self._highs.setOptionValue(name, value)

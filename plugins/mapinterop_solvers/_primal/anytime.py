@@ -125,9 +125,8 @@ class AnytimeSolver(Solver):
         limit, refuting_bound = self.settings._energy_limit
         if self._reports_on_model and given >= limit:
             by_energy = min(by_energy, given - refuting_bound)  # The bound must show that nothing is below the limit.
-        return min(
-            by_energy / self._units.unit, self._allowed_gap(gap, self.incumbent.excess(energy), self.problem.scale.size)
-        )
+        by_excess = self._allowed_gap(gap, self.incumbent.excess(energy), self.problem.scale.size)
+        return min(by_energy / self._units.unit, by_excess)
 
     def margin(self) -> float:
         """The gap at which an exact method may stop. It leaves half of what is allowed for rounding."""

@@ -52,7 +52,7 @@ class Shortlist:
         return np.array(rows, np.int64).reshape(len(rows), self._problem.num_variables)
 
     def energies(self) -> Array:
-        """In the order of `labelings`."""
+        """List the energies, in the order of `labelings`."""
         return np.array([-negated for negated, _ in self._worst_first], np.float64)
 
     def spread(self, rng: np.random.Generator) -> Iterator[float]:

@@ -33,7 +33,7 @@ class Tightening:
     """For a model whose factors, all as tables, have at most CLUSTER_ENTRIES."""
 
     def __init__(self, standing: Standing, messages: Array, rng: np.random.Generator) -> None:
-        """It starts from these messages, one for each slot."""
+        """Make the regions, with these messages moved into their costs. There is a message for each slot."""
         self._standing = standing
         self._rng = rng
         tables = tabulated(standing.model, TableBudget(inf))
