@@ -7,6 +7,7 @@ import sys
 
 import auto
 import commands
+import components
 import families
 import files
 import iterations
@@ -22,6 +23,7 @@ from common import COMMAND, MissingData, machine
 SECTIONS = {
     **iterations.SECTIONS,
     **auto.SECTIONS,
+    **components.SECTIONS,
     **families.SECTIONS,
     **networks.SECTIONS,
     **opengm_interface.SECTIONS,

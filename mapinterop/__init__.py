@@ -16,6 +16,7 @@ from mapinterop._errors import (
     FormatError,
     MapinteropError,
     MapinteropWarning,
+    MemoryLimitError,
     ModelError,
     OptionError,
 )
@@ -26,7 +27,7 @@ from mapinterop._limits import limits
 from mapinterop._networkx import from_networkx, to_networkx
 from mapinterop._questions import k_best, marginal_map
 from mapinterop._registry import formats, solvers
-from mapinterop._result import Progress, Ranking, Result, Status, Trace
+from mapinterop._result import MethodStatistics, Progress, Ranking, Result, Status, Trace
 
 __version__ = "0.2.0"
 
@@ -37,6 +38,8 @@ __all__ = [
     "Function",
     "MapinteropError",
     "MapinteropWarning",
+    "MemoryLimitError",
+    "MethodStatistics",
     "ModelError",
     "OptionError",
     "Potts",

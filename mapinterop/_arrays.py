@@ -105,7 +105,7 @@ class FactorArrays:
             return Potts(weight, equal=other)
         return TruncatedLinear(weight, other) if kind == Kind.LINEAR else TruncatedQuadratic(weight, other)
 
-    def _has_whole_costs(self) -> bool:
+    def has_whole_costs(self) -> bool:
         """Whether every cost is known to be a whole number or +inf."""
         return not self.custom and all(np.array_equal(pool, np.floor(pool)) for pool in (self.values, self.values32))
 

@@ -18,9 +18,10 @@ from _mapinterop_runtime.stopping import Deadline
 from mapinterop._energy_limit import EnergyLimit
 from mapinterop._errors import OptionError
 from mapinterop._io import as_graph
-from mapinterop._loop import Limits, Outcome, Row, observed, run
+from mapinterop._journal import Journal, new_journal
+from mapinterop._loop import FINISH, Limits, Outcome, Row, observed, run
 from mapinterop._narrowed_solver import set_up
-from mapinterop._registry import check_options, solvers
+from mapinterop._registry import check_options, solvers, takes_any_option, takes_option
 from mapinterop._result import OPTIMAL_GAP, Progress, Result, Status, Trace
 from mapinterop._solver import DEFAULT_TOLERANCE, Settings
 
@@ -42,27 +43,40 @@ def solve(
     seed: int = 0,
     callback: Callable[[Progress], object] | None = None,
     start: Result | ArrayLike | None = None,
+    verbose: bool | None = None,
     **options: Any,
 ) -> Result:
     """Find a labeling of low energy, and a lower bound on the least energy.
 
     Args:
         model: A FactorGraph, or a pgmpy model.
-        solver: A name from `mapinterop.solvers`. Further keyword arguments are that solver's own options.
+        solver: A name from `mapinterop.solvers`.
         evidence: Observed labels by variable, as numbers or names. The labeling agrees with them,
             and the bound holds for all that do.
+        device: "cpu", or "cuda" for solvers that run on a GPU.
         threads: The most threads to use; by default all cores that this process may run on, within its CPU quota.
         dtype: float32 or float64, the precision of the kernels; by default the solver's choice.
         time_limit: Seconds from this call, with set-up but without any compiling.
+        max_iterations: Stop after so many iterations.
         tolerance: Stop as "converged" when the bound's relative gain per iteration, averaged over the last 20,
             is less than this. 0 turns the test off.
         target_gap: Stop when `energy - bound` is at most this share of `max(1, |energy|)`, and of the energy's excess
             over the sum of each factor's least cost. "optimal" always means 1e-6.
+        seed: For all random choices. A solve repeats exactly, unless a time limit cuts it short.
         callback: Called with a `Progress` after each iteration. It stops the solve, as "interrupted", by returning
             True or raising StopIteration. Ctrl-C does the same.
         start: A labeling to improve on, or an earlier result, whose messages are taken over too. The costs and
             the evidence may have changed since; the variables may not. If other messages lead to no proof, a
             run without them follows, and the better answer is returned.
+        verbose: Log a line for each event to the logger "mapinterop", or to stderr if no handler would show it.
+        options: The solver's own options.
+
+    Returns:
+        The best labeling found, with its energy, a lower bound, and why the solve ended.
+
+    Raises:
+        OptionError: An argument is unknown or out of range, or the solver cannot take this model.
+        ModelError: The evidence or the start does not fit the model.
 
     >>> import mapinterop as mi
     >>> model = mi.FactorGraph([2, 2])
@@ -70,7 +84,9 @@ def solve(
     >>> mi.solve(model, "mplp++", evidence={0: 1}).labeling.tolist()
     [1, 1]
     """
-    called, began = perf_counter(), working_clock()
+    called = perf_counter()
+    began = working_clock()
+    journal = new_journal(bool(verbose))
     model = as_graph(model)
     energy_limit = EnergyLimit.of(model)
     if energy_limit.limit < math.inf:
@@ -91,12 +107,15 @@ def solve(
         target_gap=_at_least(0, target_gap, "target_gap", Real),
         start=None if start is None else observed(getattr(start, "labeling", start), model, evidence),
         state=start._state if isinstance(start, Result) else None,
+        energy_limit=energy_limit,
+        journal=journal,
         _began=began,
-        _energy_limit=energy_limit,
     )
     if callback is not None and not callable(callback):
         raise OptionError(f"callback must be a function of one argument, not {callback!r}")
     solver_type = solvers[solver]
+    if verbose is not None and (takes_option(solver_type, "verbose") or takes_any_option(solver_type)):
+        options["verbose"] = verbose  # A plugin may have an option of this name.
     check_options(solver_type, options, f"solver {solver}")
     if device not in solver_type.devices:
         raise OptionError(f"solver {solver} has no device {device!r}; it runs on {', '.join(solver_type.devices)}")
@@ -133,7 +152,20 @@ def solve(
         _state=outcome.state,
         _names=(model.variable_names, model.state_names),
     )
-    return energy_limit.applied_to(result)
+    return _with_statistics(energy_limit.applied_to(result), journal)
+
+
+def _with_statistics(result: Result, journal: Journal) -> Result:
+    """Close the journal, and add what it knows to the result."""
+    journal.record(FINISH, calls=1, event=str(result.status))
+    statistics = journal.statistics()
+    is_proved = result.status in (Status.OPTIMAL, Status.INFEASIBLE)
+    return dataclasses.replace(
+        result,
+        statistics=statistics,
+        proved_by=journal.proved_by or FINISH if is_proved else None,
+        found_by=journal.found_by or FINISH if result.energy < math.inf else None,
+    )
 
 
 def _trace(outcome: Outcome) -> Trace:

@@ -23,7 +23,7 @@ class EnergyLimit(NamedTuple):
     @classmethod
     def of(cls, model: FactorGraph) -> EnergyLimit:
         limit = model.energy_limit
-        if abs(limit) < _LARGEST_EXACT_LIMIT and model.arrays._has_whole_costs():
+        if abs(limit) < _LARGEST_EXACT_LIMIT and model.arrays.has_whole_costs():
             return cls(limit, min(limit, math.ceil(limit) - 0.5))
         return cls(limit, limit)
 

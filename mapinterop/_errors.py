@@ -15,6 +15,10 @@ class OptionError(MapinteropError):
     """An unknown or invalid option, or a solver that cannot do what is asked."""
 
 
+class MemoryLimitError(OptionError):
+    """An exact answer would take more memory than the call allows."""
+
+
 class MapinteropWarning(UserWarning):
     """Something was skipped or replaced, and the work went on."""
 

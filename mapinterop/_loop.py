@@ -22,6 +22,11 @@ from mapinterop._solver import Solver
 
 _PROGRESS_WINDOW = 20  # iterations; a bound can rest for a few and then climb again
 
+# What the driver's own work is called in `Result.statistics`.
+SET_UP = "set-up"
+CALLBACK = "callback"
+FINISH = "finish"
+
 
 class Row(NamedTuple):
     seconds: float
@@ -36,7 +41,7 @@ class Limits(NamedTuple):
 
     def reached(self, solver: Solver, progress: list[tuple[float, float]]) -> Status | None:
         # `run` names a proof only once it has checked the energy itself.
-        is_proved = solver.proved and solver._ends_at_proof
+        is_proved = solver.proved and solver.ends_at_proof
         if solver.converged or is_proved or (not solver.judges_progress and self._is_stalled(progress)):
             return Status.CONVERGED
         if len(progress) >= self.iterations:
@@ -99,26 +104,35 @@ def run(
     with ExitStack() as stack:
         stack.enter_context(deadline.in_force())
         stack.enter_context(stopped_at_exit(deadline))
-        if solvers[name]._stops_in_set_up:
+        if solvers[name].stops_in_set_up:
             stack.enter_context(deferred_ctrl_c(deadline))
         solver = stack.enter_context(closing(set_up()))
         stack.enter_context(deferred_ctrl_c(deadline))
+        journal = solver.settings.journal
+        size = (solver.model.num_variables, int(solver.model.label_counts.sum()))
+        journal.record(SET_UP, solver.energy, solver.bound, calls=1, size=size, event="start")
         began = perf_counter()
-        status, rows = _iterate(solver, limits, callback, deadline, began)
+        status, rows = _iterate(solver, name, limits, callback, deadline, began)
         with deadline.finishing(), suppress(Stopped):
             solver.finish()
         ended = perf_counter()
+        journal.record(FINISH if solver.keeps_journal else name, solver.energy, solver.bound)
         labeling = observed(solver.labeling, solver.model, evidence)
-        energy, unaries, state = solver._energy_of(labeling), solver.unaries(), solver.state()
+        energy, unaries, state = solver.recomputed_energy(labeling), solver.unaries(), solver.state()
         findings = solver.persistent(), solver.fractions(), solver.factor_marginals(), solver.ranking()
 
     _check_bound(name, solver, energy)
     solver.energy, bound = energy, min(solver.bound, energy)
     if solver.bound == math.inf:
         status = Status.INFEASIBLE
-    elif is_optimal(energy, bound) and solver._is_within(OPTIMAL_GAP) and energy < solver.settings._energy_limit.limit:
+    elif (
+        is_optimal(energy, bound) and solver.is_gap_within(OPTIMAL_GAP) and energy < solver.settings.energy_limit.limit
+    ):
         status = Status.OPTIMAL
-    may_lose = solver._may_lose_by_state and not solver.proved
+    is_decided = status in (Status.OPTIMAL, Status.INFEASIBLE) or bound >= solver.settings.energy_limit.refuting_bound
+    if is_decided and not solver.keeps_journal:
+        journal.record(name, is_proved=True)
+    may_lose = solver.may_lose_by_state and not solver.proved
     return Outcome(
         labeling, energy, bound, status, rows, solver.oracle_calls, began, ended, unaries, state, may_lose, *findings
     )
@@ -145,8 +159,14 @@ def _check_bound(name: str, solver: Solver, energy: float) -> None:
 
 
 def _iterate(
-    solver: Solver, limits: Limits, callback: Callable[[Progress], object] | None, deadline: Deadline, began: float
+    solver: Solver,
+    name: str,
+    limits: Limits,
+    callback: Callable[[Progress], object] | None,
+    deadline: Deadline,
+    began: float,
 ) -> tuple[Status, list[Row]]:
+    journal = solver.settings.journal
     rows: list[Row] = []
     progress: list[tuple[float, float]] = []
     status = Status.ITERATION_LIMIT if limits.iterations == 0 else None
@@ -157,9 +177,16 @@ def _iterate(
             except Stopped:
                 status = Status.TIME_LIMIT
             rows.append(Row(perf_counter() - began, solver.oracle_calls, solver.energy, solver.bound))
-            progress.append(solver._progress())
-            if callback is not None and _asks_to_stop(callback, solver, rows):
-                return Status.INTERRUPTED, rows
+            progress.append(solver.bound_progress())
+            if not solver.keeps_journal:
+                # The iterations 1, 2, 4, 8 and so on are logged, whatever they have brought.
+                event = f"iteration {len(rows)}" if len(rows).bit_count() == 1 else ""
+                journal.record(name, solver.energy, solver.bound, calls=1, event=event)
+            if callback is not None:
+                asks_to_stop = _asks_to_stop(callback, solver, rows)
+                journal.record(CALLBACK, calls=1)
+                if asks_to_stop:
+                    return Status.INTERRUPTED, rows
             status = status or limits.reached(solver, progress)
             if deadline.is_interrupted:  # this comes last, as Ctrl-C also ends the time
                 return Status.INTERRUPTED, rows

@@ -10,6 +10,7 @@ import numpy as np
 
 from mapinterop._arrays import Array
 from mapinterop._graph import FactorGraph
+from mapinterop._journal import Journal
 from mapinterop._narrowing import Narrowing, has_many_labels
 from mapinterop._result import Ranking
 from mapinterop._solver import Changes, Settings, Solver
@@ -19,12 +20,12 @@ _WORTH_NARROWING = 0.5  # of the labels, at most, must be left
 
 def set_up(solver_type: type[Solver], model: FactorGraph, settings: Settings, options: dict[str, Any]) -> Solver:
     """Make the solver for the model, or else for one with fewer labels that stands in for it."""
-    names_labels = any(options.get(name) is not None for name in solver_type._options_with_labels)
+    names_labels = any(options.get(name) is not None for name in solver_type.options_with_labels)
     if has_many_labels(model.label_counts) and not names_labels:
         narrowing = Narrowing(model.arrays)
         is_worth_it = narrowing.label_counts.sum() <= _WORTH_NARROWING * model.label_counts.sum()
         # The solver is asked last, since its answer may take a pass over all tables.
-        if is_worth_it and not solver_type._takes_many_labels(model):
+        if is_worth_it and not solver_type.takes_many_labels(model):
             return NarrowedSolver(solver_type, narrowing, model, settings, options)
     return solver_type(model, settings, **options)
 
@@ -75,8 +76,10 @@ class NarrowedSolver(Solver):
         if callable(record := options.get("record")):
             options = options | {"record": lambda changes: record(self._widened(changes))}
         narrow = FactorGraph.from_arrays(narrowing.narrow_arrays())
-        self._inner = solver_type(narrow, dataclasses.replace(settings, start=start, state=None), **options)
-        vars(self).update(judges_progress=solver_type.judges_progress, _ends_at_proof=solver_type._ends_at_proof)
+        # The narrow model's bounds may not hold for the whole one, so its journal is kept apart.
+        inner_settings = dataclasses.replace(settings, start=start, state=None, journal=Journal())
+        self._inner = solver_type(narrow, inner_settings, **options)
+        vars(self).update(judges_progress=solver_type.judges_progress, ends_at_proof=solver_type.ends_at_proof)
         self._report()
 
     def step(self) -> None:
@@ -124,8 +127,8 @@ class NarrowedSolver(Solver):
             proved=is_proved,
         )
 
-    def _progress(self) -> tuple[float, float]:
-        return self._inner._progress()
+    def bound_progress(self) -> tuple[float, float]:
+        return self._inner.bound_progress()
 
     def _widened(self, changes: Changes) -> Changes:
         return changes._replace(labels=self._narrowing.kept[changes.labels])
@@ -140,4 +143,4 @@ class NarrowedSolver(Solver):
         else:
             self.bound = self._sums_of_least_costs[0]
         self.oracle_calls = inner.oracle_calls
-        self.converged = inner.converged or (inner.proved and inner._ends_at_proof)
+        self.converged = inner.converged or (inner.proved and inner.ends_at_proof)

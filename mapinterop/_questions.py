@@ -15,9 +15,10 @@ from mapinterop._errors import MapinteropWarning, ModelError
 from mapinterop._graph import FactorGraph
 from mapinterop._io import as_graph
 from mapinterop._queries import Queries
-from mapinterop._result import Result, Trace
+from mapinterop._registry import solvers, takes_option
+from mapinterop._result import MethodStatistics, Result, Status, Trace
 
-_NO_LIMIT = 1e9  # seconds; with a limit, `auto` goes on to a proof
+_METHOD = "marginal MAP"  # Its sums and the solve that follows count as one method in `Result.statistics`.
 
 
 def marginal_map(
@@ -49,15 +50,15 @@ def marginal_map(
     if len(np.unique(asked)) < len(asked):
         raise ModelError("the query names a variable twice; list each once")
     if options or solver != "auto":
-        idle: dict[str, Any] = options | {"max_iterations": 0, "callback": None}
+        idle: dict[str, Any] = options | {"max_iterations": 0, "callback": None, "verbose": None}
         solve(FactorGraph([]), solver, **idle)  # checks them
     if graph.energy_limit < math.inf:
         message = f"the sums include the labelings that the model's energy limit of {graph.energy_limit:g} forbids"
         warnings.warn(message, MapinteropWarning, stacklevel=2)
     labelings = np.zeros((1, graph.num_variables), np.int64)
     labelings[0, list(observed)] = list(observed.values())
-    if options.get("time_limit") is None:
-        options["time_limit"] = _NO_LIMIT
+    if takes_option(solvers[solver], "until_proved"):
+        options.setdefault("until_proved", True)
     energies, bounds, (status,) = Queries(graph, memory).answer(
         observed, asked.tolist(), labelings, (), solver, **options
     )
@@ -78,6 +79,9 @@ def marginal_map(
             bound=bounds,
         ),
         query=asked,
+        statistics={_METHOD: MethodStatistics(seconds=seconds, calls=1, bound_gain=0.0, energy_gain=0.0)},
+        proved_by=_METHOD if status in (Status.OPTIMAL, Status.INFEASIBLE) else None,
+        found_by=_METHOD if energies[0] < math.inf else None,
         _names=(graph.variable_names, graph.state_names),
     )
 

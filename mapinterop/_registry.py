@@ -93,13 +93,23 @@ def _load(entry_point: EntryPoint) -> Any:
     return reduce(getattr, filter(None, attribute.split(".")), importlib.import_module(module))
 
 
+def takes_option(function: Callable[..., Any], name: str) -> bool:
+    """Tell whether `function` has a keyword-only parameter of this name."""
+    parameter = inspect.signature(function).parameters.get(name)
+    return parameter is not None and parameter.kind is parameter.KEYWORD_ONLY
+
+
+def takes_any_option(function: Callable[..., Any]) -> bool:
+    """Tell whether `function` has `**options`."""
+    parameters = inspect.signature(function).parameters.values()
+    return any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
+
+
 def check_options(function: Callable[..., Any], options: Mapping[str, Any], owner: str) -> None:
     """Refuse options that are not keyword-only parameters of `function`: none is silently ignored."""
-    if not options:
+    if not options or takes_any_option(function):
         return
     parameters = inspect.signature(function).parameters.values()
-    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
-        return
     known = [parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY]
     for name in options:
         if name not in known:

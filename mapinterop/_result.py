@@ -37,7 +37,7 @@ def gap_between(energy: float, bound: float) -> float:
 
 
 def is_optimal(energy: float, bound: float, gap: float = OPTIMAL_GAP) -> bool:
-    """What every optimal result meets. `Solver._is_within` asks for more."""
+    """What every optimal result meets. `Solver.is_gap_within` asks for more."""
     return math.isfinite(energy) and energy - bound <= gap * max(1.0, abs(energy))
 
 
@@ -56,6 +56,23 @@ class Trace:
 
     def __len__(self) -> int:
         return len(self.iteration)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MethodStatistics:
+    """What one method has cost and gained during a solve.
+
+    Attributes:
+        seconds: Wall time. For work on other threads, only the time that the solve waited for it.
+        calls: Its turns in `auto`, or the iterations of any other solver.
+        bound_gain: By how much it raised the best bound. The first finite bound is no gain.
+        energy_gain: By how much it lowered the best energy. The first finite energy is no gain.
+    """
+
+    seconds: float
+    calls: int
+    bound_gain: float
+    energy_gain: float
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -124,10 +141,29 @@ class Ranking:
 class Result(_Answer):
     """The best labeling found, its energy on the model as given, and a true lower bound on every energy.
 
-    An infinite `energy` with a status other than "infeasible" means that no finite labeling was found, though one
-    may exist. `seconds` is the wall time of the whole solve, of which `setup_seconds` came before the first iteration.
-    `persistent`, from solvers such as `qpbo`, marks variables whose labels, all together, some optimum has too.
-    From `marginal_map`, the labeling is of the variables in `query`. From `k_best`, `ranking` has the whole list.
+    Attributes:
+        labeling: A label for each variable; from `marginal_map`, for each variable in `query`.
+        energy: The labeling's. If it is infinite and the status is not "infeasible", no finite labeling was found,
+            though one may exist.
+        bound: No labeling has a lower energy than this.
+        status: Why the solve ended.
+        solver: The name that it was called by.
+        seconds: The wall time of the whole solve.
+        setup_seconds: The part of that before the first iteration.
+        trace: The best energy and bound after each iteration.
+        persistent: From solvers such as `qpbo`, a mask of variables whose labels, all together, some optimum has too.
+        query: From `marginal_map`, the variables that were asked for.
+        ranking: From `k_best`, the whole list.
+        statistics: The time and the gains of each method, by its name.
+        proved_by: The method that closed the gap; None unless the status is "optimal" or "infeasible".
+        found_by: The method that found the labeling; None if its energy is infinite.
+
+    >>> import mapinterop as mi
+    >>> model = mi.FactorGraph([2, 2])
+    >>> model.add_factor((0, 1), [[3, 1], [7, 5]])
+    >>> result = mi.solve(model)
+    >>> result.assignment, result.energy, result.gap, result.proved_by
+    ({0: 0, 1: 1}, 1.0, 0.0, 'components')
     """
 
     status: Status
@@ -138,12 +174,19 @@ class Result(_Answer):
     persistent: Array | None = field(default=None, repr=False)
     query: Array | None = field(default=None, repr=False)
     ranking: Ranking | None = field(default=None, repr=False)
+    statistics: dict[str, MethodStatistics] = field(default_factory=dict, repr=False)
+    proved_by: str | None = field(default=None, repr=False)
+    found_by: str | None = field(default=None, repr=False)
     _unaries: tuple[Array, Array] | None = field(default=None, repr=False)  # flat costs, label counts
     _fractions: tuple[Array, Array] | None = field(default=None, repr=False)
     _factor_marginals: Callable[[int], Array] | None = field(default=None, repr=False)
     _state: object = field(default=None, repr=False)
 
     _names: tuple[Any, Any] = field(default=(None, None), repr=False)  # of variables, of states
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Results that earlier releases have pickled lack the statistics. The other newer fields have class defaults.
+        vars(self).update({"statistics": {}} | state)
 
     @property
     def assignment(self) -> dict[Any, Any]:

@@ -1,4 +1,4 @@
-"""The interface of a solver plugin."""
+"""The interface of a solver plugin. The built-in solvers use nothing of the driver's that is not here."""
 
 from __future__ import annotations
 
@@ -17,19 +17,29 @@ from _mapinterop_runtime.precision import SUM_ERROR
 from mapinterop._arrays import Array
 from mapinterop._energy_limit import EnergyLimit
 from mapinterop._graph import FactorGraph
+from mapinterop._journal import Journal
 from mapinterop._least_costs import least_costs
-from mapinterop._narrowing import has_many_labels
 from mapinterop._result import OPTIMAL_GAP, Ranking, is_optimal
 
-DEFAULT_TOLERANCE = 1e-8
+DEFAULT_TOLERANCE = 1e-8  # the bound's relative gain per iteration, below which a solve has converged
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     """The validated arguments of `solve` that concern every solver.
 
-    A `dtype` of None leaves the choice to the solver. `start` is a labeling to start from, which agrees with the
-    evidence, and `state` is the `Solver.state` behind an earlier result; it may be another solver's.
+    Attributes:
+        device: One of the solver's `devices`.
+        threads: The most threads to use.
+        dtype: The precision of the kernels. None leaves the choice to the solver.
+        seed: For all random choices.
+        time_limit: In seconds; see `seconds_left`.
+        tolerance: The driver's test for convergence, unless the solver `judges_progress`.
+        target_gap: The relative gap at which the solve may end.
+        start: A labeling to start from, which agrees with the evidence.
+        state: The `Solver.state` behind an earlier result. It may be another solver's.
+        energy_limit: Labelings from this energy on are no answer. The solver's model does not have this limit.
+        journal: Where a solver that `keeps_journal` records its methods' work.
     """
 
     device: str
@@ -41,12 +51,13 @@ class Settings:
     target_gap: float = OPTIMAL_GAP
     start: Array | None = None
     state: object = None
+    energy_limit: EnergyLimit = field(default=EnergyLimit(), repr=False)
+    journal: Journal = field(default_factory=Journal, repr=False, compare=False)
     _began: float = field(default_factory=working_clock, repr=False)
-    _energy_limit: EnergyLimit = field(default=EnergyLimit(), repr=False)
 
     @property
     def seconds_left(self) -> float:
-        """Until the time limit, which compiling does not count against; none after Ctrl-C. Long steps should look."""
+        """The time until the limit, which compiling does not count against. After Ctrl-C none is left."""
         return min(self.time_limit - (working_clock() - self._began), stopping.seconds_left())
 
 
@@ -63,28 +74,61 @@ class Changes(NamedTuple):
     energies: Array
 
 
+def gap_allowance(relative_gap: float, excess: float, size: float) -> float:
+    """Turn a relative gap into an absolute one, by a measure that units and added constants do not change.
+
+    Args:
+        relative_gap: A share, such as `Settings.target_gap`.
+        excess: By how much the energy is above the sum of the factors' least costs.
+        size: The sum of the magnitudes of those least costs. Rounding errors of that scale count as no gap.
+    """
+    if not excess < math.inf:
+        return math.inf
+    return relative_gap * excess + SUM_ERROR * (size + excess)
+
+
 class Solver(ABC):
     """One run of an algorithm on one model. `solve` owns the loop, the limits, the trace and Ctrl-C.
 
-    The constructor does the set-up, and takes the solver's own options as keyword-only arguments.
-    Evidence is already part of the model. The first line of the class's docstring shows in `mapinterop plugins`.
+    The constructor does the set-up, and takes the solver's own options as keyword-only arguments. Evidence is already
+    part of the model. The first line of the class's docstring shows in `mapinterop plugins`. Only `step` is required.
+
+    Attributes:
+        labeling: The best labeling so far, which `offer` keeps.
+        energy: Its energy.
+        bound: A lower bound on all energies. +inf states that the model is infeasible.
+        oracle_calls: Minimising passes over a factor so far, for the trace.
+        converged: A solver that can do no more sets this.
+        devices: Where it can run.
+        judges_progress: It sets `converged` itself, since its bound may rest for long.
+        keeps_journal: It has several methods, and records their work in `settings.journal`.
+        stops_in_set_up: At Ctrl-C its constructor returns soon, and leaves an answer. Otherwise Ctrl-C during the
+            set-up raises KeyboardInterrupt.
+        ends_at_proof: If false, the solve goes on after the gap has closed, as for a list of labelings.
+        options_with_labels: Options that name labels. Given one of these, the solver gets the model with all labels.
+        may_lose_by_state: It has taken over `settings.state`, which could lead it to a lower bound than it would reach
+            by itself. Unless it ends in a proof, `solve` then runs it again without.
     """
 
     devices: ClassVar[tuple[str, ...]] = ("cpu",)
-    judges_progress: ClassVar[bool] = False  # it sets `converged` itself, since its bound may rest for long
-    _stops_in_set_up: ClassVar[bool] = False  # at Ctrl-C, its constructor returns soon and leaves an answer
-    _ends_at_proof: ClassVar[bool] = True  # or else it wants more than the best labeling
-    _options_with_labels: ClassVar[tuple[str, ...]] = ()  # Given one of these, it gets the model with all its labels.
-    _may_lose_by_state = False  # it has taken over messages that could lead it to a lower bound than it would reach
+    judges_progress: ClassVar[bool] = False
+    keeps_journal: ClassVar[bool] = False
+    stops_in_set_up: ClassVar[bool] = False
+    ends_at_proof: ClassVar[bool] = True
+    options_with_labels: ClassVar[tuple[str, ...]] = ()
+    may_lose_by_state = False
 
     @classmethod
     def why_unavailable(cls, device: str) -> str | None:
-        """What is missing to run on one of `devices` here, and the fix; None if nothing is."""
+        """Say what is missing to run on one of `devices` here, and the fix; or return None if nothing is."""
         return None
 
     @classmethod
-    def _takes_many_labels(cls, model: FactorGraph) -> bool:
-        """Whether it wants this model as it is, even with far more labels than its factors can tell apart."""
+    def takes_many_labels(cls, model: FactorGraph) -> bool:
+        """Tell whether it wants this model as it is, even with far more labels than its factors can tell apart.
+
+        A solver that needs memory for each label returns False, and gets a model with a few that stand for all.
+        """
         return True
 
     def __init__(self, model: FactorGraph, settings: Settings) -> None:
@@ -92,84 +136,81 @@ class Solver(ABC):
         self.settings = settings
         self.labeling: Array = np.zeros(model.num_variables, np.int64)
         self.energy = math.inf
-        self.bound = -math.inf  # +inf states that the model is infeasible
+        self.bound = -math.inf
         self.oracle_calls = 0
-        self.converged = False  # a solver that can do no more sets this
+        self.converged = False
         if settings.start is not None:
             self.offer(settings.start, model.energy(settings.start))
 
     @abstractmethod
     def step(self) -> None:
-        """Do one iteration: raise `bound`, `offer` a labeling, or both."""
+        """Do one iteration: raise `bound`, `offer` a labeling, or both. A long one should call `checkpoint`."""
 
     def finish(self) -> None:  # noqa: B027
-        """A last chance to `offer` a labeling; called once, before the result is made."""
+        """Take a last chance to `offer` a labeling. It is called once, before the result is made."""
 
     def unaries(self) -> Array | None:
-        """The reparametrised unaries, one variable after the other, if the solver has such."""
+        """Return the reparametrised unaries, one variable after the other, if the solver has such."""
         return None
 
     def factor_marginals(self) -> Callable[[int], Array] | None:
-        """What gives `Result.min_marginals` for a factor, if the solver has such. It should be picklable."""
+        """Return what gives `Result.min_marginals` for a factor, if the solver has such. It should be picklable."""
         return None
 
     def fractions(self) -> Array | None:
-        """The weight of each label in a relaxed solution, one variable after the other, if the solver has one."""
+        """Return the weight of each label in a relaxed solution, one variable after the other, if there is one."""
         return None
 
     def ranking(self) -> Ranking | None:
-        """The best labelings in order, if the solver looks for several."""
+        """Return the best labelings in order, if the solver looks for several."""
         return None
 
     def persistent(self) -> Array | None:
-        """A mask of variables whose labels in `labeling` some optimum has too, if the solver proves such."""
+        """Return a mask of variables whose labels in `labeling` some optimum has too, if the solver proves such."""
         return None
 
     def state(self) -> object:
-        """Whatever lets a later solve go on from here; it comes back as `Settings.state`."""
+        """Return whatever lets a later solve go on from here. It comes back as `Settings.state`."""
         return None
 
     def close(self) -> None:  # noqa: B027
-        """Release threads and the like; called even after an error."""
+        """Release threads and the like. It is called even after an error."""
 
     def offer(self, labeling: Array, energy: float) -> None:
         """Keep a copy of the labeling if it is the best so far."""
         if energy < self.energy or self.energy == math.inf:
-            self.labeling, self.energy = labeling.astype(np.int64), energy
+            self.labeling = labeling.astype(np.int64)
+            self.energy = energy
 
     @property
     def proved(self) -> bool:
-        """Whether the bound shows that the labeling is within the target gap, or that the model is infeasible."""
-        return self._is_decided(self.energy, self.bound)
+        """Whether the bound shows that the labeling is within the target gap, or that the model is infeasible.
 
-    def _is_decided(self, energy: float, bound: float) -> bool:
-        """However small the gap is, a labeling that the model's energy limit forbids is no answer."""
-        limit, refuting_bound = self.settings._energy_limit
-        return bound >= refuting_bound or (energy < limit and self._is_within(self.settings.target_gap))
+        However small the gap is, a labeling that the model's energy limit forbids is no answer.
+        """
+        limit, refuting_bound = self.settings.energy_limit
+        if self.bound >= refuting_bound:
+            return True
+        return self.energy < limit and self.is_gap_within(self.settings.target_gap)
 
-    def _energy_of(self, labeling: Array) -> float:
-        return self.model.energy(labeling)
-
-    def _is_within(self, gap: float) -> bool:
-        """Whether the relative gap is at most this, also by a measure that units and constants do not change."""
-        if not is_optimal(self.energy, self.bound, gap):
+    def is_gap_within(self, relative_gap: float) -> bool:
+        """Tell whether the gap is at most this share of `max(1, |energy|)`, and within its `gap_allowance` too."""
+        if not is_optimal(self.energy, self.bound, relative_gap):
             return False
         floor, size = self._sums_of_least_costs
-        return self.energy - max(self.bound, floor) <= self._allowed_gap(gap, self.energy - floor, size)
+        return self.energy - max(self.bound, floor) <= gap_allowance(relative_gap, self.energy - floor, size)
 
-    _has_many_labels = staticmethod(has_many_labels)
+    def recomputed_energy(self, labeling: Array) -> float:
+        """Work out the energy that the result will state. A solver overrides this if it gets the same number sooner."""
+        return self.model.energy(labeling)
 
-    @staticmethod
-    def _allowed_gap(gap: float, excess: float, size: float) -> float:
-        """For an energy `excess` above the sum of the factors' least costs, whose magnitudes add up to `size`."""
-        return gap * excess + SUM_ERROR * (size + excess) if excess < math.inf else math.inf
+    def bound_progress(self) -> tuple[float, float]:
+        """Return what the test of `tolerance` looks at: the bound in any units, and the scale of its gains."""
+        return self.bound, abs(self.bound)
 
     @cached_property
     def _sums_of_least_costs(self) -> tuple[float, float]:
+        """The sum of the factors' least costs, and the sum of their magnitudes."""
         least = least_costs(self.model.arrays)
         with np.errstate(over="ignore"):
             return float(least.sum()), float(np.abs(least).sum())
-
-    def _progress(self) -> tuple[float, float]:
-        """For the test of `tolerance`: the bound in any units, and what its gains are measured against."""
-        return self.bound, abs(self.bound)

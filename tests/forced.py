@@ -3,7 +3,7 @@
 import sys
 import warnings
 from collections import Counter
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from unittest.mock import patch
 
 import numpy as np
@@ -11,7 +11,9 @@ import pytest
 
 import claims
 import mapinterop as mi
-from mapinterop_solvers._auto import finishers, tuning
+from mapinterop_solvers._auto import dual, schedule
+from mapinterop_solvers._auto.methods import METHODS, maxsat, method_class
+from mapinterop_solvers._auto.methods.bounding import BoundingMethod
 from truth import Plain
 
 
@@ -143,16 +145,24 @@ def nothing(*_, **__):
     return iter(())
 
 
+BOUNDING_METHODS = [path for path in METHODS if issubclass(method_class(path), BoundingMethod)]
+
+
 @contextmanager
-def only(finisher):
-    """`auto` with no other way to a proof than message passing and this finisher."""
-    with ExitStack() as stack:
-        for target in ("_presolve.reduced.Reduced.presolve", "_auto.proof_phase.ProofPhase._attempt"):
-            stack.enter_context(patch(f"mapinterop_solvers.{target}", nothing))
-        stack.enter_context(patch.object(finishers, "FINISHERS", [finisher]))
-        stack.enter_context(patch.object(finishers, "_is_like_constraints", lambda _: True))
-        for name, value in {"FIRST_ROUND": 1e6, "PATIENCE": 8e6, "HELPING_FROM": np.inf, "TRWS_PATIENCE": 0}.items():
-            stack.enter_context(patch.object(tuning, name, value))
+def only(path):
+    """`auto` with no other way to a proof than message passing and this method."""
+    others = ("components:", "elimination:", "local_search:", *(other for other in BOUNDING_METHODS if other != path))
+    with (
+        patch("mapinterop_solvers._presolve.reduced.ReducedModel.presolve", nothing),
+        patch.object(maxsat, "is_like_clauses", lambda _: True),
+        patch.object(dual, "_TRWS_ITERATIONS", 0),
+        patch.multiple(
+            schedule,
+            METHODS=[method for method in METHODS if not method.startswith(others)],
+            FIRST_ROUND_NS=1e6,
+            PATIENCE_NS=8e6,
+        ),
+    ):
         yield
 
 
@@ -175,7 +185,7 @@ def check_moves(seed):
 
 
 def check_auto(seed):
-    with only(finishers.FINISHERS[seed % 3]):
+    with only(BOUNDING_METHODS[seed % len(BOUNDING_METHODS)]):
         return solved(*frustrated(seed), "auto", seed=seed, max_iterations=60)
 
 
@@ -190,7 +200,7 @@ CHECKS = {
     "lp": lambda seed: solved(*frustrated(seed), "ilp", relaxed=True),
     "maxsat": lambda seed: solved(*frustrated(seed), "maxsat", max_iterations=10),
     "structures": lambda seed: solved(*(submodular, multicut)[seed % 2](seed), "auto", exact=True),
-    "finishers": check_auto,
+    "bounding methods": check_auto,
     "auto": lambda seed: solved(*frustrated(seed), "auto", exact=True),
 }
 

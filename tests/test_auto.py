@@ -7,7 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mapinterop as mi
-from mapinterop_solvers._auto import tuning
+from mapinterop_solvers._auto import schedule
+from mapinterop_solvers._auto.methods.components import EasyComponents
 from mapinterop_solvers._exact.branch_and_bound import BranchAndBound
 from mapinterop_solvers._exact.buckets import Buckets
 from mapinterop_solvers._exact.neighbourhoods import Neighbourhoods, around
@@ -16,7 +17,7 @@ from mapinterop_solvers._models.budget import TableBudget
 from mapinterop_solvers._models.components import Components
 from mapinterop_solvers._models.tabular import factor_costs, make_tabular
 from mapinterop_solvers._moves.annealer import Annealer
-from mapinterop_solvers._presolve.reduced import Reduced
+from mapinterop_solvers._presolve.reduced import ReducedModel
 from truth import assert_sound, load_reference, needs_public_data, random_model, references
 
 
@@ -54,7 +55,7 @@ def test_each_reduction_keeps_an_optimum(stage):
     for seed, plain in hard_models(600):
         rng = np.random.default_rng(seed)
         best = np.unravel_index(np.argsort(plain.energies(), axis=None)[: 1 + seed % 4][-1], plain.counts)
-        reduced = Reduced(as_tabular(plain), np.array(best))
+        reduced = ReducedModel(as_tabular(plain), np.array(best))
         if stage == "low degrees":
             reduced.eliminate_low_degrees(rng)
         else:
@@ -109,15 +110,17 @@ def skipped(*_, **__):
 
 @pytest.mark.parametrize("without", ["nothing", "presolve", "elimination", "presolve and elimination", "tables"])
 def test_auto_against_brute_force(monkeypatch, without):
+    if without != "nothing":
+        monkeypatch.setattr(EasyComponents, "run", skipped)
     if "presolve" in without:
-        monkeypatch.setattr(Reduced, "presolve", skipped)
+        monkeypatch.setattr(ReducedModel, "presolve", skipped)
     if "elimination" in without:
         monkeypatch.setattr("mapinterop_solvers._exact.proof.elimination_work", lambda *_: 1e12)
         monkeypatch.setattr("mapinterop_solvers._exact.proof.largest_table", lambda *_: 4.0)
-        monkeypatch.setattr(tuning, "FIRST_ROUND", 2e6)
+        monkeypatch.setattr(schedule, "FIRST_ROUND_NS", 2e6)
     if without == "tables":
         monkeypatch.setattr(TableBudget, "allows_tabular", lambda *_: False)
-        monkeypatch.setattr(tuning, "PATIENCE", 0)
+        monkeypatch.setattr(schedule, "PATIENCE_NS", 0)
     for seed, plain in hard_models({"nothing": 400, "tables": 30}.get(without, 150), first=5000):
         evidence = {0: 0} if seed % 5 == 0 else None
         result = mi.solve(plain.graph(), evidence=evidence, seed=seed, threads=1 + seed % 2)
@@ -185,8 +188,10 @@ def test_auto_repeats_exactly_and_beats_rounding(frustrated, monkeypatch):
     assert first.energy < mi.solve(frustrated, "trws", max_iterations=100).energy
     for limit in (0, 0.05, 0.3):
         assert mi.solve(frustrated, time_limit=limit).status == "time_limit"
-    monkeypatch.setattr(tuning, "PATIENCE", 4e7)
-    assert mi.solve(frustrated).status == "converged"
+    monkeypatch.setattr(schedule, "PATIENCE_NS", 4e7)
+    stalled = mi.solve(frustrated)
+    assert stalled.status == "converged"
+    assert mi.solve(frustrated, until_proved=True, max_iterations=stalled.iterations + 5).status == "iteration_limit"
 
 
 @needs_public_data

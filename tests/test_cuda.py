@@ -21,7 +21,7 @@ import emulator
 import mapinterop as mi
 from _mapinterop_runtime import clock
 from mapinterop.plugin import Settings
-from mapinterop_solvers._auto import tuning
+from mapinterop_solvers._auto import dual, structure
 from mapinterop_solvers._cuda import device, engines, program
 from mapinterop_solvers._dual import ascent
 from truth import ROOT, Plain, assert_sound, random_model
@@ -159,8 +159,10 @@ def test_auto_takes_matchings_where_wavefronts_are_narrow(emulated, short_slices
 
 
 def test_auto_holds_one_engine_at_a_time(emulated, short_slices, monkeypatch):
-    for name, value in {"WIDE_WAVEFRONT": 0, "DENSE_DEGREE": 99, "TRWS_PATIENCE": 0, "WINDOW": 1, "SLOW": 9}.items():
-        monkeypatch.setattr(tuning, name, value)
+    monkeypatch.setattr(structure, "_DENSE_DEGREE", 99)
+    constants = {"_WIDE_WAVEFRONT_EDGES": 0, "_TRWS_ITERATIONS": 0, "WINDOW_ITERATIONS": 1, "_SLOW_PROGRESS": 9}
+    for name, value in constants.items():
+        monkeypatch.setattr(dual, name, value)
     held, start = [], engines._DeviceEngine.__init__
     monkeypatch.setattr(engines._DeviceEngine, "__init__", lambda *a: held.append(emulator.memory.used) or start(*a))
     gc.collect()

@@ -18,7 +18,7 @@ from mapinterop_solvers._models.packed import QUADRATIC_DISTANCE
 from mapinterop_solvers._models.problem import Problem
 from mapinterop_solvers._models.tabular import factor_costs, has_formulas, least_degree, tabular_of, tabulated
 from mapinterop_solvers._moves.annealer import Annealer
-from mapinterop_solvers._presolve.reduced import Reduced
+from mapinterop_solvers._presolve.reduced import ReducedModel
 from rules import Reparametrised
 from truth import SOLVERS, Plain, assert_sound, awkward, seeds, varied_model
 
@@ -91,7 +91,7 @@ def test_presolve_and_annealing_keep_formulas_and_an_optimum():
         problem = Problem(model.arrays)
         if plain.optimum() == np.inf:
             continue
-        reduced = Reduced(tabular_of(problem.lowered()), np.zeros(len(plain.counts), np.int64))
+        reduced = ReducedModel(tabular_of(problem.lowered()), np.zeros(len(plain.counts), np.int64))
         list(reduced.presolve(rng))
         labelings = (
             np.indices(reduced.model.labels).reshape(len(reduced.labeling), -1).T
@@ -115,8 +115,9 @@ def test_autos_moves_see_the_formulas_after_the_core_has_become_tables():
     stages = set()
     while not (solver.proved or solver.converged):
         solver.step()
-        if solver._shared.core is not None:
-            stages.add((has_formulas(solver._shared.searched.model), has_formulas(solver._shared.core.model)))
+        reductions = solver.context.reductions
+        if reductions.current is not None:
+            stages.add((has_formulas(reductions.searched.model), has_formulas(reductions.current.model)))
     solver.close()
     assert stages == {(True, True), (True, False)}
 

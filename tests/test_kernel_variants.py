@@ -16,9 +16,9 @@ from _mapinterop_runtime.compiler import compile_variant
 from _mapinterop_runtime.kernels import Kernel
 from _mapinterop_runtime.signatures import Group, signature_of
 from _mapinterop_runtime.targets import Target
-from mapinterop_solvers._auto import tuning
+from mapinterop_solvers._auto import schedule
 from mapinterop_solvers._dual import agenda
-from truth import BUILT_IN_SOLVERS, ROOT, SOLVERS, awkward, chain_with_a_knot, near_potts_grid
+from truth import BUILT_IN_SOLVERS, ROOT, SOLVERS, awkward, chain_with_a_knot, components, near_potts_grid
 
 # The last variant has the widest vectors and all kinds of factors.
 WIDEST = list({variant.kernel: variant for variant in catalogue()}.values())
@@ -72,13 +72,15 @@ def test_every_solver_and_kind_of_model_calls_just_the_listed_variants(monkeypat
     for dtype in precisions:
         mi.solve(chain_with_a_knot(1), "mplp++", dtype=dtype, max_iterations=20)
         mi.solve(near_potts_grid(15), "trws", dtype=dtype, max_iterations=3)
-    monkeypatch.setattr(tuning, "FIRST_ROUND", 2e6)
+    monkeypatch.setattr(schedule, "FIRST_ROUND_NS", 2e6)
     rng, frustrated = np.random.default_rng(0), mi.FactorGraph([3] * 30)
     frustrated.add_factors(np.column_stack(np.triu_indices(30, 1)), rng.normal(size=(435, 3, 3)))
     mi.solve(frustrated, max_iterations=60)
     binary = mi.FactorGraph([2] * 60)
     binary.add_factors(np.column_stack(np.triu_indices(60, 1)), rng.normal(size=(1770, 2, 2)))
     mi.solve(binary, max_iterations=30)
+    mi.solve(components.tiny_components(count=5).model)
+    mi.solve(mi.generate.grid(1, 5, 3))
     for seed in range(5):
         forced.CHECKS["multicut"](seed)
     with pytest.warns(mi.MapinteropWarning):

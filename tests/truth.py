@@ -33,6 +33,7 @@ def _generators(name):
 
 
 awkward = _generators("awkward")
+components = _generators("components")
 hazards = _generators("hazards")
 
 needs_public_data = pytest.mark.skipif(

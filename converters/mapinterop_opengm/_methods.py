@@ -14,7 +14,6 @@ from mapinterop_opengm import _model_classes as classes
 from mapinterop_opengm._runs import Plan, Run
 
 _CLOSED_GAP = 1e-10  # OpenGM goes on until value and bound agree in all the digits that it prints, and more
-_NO_LIMIT = 1e9  # seconds; with a limit, `auto` goes on to a proof
 _BOUND_ITERATIONS = 100
 _COLDEST = 1e-300
 _PLAIN_STEPS = 10  # that the solver soft needs before and after it cools
@@ -67,7 +66,7 @@ def belief_propagation(
 
 
 def exact(seconds: float = math.inf, gap: float = 0.0, absolute_gap: float = 0.0) -> Plan:
-    options = {"time_limit": min(seconds, _NO_LIMIT), **({"target_gap": gap} if gap else {})}
+    options = {"time_limit": seconds, "until_proved": True, **({"target_gap": gap} if gap else {})}
     return Plan([Run("auto", options, gap=absolute_gap or -math.inf)])
 
 
@@ -75,7 +74,7 @@ def ranked(count: int) -> Plan:
     """List the best labelings, with a proof."""
     if count < 1:
         raise OptionError(f"numberOfOpt must be at least 1, not {count}")
-    return exact() if count == 1 else Plan([Run("kbest", {"k": count, "time_limit": _NO_LIMIT})])
+    return exact() if count == 1 else Plan([Run("kbest", {"k": count, "until_proved": True})])
 
 
 def smoothed(model: FactorGraph, steps: int, **rules: Any) -> Plan:

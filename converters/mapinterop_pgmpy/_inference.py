@@ -166,11 +166,10 @@ class MAPInference(pgmpy("inference").Inference):  # type: ignore[misc]
             return self._queries.answer(
                 observed, minimised, labelings, unaries, self._solver, **self._options | options
             )
-        except mi.OptionError as error:
-            if "(marginal MAP)" in str(error):
-                error.args = (
-                    f"{error}; or pass joint=True for these variables' states in the joint MAP, which can differ",
-                )
+        except mi.MemoryLimitError as error:
+            if len({*observed, *minimised}) < self._count:
+                advice = "or pass joint=True for these variables' states in the joint MAP, which can differ"
+                error.args = (f"{error}; {advice}",)
             raise
 
     def _report(self, answers: Answers, index: Any) -> None:

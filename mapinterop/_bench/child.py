@@ -28,7 +28,9 @@ _CURVE_POINTS = 200
 
 def main(folder: Path, job: Job) -> None:
     threading.Thread(target=_end_with_parent, daemon=True).start()
-    logging.getLogger("mapinterop").addHandler(logging.FileHandler(folder / COMPILING, delay=True))
+    compiling = logging.FileHandler(folder / COMPILING, delay=True)
+    compiling.setLevel(logging.WARNING)  # Lines of a solver's log have a lower level.
+    logging.getLogger("mapinterop").addHandler(compiling)
     try:
         model = mi.read(job.model, **accepted_options(job.model, job.reading))
         row = _solved(model, job, folder) if job.outside is None else _taken_in(model, job.outside)

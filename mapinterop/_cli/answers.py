@@ -35,6 +35,15 @@ def show_row(source: str, width: int, model: mi.FactorGraph, result: mi.Result, 
         )
 
 
+def show_statistics(result: mi.Result) -> None:
+    """Print a table of the methods' times and gains. It belongs to the log, and so goes to stderr."""
+    note(f"\n{'method':<18} {'seconds':>8} {'calls':>7} {'energy gain':>12} {'bound gain':>12}")
+    for name, method in result.statistics.items():
+        gains = f"{method.energy_gain:>12.6g} {method.bound_gain:>12.6g}"
+        note(f"{name:<18} {method.seconds:>8.3f} {method.calls:>7} {gains}")
+    note("")
+
+
 def _described(model: mi.FactorGraph, result: mi.Result, labeling: Any, whole: bool) -> dict[str, Any]:
     labels = labeling.tolist()
     if not whole and len(labels) > _LABELS_SHOWN:
@@ -71,6 +80,10 @@ def _facts(model: mi.FactorGraph, result: mi.Result, whole: bool) -> dict[str, A
         **({} if result.query is None else {"query": result.query.tolist()}),
         **_described(model, result, result.labeling, whole),
     }
+    if whole:
+        facts["found_by"] = result.found_by
+        facts["proved_by"] = result.proved_by
+        facts["statistics"] = {name: vars(method) for name, method in result.statistics.items()}
     if (ranking := result.ranking) is not None:
         facts |= {"list_proved": ranking.proved, "bound_on_others": ranking.bound}
         facts |= {"best": _ranked(model, result, whole)} if whole else {}

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import click
 
 import mapinterop as mi
-from mapinterop._cli.answers import show_alone, show_row
+from mapinterop._cli.answers import show_alone, show_row, show_statistics
 from mapinterop._cli.evidence import evidence_for, files_among, query_for
 from mapinterop._cli.options import (
     given,
@@ -55,6 +55,7 @@ from mapinterop._solver import DEFAULT_TOLERANCE
 @click.option("-o", "--output", metavar="FILE", help="Write the result: .MPE or .MMAP for UAI, .h5 or .txt for OpenGM.")
 @output_options
 @json_option
+@click.option("-v", "--verbose", is_flag=True, help="Log a line for each event, and show where the time went.")
 @click.option("-q", "--quiet", is_flag=True, help="Show no progress.")
 def solve(
     sources: tuple[str, ...],
@@ -71,6 +72,7 @@ def solve(
     output: str | None,
     writing: tuple[str, ...],
     as_json: bool,
+    verbose: bool,
     quiet: bool,
     **settings: Any,
 ) -> None:
@@ -101,12 +103,20 @@ def solve(
         model = load(task.source)
         evidence = evidence_for(model, task.observations, evidence_options) or None
         labeling = None if task.start is None else mi.read_labeling(task.start, model)
-        with nullcontext() if quiet else progress_display(settings["max_iterations"]) as callback:
-            keywords = {"evidence": evidence, "callback": callback, **settings, **own_options}
+        with nullcontext() if quiet or verbose else progress_display(settings["max_iterations"]) as callback:
+            keywords = {
+                "evidence": evidence,
+                "callback": callback,
+                "verbose": verbose or None,
+                **settings,
+                **own_options,
+            }
             if task.query is None:
                 result = mi.solve(model, solver, start=labeling, **keywords)
             else:
                 result = mi.marginal_map(model, query_for(model, task.query), solver, **keywords | given(memory=memory))
+        if verbose:
+            show_statistics(result)
         # Printed first, so that a file that cannot be written does not cost the answer.
         if is_batch:
             show_row(task.source, max(map(len, sources)), model, result, as_json)

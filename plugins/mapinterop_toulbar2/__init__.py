@@ -36,7 +36,7 @@ class Toulbar2(Solver):
         return None if found else "pytoulbar2 is not installed; install mapinterop with the extra [toulbar2]"
 
     @classmethod
-    def _takes_many_labels(cls, model: mi.FactorGraph) -> bool:
+    def takes_many_labels(cls, model: mi.FactorGraph) -> bool:
         return False
 
     def __init__(self, model: mi.FactorGraph, settings: Settings) -> None:

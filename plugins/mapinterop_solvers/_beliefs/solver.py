@@ -97,7 +97,7 @@ class BeliefPropagation(NodeSolver):
 
     def _set_up(self) -> None:
         super()._set_up()
-        self._may_lose_by_state = False
+        self.may_lose_by_state = False
         if self._is_forest:
             self._rounder.reverse_order()
         elif self.incumbent.bound < inf:

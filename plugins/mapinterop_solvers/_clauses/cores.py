@@ -16,7 +16,7 @@ from mapinterop.plugin import Array
 from mapinterop_solvers._clauses.encoding import Encoding
 from mapinterop_solvers._clauses.learning import REFUTED, SATISFIED
 from mapinterop_solvers._clauses.sat import SatSolver
-from mapinterop_solvers._models.standing import Standing
+from mapinterop_solvers._models.model_incumbent import ModelIncumbent
 
 _STRATUM = 0.5  # of the heaviest weight that is not assumed yet, down to which the next round assumes them
 _SHRINKING_TIME, _EXHAUSTING_TIME = 2e6, 1e7  # nanoseconds for one try
@@ -44,7 +44,7 @@ class Counter:
 class CoreSearch:
     """Its generators yield their time in nanoseconds, by estimate."""
 
-    def __init__(self, standing: Standing, guide: Array | None = None) -> None:
+    def __init__(self, standing: ModelIncumbent, guide: Array | None = None) -> None:
         """Until there is a finite labeling, decisions follow the `guide`."""
         guide = guide if standing.energy == inf else None
         self._standing, self._guide, self._sat = standing, guide, SatSolver()

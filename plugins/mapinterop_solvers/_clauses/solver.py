@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from mapinterop_solvers._clauses.cores import CoreSearch
 from mapinterop_solvers._models.budget import CLAUSE_ENTRIES
-from mapinterop_solvers._models.standing import Standing
+from mapinterop_solvers._models.model_incumbent import ModelIncumbent
 from mapinterop_solvers._models.tabular import expanded_sizes
 from mapinterop_solvers._presolve.staged_solver import StagedSolver
 
@@ -16,7 +16,7 @@ class MaxSAT(StagedSolver):
 
     _name = "maxsat"
 
-    def _method(self, standing: Standing) -> Iterator[float]:
+    def _method(self, standing: ModelIncumbent) -> Iterator[float]:
         if expanded_sizes(standing.model).sum() > CLAUSE_ENTRIES:
             self._refuse()
         return CoreSearch(standing).run()

@@ -95,7 +95,7 @@ class _MoveSolver(AnytimeSolver):
     """An iteration tries each move once. It ends when as many in a row as an iteration has have gained nothing."""
 
     _gives_bounds = _needs_packing = False
-    _options_with_labels = ("order", "proposals")
+    options_with_labels = ("order", "proposals")
 
     def __init__(self, model: FactorGraph, settings: Settings, *, one_move: bool = False) -> None:
         """With `one_move`, an iteration is just the next move."""

@@ -11,7 +11,7 @@ from _mapinterop_runtime.kernels import inline, stored_kernel
 from _mapinterop_runtime.pacing import paced
 from _mapinterop_runtime.scalars import greater, lesser
 from _mapinterop_runtime.signatures import Float64s, Int64s
-from mapinterop.plugin import Array
+from mapinterop.plugin import Array, offsets_of
 from mapinterop_solvers._models.tabular import TabularModel
 from mapinterop_solvers._runtime.heap import ENTRY, Heap, pop, push
 
@@ -38,6 +38,12 @@ class Order(NamedTuple):
     context_at: Int64s
     contexts: Int64s
     entries: Float64s  # of each one's message
+
+    def restricted(self, is_kept: Array) -> Order:
+        """Keep the steps of a mask, which must cover whole connected components."""
+        context_sizes = np.diff(self.context_at)
+        contexts = self.contexts[np.repeat(is_kept, context_sizes)]
+        return Order(self.variables[is_kept], offsets_of(context_sizes[is_kept]), contexts, self.entries[is_kept])
 
 
 class _Graph(NamedTuple):

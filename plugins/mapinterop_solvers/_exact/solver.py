@@ -9,7 +9,7 @@ from typing import NoReturn
 import numpy as np
 
 from _mapinterop_runtime.stopping import checkpoint
-from mapinterop import FactorGraph, OptionError
+from mapinterop import FactorGraph, MemoryLimitError, OptionError
 from mapinterop.plugin import Settings
 from mapinterop_solvers._exact.buckets import Buckets
 from mapinterop_solvers._exact.dead_ends import living_labels
@@ -71,7 +71,7 @@ class Exact(AnytimeSolver):
 
     def _refuse(self) -> NoReturn:
         checkpoint()
-        raise OptionError(
+        raise MemoryLimitError(
             f"exact elimination needs more than {self._entries / 2**17:,.0f} MiB of tables on this model, or more time "
             "to make them; raise the option memory (in bytes), or use the solver auto"
         )

@@ -19,7 +19,7 @@ from mapinterop_solvers._exact.projections import likely_labels, projected_edges
 from mapinterop_solvers._ilp.linear_program import NO_ROWS, LinearProgram, Rows, pivot_time, rows_of
 from mapinterop_solvers._models.formulas import POTTS
 from mapinterop_solvers._models.indices import cheapest_of_each
-from mapinterop_solvers._models.standing import Standing
+from mapinterop_solvers._models.model_incumbent import ModelIncumbent
 from mapinterop_solvers._models.tabular import TabularModel, arrays_of, expanded_sizes
 
 _DEPTH = 0.02  # by which a cut must be broken
@@ -58,7 +58,7 @@ def solving_time(model: TabularModel) -> float:
 class LocalPolytope:
     rounded_shares: Array | None = None  # of each label, in the last solution that was rounded
 
-    def __init__(self, standing: Standing, rng: np.random.Generator) -> None:
+    def __init__(self, standing: ModelIncumbent, rng: np.random.Generator) -> None:
         self._standing, self._model, self._rng = standing, standing.model, rng
         model = self._model
         has_column = np.ones(model.label_at[-1], bool)

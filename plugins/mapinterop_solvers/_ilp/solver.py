@@ -11,8 +11,8 @@ from mapinterop.plugin import Array, Settings
 from mapinterop_solvers._ilp.branch_and_cut import BranchAndCut
 from mapinterop_solvers._ilp.local_polytope import LocalPolytope, entries_of
 from mapinterop_solvers._models.budget import PROGRAM_ENTRIES
+from mapinterop_solvers._models.model_incumbent import ModelIncumbent
 from mapinterop_solvers._models.restriction import Restriction
-from mapinterop_solvers._models.standing import Standing
 from mapinterop_solvers._presolve.staged_solver import StagedSolver
 
 
@@ -28,7 +28,7 @@ class ILP(StagedSolver):
         self._is_relaxed = relaxed
         super().__init__(model, settings)
 
-    def _method(self, standing: Standing) -> Iterator[float]:
+    def _method(self, standing: ModelIncumbent) -> Iterator[float]:
         if entries_of(standing.model) > PROGRAM_ENTRIES:
             self._refuse()
         self._polytope = LocalPolytope(standing, np.random.default_rng(self.settings.seed))

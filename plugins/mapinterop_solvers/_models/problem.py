@@ -20,7 +20,8 @@ from mapinterop_solvers._models.units import Units, offsets_dominate, rescaled, 
 class Problem:
     """`units` leads from this problem's energies back to those of the factors as they were given."""
 
-    def __init__(self, given: FactorArrays, threads: int = 1) -> None:
+    def __init__(self, given: FactorArrays, threads: int = 1, keeps_units: bool = False) -> None:
+        """A part of another problem `keeps_units`, so that its energies add up to that one's."""
         self.arrays, constant = without_constants(given)
         self.energy = Energy(self.arrays)
         self.scale, least, self.fingerprints = measure(self.arrays, self.energy, threads)
@@ -28,7 +29,7 @@ class Problem:
         self.is_infeasible = constant == math.inf or bool(least.max(initial=0) == math.inf)
         unit, stored = unit_for(self.scale), len(given.values) + len(given.values32)
         shifts = offsets_dominate(self.scale, len(least)) and TableBudget.for_model(given).allows(stored)
-        if (unit != 1 or shifts) and not self.is_infeasible:
+        if (unit != 1 or shifts) and not (self.is_infeasible or keeps_units):
             self.arrays, offset = rescaled(self.arrays, least, unit)
             self.energy = Energy(self.arrays)
             self.scale, _, self.fingerprints = measure(self.arrays, self.energy, threads)

@@ -18,7 +18,7 @@ from mapinterop_solvers._moves.annealer import Annealer
 from mapinterop_solvers._moves.flips import CONFLICT, SCOPES, Flipper
 from mapinterop_solvers._primal.anytime import AnytimeSolver
 from mapinterop_solvers._primal.formula_search import FormulaSearch
-from mapinterop_solvers._primal.slices import STEP, Phase, advance
+from mapinterop_solvers._primal.slices import STEP_NS, Work, advance
 
 _PATIENCE = 5  # iterations without a gain
 _HEAT = 2.0  # the first temperature, in what it typically costs to change a label
@@ -48,7 +48,7 @@ class _LocalSearch(AnytimeSolver):
         if self._formulas is None:
             self._search()
         else:
-            self.converged = advance(self._formulas, STEP) < STEP
+            self.converged = advance(self._formulas, STEP_NS) < STEP_NS
 
     def _search(self) -> None:
         before, labeling = self.incumbent.energy, self.incumbent.labeling.copy()
@@ -59,7 +59,7 @@ class _LocalSearch(AnytimeSolver):
         self._failures = 0 if self.incumbent.energy < before else self._failures + 1
         self.converged = self._failures >= _PATIENCE and self.settings.tolerance > 0
 
-    def _improve(self, labeling: Array) -> Phase:
+    def _improve(self, labeling: Array) -> Work:
         raise NotImplementedError
 
 
@@ -128,11 +128,11 @@ class SimulatedAnnealing(_LocalSearch):
         self._sweeps, self._temperatures = min(at_least_one("sweeps", sweeps), _LONGEST_RUN), (hottest, coldest)
         super().__init__(model, settings)
 
-    def _improve(self, labeling: Array) -> Phase:
+    def _improve(self, labeling: Array) -> Work:
         annealer = Annealer(self._model, labeling)
         hottest, coldest = (given and given / self._units.unit for given in self._temperatures)
         annealer.begin(labeling, hottest or _HEAT * annealer.scale, self._sweeps, self._rng, coldest=coldest)
-        while (found := annealer.advance(STEP)) is None:
+        while (found := annealer.advance(STEP_NS)) is None:
             yield annealer.last_time
         labeling[:] = found
 
@@ -148,5 +148,5 @@ class NeighbourhoodSearch(_LocalSearch):
         checkpoint()
         raise OptionError("this model's tables are too large for solver lns; use the solver expansion or auto")
 
-    def _improve(self, labeling: Array) -> Phase:
+    def _improve(self, labeling: Array) -> Work:
         return self._neighbourhoods.improve(labeling, _TABLE_ENTRIES)

@@ -14,7 +14,7 @@ from mapinterop_solvers._models.incumbent import Incumbent
 from mapinterop_solvers._multicut.cutting_planes import MulticutSearch
 from mapinterop_solvers._multicut.graph import CutGraph, NotAMulticut, cut_graph, labeling_of
 from mapinterop_solvers._primal.anytime import AnytimeSolver
-from mapinterop_solvers._primal.slices import STEP, advance
+from mapinterop_solvers._primal.slices import STEP_NS, advance
 
 
 def solve_multicut(
@@ -58,7 +58,7 @@ class Multicut(AnytimeSolver):
     _needs_packing = False
 
     @classmethod
-    def _takes_many_labels(cls, model: FactorGraph) -> bool:
+    def takes_many_labels(cls, model: FactorGraph) -> bool:
         return True
 
     def __init__(self, model: FactorGraph, settings: Settings, *, until: str = "proof") -> None:
@@ -79,4 +79,4 @@ class Multicut(AnytimeSolver):
         self.incumbent.offer(self.incumbent.labeling)
 
     def _step(self) -> None:
-        self.converged = advance(self._work, STEP) < STEP
+        self.converged = advance(self._work, STEP_NS) < STEP_NS

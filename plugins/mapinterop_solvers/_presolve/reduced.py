@@ -29,7 +29,7 @@ class Reduction(Protocol):
     def project(self, labeling: Array) -> Array: ...
 
 
-class Reduced:
+class ReducedModel:
     """The current model, the best labeling known for it, and the way back to the first.
 
     Its energies may differ from the first model's by `error`, which must be taken off any bound that comes from it.
@@ -67,8 +67,8 @@ class Reduced:
             self.error += step.error
         self._components, self._is_compact = None, isinstance(step, Restriction)
 
-    def __copy__(self) -> Reduced:
-        twin = Reduced(self.model, self.labeling)
+    def __copy__(self) -> ReducedModel:
+        twin = ReducedModel(self.model, self.labeling)
         twin._is_compact, twin._steps = self._is_compact, list(self._steps)
         twin.error = self.error
         return twin

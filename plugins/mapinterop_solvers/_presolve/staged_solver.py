@@ -15,13 +15,13 @@ from mapinterop import OptionError
 from mapinterop_solvers._exact.neighbourhoods import neighbourhoods_for
 from mapinterop_solvers._models.budget import TableBudget
 from mapinterop_solvers._models.lowering import lower
+from mapinterop_solvers._models.model_incumbent import ModelIncumbent
 from mapinterop_solvers._models.restriction import can_restrict
-from mapinterop_solvers._models.standing import Standing
 from mapinterop_solvers._models.tabular import fits_tabular, tabular_of
-from mapinterop_solvers._presolve.reduced import Reduced
+from mapinterop_solvers._presolve.reduced import ReducedModel
 from mapinterop_solvers._primal.anytime import AnytimeSolver
 from mapinterop_solvers._primal.first_labeling import first_labeling
-from mapinterop_solvers._primal.slices import STEP
+from mapinterop_solvers._primal.slices import STEP_NS
 
 _POLISHING_SHARE, _POLISHING_ENTRIES = 0.15, 2**10
 
@@ -31,7 +31,7 @@ class StagedSolver(AnytimeSolver):
     _name: ClassVar[str]
 
     @abstractmethod
-    def _method(self, standing: Standing) -> Iterator[float]:
+    def _method(self, standing: ModelIncumbent) -> Iterator[float]:
         """It yields its time in nanoseconds, by estimate, and ends when it can do no more."""
 
     def _set_up(self) -> None:
@@ -40,13 +40,13 @@ class StagedSolver(AnytimeSolver):
         lowered = lower(self.problem.arrays, TableBudget.for_model(self.problem.arrays), warns=False)
         if not fits_tabular(lowered):
             self._refuse()
-        self._stage = stage = Reduced(tabular_of(lowered), self.incumbent.labeling)
+        self._stage = stage = ReducedModel(tabular_of(lowered), self.incumbent.labeling)
         if can_restrict(stage.model):
             stage.remove_dead_ends(dominance=False)
         if stage.is_infeasible:
             self.incumbent.raise_bound(inf)
             return
-        self._standing = Standing(stage.model, stage.labeling)
+        self._standing = ModelIncumbent(stage.model, stage.labeling)
         self._work = self._polishing(self._method(self._standing), lowered.budget)
 
     def _polishing(self, work: Iterator[float], tables: TableBudget) -> Iterator[float]:
@@ -58,7 +58,7 @@ class StagedSolver(AnytimeSolver):
         for time in work:
             yield time
             credit += _POLISHING_SHARE * time
-            if credit > STEP / 4 and standing.hint is not None and not standing.is_settled and (near := search()):
+            if credit > STEP_NS / 4 and standing.hint is not None and not standing.is_settled and (near := search()):
                 for time in near.improve(labeling := standing.hint.copy(), _POLISHING_ENTRIES):
                     credit -= time
                     yield time
@@ -72,7 +72,7 @@ class StagedSolver(AnytimeSolver):
     def _step(self) -> None:
         standing, spent = self._standing, 0.0
         try:
-            while spent < STEP and not self.converged:
+            while spent < STEP_NS and not self.converged:
                 checkpoint()
                 standing.margin = self.margin()
                 time = next(self._work, None)

@@ -10,7 +10,7 @@ from typing import ClassVar
 from _mapinterop_runtime.precision import GENEROUS_ERROR
 from _mapinterop_runtime.stopping import Stopped, checkpoint
 from mapinterop import FactorGraph
-from mapinterop.plugin import Array, Settings, Solver
+from mapinterop.plugin import Array, EnergyLimit, Settings, Solver, gap_allowance
 from mapinterop_solvers._models.incumbent import Incumbent
 from mapinterop_solvers._models.problem import Problem
 from mapinterop_solvers._models.units import Units
@@ -26,12 +26,12 @@ class AnytimeSolver(Solver):
     place of a model, and then gets reports in that problem's units.
     """
 
-    _stops_in_set_up = True
+    stops_in_set_up = True
     _gives_bounds: ClassVar[bool] = True
     _needs_packing = True  # or another set-up that takes as long
 
     @classmethod
-    def _takes_many_labels(cls, model: FactorGraph) -> bool:
+    def takes_many_labels(cls, model: FactorGraph) -> bool:
         return False
 
     def __init__(self, model: FactorGraph | Problem, settings: Settings) -> None:
@@ -101,7 +101,7 @@ class AnytimeSolver(Solver):
         # Where large costs cancel, another order of summing could alone make the gap look large beside the energy.
         size = self._units.unit * (self.incumbent.summed_size + abs(self._units.offset))
         is_cancelled = OPTIMAL_GAP * max(1.0, abs(self.energy)) < GENEROUS_ERROR * size
-        if is_cancelled and self._is_within(OPTIMAL_GAP) and self._reports_on_model:
+        if is_cancelled and self.is_gap_within(OPTIMAL_GAP) and self._reports_on_model:
             self.energy = self.model.energy(self.labeling)
             self.bound = self.energy - self._units.unit * self.incumbent.gap
 
@@ -111,9 +111,15 @@ class AnytimeSolver(Solver):
 
     @property
     def proved(self) -> bool:
-        if self._reports_on_model:
-            return self._is_decided(self._units.energy(self.incumbent.energy), self._units.bound(self.incumbent.bound))
-        return self.incumbent.bound == math.inf or self._is_within(self.settings.target_gap)
+        """Like the base class's, but from the incumbent, which may have moved on within a step."""
+        return self._is_decided(self.settings.target_gap)
+
+    def _is_decided(self, relative_gap: float) -> bool:
+        """Tell whether the incumbent is within this gap and below any energy limit, or the model is infeasible."""
+        limit, refuting_bound = self.settings.energy_limit if self._reports_on_model else EnergyLimit()
+        if self._units.bound(self.incumbent.bound) >= refuting_bound:
+            return True
+        return self._units.energy(self.incumbent.energy) < limit and self.is_gap_within(relative_gap)
 
     def allowed_gap(self, gap: float) -> float:
         """In the problem's units, for this relative gap. It is 0 while there is no finite labeling."""
@@ -122,25 +128,25 @@ class AnytimeSolver(Solver):
             return 0.0
         given = self._units.energy(energy)
         by_energy = gap * max(1.0, abs(given))
-        limit, refuting_bound = self.settings._energy_limit
+        limit, refuting_bound = self.settings.energy_limit
         if self._reports_on_model and given >= limit:
             by_energy = min(by_energy, given - refuting_bound)  # The bound must show that nothing is below the limit.
-        by_excess = self._allowed_gap(gap, self.incumbent.excess(energy), self.problem.scale.size)
+        by_excess = gap_allowance(gap, self.incumbent.excess(energy), self.problem.scale.size)
         return min(by_energy / self._units.unit, by_excess)
 
     def margin(self) -> float:
         """The gap at which an exact method may stop. It leaves half of what is allowed for rounding."""
         return 0.5 * self.allowed_gap(self.settings.target_gap)
 
-    def _energy_of(self, labeling: Array) -> float:
+    def recomputed_energy(self, labeling: Array) -> float:
         """Where the problem is the model itself, its kernel gives the same number sooner."""
         is_same = self.problem.is_as_given and not self.problem.is_infeasible
         return self.problem.energy(labeling) if is_same else self.model.energy(labeling)
 
-    def _is_within(self, gap: float) -> bool:
+    def is_gap_within(self, gap: float) -> bool:
         return self.incumbent.gap <= self.allowed_gap(gap)
 
-    def _progress(self) -> tuple[float, float]:
+    def bound_progress(self) -> tuple[float, float]:
         return self.incumbent.bound, self.incumbent.size_of(self.incumbent.bound)
 
     def _note_stop(self) -> None:

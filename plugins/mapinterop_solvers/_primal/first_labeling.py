@@ -11,7 +11,7 @@ from _mapinterop_runtime.pacing import paced
 from _mapinterop_runtime.signatures import Float64s, Int32s, Int64s
 from mapinterop.plugin import Array, FactorArrays, offsets_of
 from mapinterop_solvers._models.energy import Factors, cell_of, cost_at, factors_of, summed_unary_tables
-from mapinterop_solvers._models.formulas import TABLE32
+from mapinterop_solvers._models.formulas import CUSTOM, TABLE32, formula_cost
 from mapinterop_solvers._models.incumbent import Incumbent
 from mapinterop_solvers._models.problem import Problem
 
@@ -54,8 +54,10 @@ def first_labeling(problem: Problem, incumbent: Incumbent) -> None:
 
 @inline
 def _cheapest(costs: Array, first: int, labels: int, best: int) -> int:
+    """Find the label of least cost among those from `costs[first]` on. On a tie, `best` stays."""
     for label in range(labels):
-        best = label if costs[first + label] < costs[first + best] else best
+        if costs[first + label] < costs[first + best]:
+            best = label
     return best
 
 
@@ -67,27 +69,53 @@ def _take_cheapest(label_at: Int64s, costs: Float64s, labeling: Int64s) -> None:
 
 @stored_kernel
 def _descend(
-    f: Factors, factors_at: Int64s, factors: Int32s, ceiling: float, costs: Float64s, labeling: Int64s
+    model: Factors, factors_at: Int64s, factors: Int32s, ceiling: float, costs: Float64s, labeling: Int64s
 ) -> None:
-    """First lists each variable's factors. That moves each entry of `factors_at` to where the variable's end."""
-    for factor in range(len(f.kinds)):
-        for slot in range(f.scope_at[factor], f.scope_at[factor + 1]):
-            factors[factors_at[f.variables[slot]]] = factor
-            factors_at[f.variables[slot]] += 1
+    """Give each variable in turn its best label, with the others as they are.
+
+    It first fills `factors` with those of each variable, which moves each entry of `factors_at` to the end of its list.
+    """
+    for factor in range(len(model.kinds)):
+        for slot in range(model.scope_at[factor], model.scope_at[factor + 1]):
+            factors[factors_at[model.variables[slot]]] = factor
+            factors_at[model.variables[slot]] += 1
     work = 0
     for _ in range(_SWEEPS):
         for variable in range(len(labeling)):
-            old, labels = labeling[variable], f.label_counts[variable]
+            labels = model.label_counts[variable]
             for label in range(labels):
                 costs[label] = 0.0
             for k in range(factors_at[variable - 1] if variable else 0, factors_at[variable]):
-                factor = factors[k]
-                order = f.scope_at[factor + 1] - f.scope_at[factor]
-                for label in range(labels if order <= _WIDEST_FORMULA or f.kinds[factor] <= TABLE32 else 0):
-                    labeling[variable] = label
-                    cost = cost_at(f, factor, cell_of(f, factor, labeling))
-                    # Conflicts count as a large cost, so that fewer are better; a unary's, such as evidence, stay.
-                    costs[label] += ceiling if cost == inf and order > 1 else cost
-                labeling[variable] = old
-                work = paced(work + 4 * labels * order)
-            labeling[variable] = _cheapest(costs, 0, labels, old)
+                work = paced(work + _add_costs(model, factors[k], variable, ceiling, labeling, costs))
+            labeling[variable] = _cheapest(costs, 0, labels, labeling[variable])
+
+
+@inline
+def _add_costs(model: Factors, factor: int, variable: int, ceiling: float, labeling: Array, costs: Array) -> int:
+    """Add the factor's cost for each label of the variable, and return the work.
+
+    A conflict counts as the `ceiling`, so that fewer are better. A label that a unary forbids stays forbidden.
+    """
+    slot = model.scope_at[factor]
+    order = model.scope_at[factor + 1] - slot
+    labels = model.label_counts[variable]
+    kind = model.kinds[factor]
+    if order == 1:
+        for label in range(labels):
+            costs[label] += cost_at(model, factor, label if kind <= TABLE32 else 0)
+    elif order == 2 and TABLE32 < kind < CUSTOM:
+        # This is most of an image model, so it has a loop of its own.
+        other_label = labeling[model.variables[slot] + model.variables[slot + 1] - variable]
+        weight = model.values[model.function_at[factor]]
+        other = model.values[model.function_at[factor] + 1]
+        for label in range(labels):
+            cost = formula_cost(kind, weight, other, abs(label - other_label))
+            costs[label] += ceiling if cost == inf else cost
+    elif order <= _WIDEST_FORMULA or kind <= TABLE32:
+        own_label = labeling[variable]
+        for label in range(labels):
+            labeling[variable] = label
+            cost = cost_at(model, factor, cell_of(model, factor, labeling))
+            costs[label] += ceiling if cost == inf else cost
+        labeling[variable] = own_label
+    return 4 * labels * order  # type: ignore[no-any-return]

@@ -7,12 +7,12 @@ from typing import TypeAlias
 
 from _mapinterop_runtime.stopping import checkpoint
 
-Phase: TypeAlias = Iterator[float]
+Work: TypeAlias = Iterator[float]
 
-STEP = 2e7  # of work between two looks at the limits
+STEP_NS = 2e7  # of work between two looks at the limits
 
 
-def advance(phase: Phase, length: float) -> float:
+def advance(phase: Work, length: float) -> float:
     """Run it for about this long, and return for how long it ran. That is less only if it has ended."""
     spent = 0.0
     for time in phase:
@@ -25,7 +25,7 @@ def advance(phase: Phase, length: float) -> float:
 class Resumable:
     """Work that is done in turns. A slice that overruns one turn shortens the next."""
 
-    def __init__(self, work: Phase) -> None:
+    def __init__(self, work: Work) -> None:
         self._work, self._credit, self.has_ended = work, 0.0, False
 
     def run(self, length: float) -> Iterator[float]:

@@ -17,7 +17,7 @@ import numpy as np
 from _mapinterop_runtime.precision import GENEROUS_ERROR, SEARCH_ERROR
 from _mapinterop_runtime.stopping import Stopped, checkpoint
 from mapinterop import FactorGraph, Ranking
-from mapinterop.plugin import Settings
+from mapinterop.plugin import Journal, Settings, has_many_labels
 from mapinterop_solvers._auto.solver import Auto
 from mapinterop_solvers._dual.rules.trws import TRWS
 from mapinterop_solvers._dual.warm_start import messages_to
@@ -30,9 +30,9 @@ from mapinterop_solvers._models.tabular import arrays_of, fits_tabular, numbers_
 from mapinterop_solvers._moves.solvers import at_least_one
 from mapinterop_solvers._multicut.graph import NotAMulticut, Terms, is_multicut, terms_of
 from mapinterop_solvers._presolve.pruning import movable
-from mapinterop_solvers._presolve.reduced import Reduced
+from mapinterop_solvers._presolve.reduced import ReducedModel
 from mapinterop_solvers._primal.anytime import AnytimeSolver
-from mapinterop_solvers._primal.slices import STEP, advance
+from mapinterop_solvers._primal.slices import STEP_NS, advance
 from mapinterop_solvers._ranking.relabelings import relabelings
 from mapinterop_solvers._ranking.shortlist import Shortlist
 from mapinterop_solvers._ranking.walk import Walk
@@ -47,15 +47,17 @@ class KBest(AnytimeSolver):
     """The `k` best labelings, in `Result.ranking`: `auto`, and then a search below the last one's energy."""
 
     judges_progress = True
-    _ends_at_proof = _needs_packing = False
+    ends_at_proof = _needs_packing = False
     _is_complete = False
     _multicut: Terms | None = None  # only for one with very many labels
 
     @classmethod
-    def _takes_many_labels(cls, model: FactorGraph) -> bool:
+    def takes_many_labels(cls, model: FactorGraph) -> bool:
         return is_multicut(model.arrays)
 
-    def __init__(self, model: FactorGraph, settings: Settings, *, k: int = 10) -> None:
+    def __init__(self, model: FactorGraph, settings: Settings, *, k: int = 10, until_proved: bool = False) -> None:
+        """With `until_proved`, it does not give up on a proof of the list, even without a time limit."""
+        self._until_proved = bool(until_proved)
         self._k: int = at_least_one("k", k)
         self._list: Shortlist | None = None
         super().__init__(model, settings)
@@ -67,16 +69,16 @@ class KBest(AnytimeSolver):
         )
         self._error = 0.0  # that moving messages into the costs may have made
         arrays = self.problem.arrays
-        is_whole = self._units.unit == 1 and arrays._has_whole_costs()
+        is_whole = self._units.unit == 1 and arrays.has_whole_costs()
         self._least_step = 1.0 if is_whole else 0.0  # between two energies that differ
-        if self._has_many_labels(arrays.label_counts):
+        if has_many_labels(arrays.label_counts):
             with suppress(NotAMulticut):
                 self._multicut = terms_of(arrays)
         self._work = self._phases(self._list) if self._multicut is None else self._partition(self._list)
 
     def _step(self) -> None:
         assert self._list is not None
-        self.converged = advance(self._work, STEP) < STEP
+        self.converged = advance(self._work, STEP_NS) < STEP_NS
         self._is_complete |= self._has_all(self._list)
         self.converged |= self._is_complete or self.incumbent.bound == inf
 
@@ -127,9 +129,9 @@ class KBest(AnytimeSolver):
         lowered = self.problem.lowered()
         if not fits_tabular(lowered) or (model := tabulated(tabular_of(lowered), lowered.budget)) is None:
             return
-        stage, self._tables = Reduced(model, self.incumbent.labeling), lowered.budget
+        stage, self._tables = ReducedModel(model, self.incumbent.labeling), lowered.budget
         for length in (_FIRST_ROUND * 4**k for k in itertools.count()):
-            if length > _PATIENCE and self.settings.time_limit == inf:
+            if length > _PATIENCE and self.settings.time_limit == inf and not self._until_proved:
                 return
             order = self._order(stage)
             if order is None or not elimination_fits(stage.model, order, length, self._tables):
@@ -147,8 +149,8 @@ class KBest(AnytimeSolver):
     def _find_the_best(self, time_limit: float) -> Iterator[float]:
         """Run `auto`. For a list of one, its proof is the list's, and so must leave no gap but that of rounding."""
         gap = min(self.settings.target_gap, GENEROUS_ERROR) if self._k == 1 else self.settings.target_gap
-        settings = replace(self.settings, time_limit=time_limit, target_gap=gap, state=None)
-        with closing(Auto(self.problem, settings)) as auto:
+        settings = replace(self.settings, time_limit=time_limit, target_gap=gap, state=None, journal=Journal())
+        with closing(Auto(self.problem, settings, until_proved=self._until_proved)) as auto:
             while True:
                 try:
                     auto.step()
@@ -157,18 +159,18 @@ class KBest(AnytimeSolver):
                     self.incumbent.raise_bound(auto.incumbent.bound)
                 if auto.proved or auto.converged or settings.seconds_left <= 0:
                     break
-                yield STEP
+                yield STEP_NS
             auto.finish()
             self.incumbent.offer(auto.incumbent.labeling)
 
-    def _order(self, stage: Reduced) -> Order | None:
+    def _order(self, stage: ReducedModel) -> Order | None:
         model, planner = stage.model, Planner(stage.model)
         everything = np.arange(len(model.labels))
         orders = (planner.order(everything, 2.0**400, STOP, self._rng, MOST_NEIGHBOURS) for _ in range(_ORDERS_TRIED))
         whole = [order for order in orders if len(order.variables) == len(everything)]
         return min(whole, key=lambda order: elimination_work(model, order), default=None)
 
-    def _prune(self, stage: Reduced, ceiling: float, length: float) -> Iterator[float]:
+    def _prune(self, stage: ReducedModel, ceiling: float, length: float) -> Iterator[float]:
         model = stage.model
         if not can_restrict(model):
             return
@@ -199,7 +201,7 @@ class KBest(AnytimeSolver):
         yield 60.0 * len(model.values)
 
     def _search(
-        self, stage: Reduced, order: Order, shortlist: Shortlist, length: float
+        self, stage: ReducedModel, order: Order, shortlist: Shortlist, length: float
     ) -> Generator[float, None, bool]:
         """Says whether it has found all. After exact elimination it always does."""
         model, is_exact = stage.model, elimination_fits(stage.model, order, length, self._tables)
@@ -209,12 +211,12 @@ class KBest(AnytimeSolver):
         buckets = Buckets(model)
         most_entries = inf if is_exact else largest_table(model, order, length, self._tables)
         buckets.begin(order, stage.labeling, most_entries=most_entries)
-        while not buckets.advance(STEP / ENTRY_TIME):
-            yield STEP
+        while not buckets.advance(STEP_NS / ENTRY_TIME):
+            yield STEP_NS
         walk, left = Walk(model, buckets), inf if is_exact else length
         while not walk.has_ended and left > 0:
             ceiling = shortlist.ceiling
-            found = walk.advance(ceiling - self._tie(ceiling) if ceiling < inf else inf, STEP / 2)
+            found = walk.advance(ceiling - self._tie(ceiling) if ceiling < inf else inf, STEP_NS / 2)
             for labeling in found:
                 shortlist.offer(stage.lift(labeling))
             left -= walk.time
@@ -228,7 +230,7 @@ class KBest(AnytimeSolver):
         labelings = shortlist.labelings()
         energies = shortlist.energies()
         if not self.problem.is_as_given:
-            energies = np.array([self._energy_of(labeling) for labeling in labelings], np.float64)
+            energies = np.array([self.recomputed_energy(labeling) for labeling in labelings], np.float64)
         # Of equal energies, the result's own labeling comes first, and the others in the order of their labels.
         as_bytes = [labeling.astype(">i8").tobytes() for labeling in labelings]
         is_other = (labelings != self.labeling).any(axis=1)

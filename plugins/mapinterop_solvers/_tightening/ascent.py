@@ -13,8 +13,8 @@ from _mapinterop_runtime.signatures import Float64s, Int64s
 from mapinterop.plugin import Array
 from mapinterop_solvers._models.budget import CLUSTER_ENTRIES, TableBudget
 from mapinterop_solvers._models.indices import median
+from mapinterop_solvers._models.model_incumbent import ModelIncumbent
 from mapinterop_solvers._models.restriction import Restriction
-from mapinterop_solvers._models.standing import Standing
 from mapinterop_solvers._models.tabular import TabularModel, tabulated
 from mapinterop_solvers._presolve.pruning import NewCosts, reparametrised
 from mapinterop_solvers._tightening.clusters import Clusters
@@ -32,7 +32,7 @@ _SOFT_TIME, _PLAIN_TIME = 20.0, 8.0  # nanoseconds for each entry and link
 class Tightening:
     """For a model whose factors, all as tables, have at most CLUSTER_ENTRIES."""
 
-    def __init__(self, standing: Standing, messages: Array, rng: np.random.Generator) -> None:
+    def __init__(self, standing: ModelIncumbent, messages: Array, rng: np.random.Generator) -> None:
         """Make the regions, with these messages moved into their costs. There is a message for each slot."""
         self._standing = standing
         self._rng = rng

@@ -11,9 +11,9 @@ import numpy as np
 from mapinterop_solvers._dual.rules.trws import TRWS
 from mapinterop_solvers._dual.warm_start import messages_to
 from mapinterop_solvers._models.budget import CLUSTER_ENTRIES
+from mapinterop_solvers._models.model_incumbent import ModelIncumbent
 from mapinterop_solvers._models.packed import DOUBLE
 from mapinterop_solvers._models.problem import Problem
-from mapinterop_solvers._models.standing import Standing
 from mapinterop_solvers._models.tabular import arrays_of, expanded_sizes, numbers_in_problem
 from mapinterop_solvers._presolve.staged_solver import StagedSolver
 from mapinterop_solvers._tightening.ascent import Tightening
@@ -26,12 +26,12 @@ class Tighten(StagedSolver):
 
     _name = "tighten"
 
-    def _method(self, standing: Standing) -> Iterator[float]:
+    def _method(self, standing: ModelIncumbent) -> Iterator[float]:
         if expanded_sizes(standing.model).sum() > CLUSTER_ENTRIES:
             self._refuse()
         return self._ascend(standing)
 
-    def _ascend(self, standing: Standing) -> Iterator[float]:
+    def _ascend(self, standing: ModelIncumbent) -> Iterator[float]:
         """TRW-S comes first, since it solves most of the local polytope many times faster."""
         model = standing.model
         problem = Problem(arrays_of(model))

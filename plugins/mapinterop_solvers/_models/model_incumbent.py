@@ -11,7 +11,7 @@ from mapinterop_solvers._models.components import Components
 from mapinterop_solvers._models.tabular import TabularModel, factor_costs
 
 
-class Standing:
+class ModelIncumbent:
     """A bound within `margin` of the energy needs no more work. `hint` is the last labeling offered, good or not."""
 
     def __init__(self, model: TabularModel, labeling: Array) -> None:

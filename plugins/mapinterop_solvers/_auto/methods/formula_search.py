@@ -1,0 +1,55 @@
+"""Local search for models with custom functions that are too large for tables, which no other method sees."""
+
+from __future__ import annotations
+
+from math import inf
+
+import numpy as np
+
+from mapinterop_solvers._auto.context import Context
+from mapinterop_solvers._auto.method import RegularMethod
+from mapinterop_solvers._auto.schedule import Schedule
+from mapinterop_solvers._models.incumbent import Incumbent
+from mapinterop_solvers._primal.slices import Resumable, Work
+
+# This is the only source of good labelings for such a model, so it gets several rounds for a turn.
+_ROUNDS_PER_TURN = 3
+
+
+class FormulaSearch(RegularMethod):
+    """Iterated local search, with the functions' own `costs`."""
+
+    name = "formula search"
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self._search = Resumable(self._search_for_ever())
+
+    def suits(self) -> bool:
+        return self.context.reductions.has_left_out_factors
+
+    def budget_ns(self, schedule: Schedule) -> float:
+        return 0.0 if schedule.has_had_turn(self) else _ROUNDS_PER_TURN * schedule.round_ns
+
+    def run(self, budget_ns: float) -> Work:
+        return self._search.run(budget_ns)
+
+    def _search_for_ever(self) -> Work:
+        """Search from the best labeling, and then from that with a random share of its labels changed."""
+        from mapinterop_solvers._primal import formula_search
+
+        problem = self.context.problem
+        best = self.context.incumbent
+        rng = self.context.rng
+        label_counts = problem.arrays.label_counts
+        start = best.labeling
+        while True:
+            own = Incumbent(problem)
+            own.offer(start)
+            for slice_ns in formula_search.FormulaSearch(problem, own, rng).run():
+                if own.energy < inf:
+                    best.offer(own.labeling, own.energy)
+                yield slice_ns
+            best.offer(own.labeling, own.energy)
+            is_changed = rng.random(len(label_counts)) < rng.random() ** 2
+            start = np.where(is_changed, rng.integers(label_counts), best.labeling)
