@@ -6,11 +6,12 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from _mapinterop_runtime.arrays import Array as Array
+from _mapinterop_runtime.arrays import offsets_of as offsets_of
 from mapinterop._functions import (
     Function,
     Potts,
@@ -20,8 +21,6 @@ from mapinterop._functions import (
     distance_costs,
     potts_costs,
 )
-
-Array: TypeAlias = NDArray[Any]
 
 _FACTORS_AT_ONCE = 2**18
 _ENTRIES_AT_ONCE = 2**21
@@ -45,13 +44,6 @@ class Batch(NamedTuple):
     scopes: Array
     kind: Kind
     shape: tuple[int, ...]
-
-
-def offsets_of(sizes: Array) -> Array:
-    """Where each of consecutive pieces starts, and where the last one ends."""
-    offsets = np.zeros(len(sizes) + 1, np.int64)
-    np.cumsum(sizes, out=offsets[1:])
-    return offsets
 
 
 def windows(values: Array, size: int) -> Array:

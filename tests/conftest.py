@@ -36,7 +36,7 @@ def only_listed_variants():
     load = Kernel._load
 
     def checked(kernel, signature):
-        if kernel.function.__module__.startswith("mapinterop"):
+        if kernel.function.__module__.startswith(("mapinterop", "_mapinterop")):
             listed = list(map(as_text, listed_variants(kernel.function)))
             assert as_text(signature) in listed, f"the annotations of {kernel.title} do not list this variant"
         return load(kernel, signature)

@@ -76,7 +76,7 @@ def _help(*words):
 
 
 def _is_ours(value):
-    return (getattr(value, "__module__", None) or "").startswith("mapinterop")
+    return (getattr(value, "__module__", None) or "").startswith(("mapinterop", "_mapinterop"))
 
 
 def _described(name, value):

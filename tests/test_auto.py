@@ -7,15 +7,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mapinterop as mi
+from _mapinterop_elimination.buckets import Buckets
+from _mapinterop_elimination.ordering import STOP, Planner
+from _mapinterop_elimination.tabular import make_tabular
 from mapinterop_solvers._auto import schedule
 from mapinterop_solvers._auto.methods.components import EasyComponents
 from mapinterop_solvers._exact.branch_and_bound import BranchAndBound
-from mapinterop_solvers._exact.buckets import Buckets
 from mapinterop_solvers._exact.neighbourhoods import Neighbourhoods, around
-from mapinterop_solvers._exact.ordering import STOP, Planner
 from mapinterop_solvers._models.budget import TableBudget
 from mapinterop_solvers._models.components import Components
-from mapinterop_solvers._models.tabular import factor_costs, make_tabular
+from mapinterop_solvers._models.tabular import factor_costs
 from mapinterop_solvers._moves.annealer import Annealer
 from mapinterop_solvers._presolve.reduced import ReducedModel
 from truth import assert_sound, load_reference, needs_public_data, random_model, references
@@ -80,7 +81,7 @@ def test_mini_buckets_bound_and_branch_and_bound_finishes():
         order, buckets, labeling = eliminated(model, seed, most_entries=4 << seed % 3)
         components = Components(model)
         energies = components.sums(factor_costs(model, labeling))
-        bound = buckets.constants()[0].sum() + energies[-1]
+        bound = buckets.constants().sum() + energies[-1]
         assert bound <= plain.optimum() + 1e-9
         loose += bound < plain.optimum() - 1e-6
         search = BranchAndBound(model, order, buckets, energies[components.of_variable] - 1e-10, memo_bits=seed % 9)

@@ -81,6 +81,7 @@ def test_every_solver_and_kind_of_model_calls_just_the_listed_variants(monkeypat
     mi.solve(binary, max_iterations=30)
     mi.solve(components.tiny_components(count=5).model)
     mi.solve(mi.generate.grid(1, 5, 3))
+    mi.marginal_map(mi.generate.grid(2, 2, 2), [0])
     for seed in range(5):
         forced.CHECKS["multicut"](seed)
     with pytest.warns(mi.MapinteropWarning):
@@ -95,7 +96,9 @@ def test_every_solver_and_kind_of_model_calls_just_the_listed_variants(monkeypat
 
 
 def test_the_list_has_every_kernel_of_the_source():
-    sources = [path for root in ("mapinterop", "converters", "plugins") for path in (ROOT / root).rglob("*.py")]
+    sources = [
+        path for root in ("mapinterop", "converters", "plugins", "runtime") for path in (ROOT / root).rglob("*.py")
+    ]
     names = [
         name for path in sources for name in re.findall(r"@(?:stored|streaming)_kernel\ndef (\w+)", path.read_text())
     ]

@@ -51,7 +51,7 @@ def test_a_release_wheel_has_everything_and_solves_without_numba(tmp_path):
     plugins = {
         f"mapinterop_{name}" for name in ("libdai", "networks", "opengm", "pgmpy", "solvers", "toulbar2", "uai", "wcsp")
     }
-    assert packages == {"mapinterop", "_mapinterop_runtime", *plugins}
+    assert packages == {"mapinterop", "_mapinterop_elimination", "_mapinterop_runtime", *plugins}
     assert {f"{package}/py.typed" for package in packages} | {"mapinterop_solvers/_cuda/edges.cu"} <= set(names)
     assert any(name.endswith("LICENSE") for name in names)
     assert ("-py3-none-" in wheel, wheel.endswith("any.whl")) == (True, False)

@@ -9,8 +9,9 @@ from scipy.special import logsumexp
 
 import mapinterop as mi
 from mapinterop import _queries
+from mapinterop.plugin import Queries
 from mapinterop_solvers._ranking import solver as ranking_solver
-from truth import CASES, TINY, all_energies, random_model, varied_model
+from truth import CASES, TINY, all_energies, components, random_model, varied_model
 
 
 def seeded(seed):
@@ -69,9 +70,9 @@ def test_pruning_and_elimination_agree_on_a_protein(monkeypatch):
 
 def test_a_refusal_names_the_memory_that_is_enough():
     model = mi.generate.grid(6, 6, 4)
-    with pytest.raises(mi.OptionError, match=r"needs about [\d.]+ MiB, and memory is 1 KiB") as error:
+    with pytest.raises(mi.OptionError, match=r"needs about [\d.]+ KiB, and memory is 1 KiB") as error:
         mi.marginal_map(model, [0], memory=1024)
-    needed = float(str(error.value).split("about ")[1].split()[0]) * 2**20
+    needed = float(str(error.value).split("about ")[1].split()[0]) * 2**10
     assert mi.marginal_map(model, [0], memory=1.001 * needed).status == "optimal"
     wide = mi.FactorGraph([2] * 200)
     wide.add_factor(range(200), mi.Potts(-1))
@@ -98,3 +99,28 @@ def test_the_command_line(cli, tmp_path):
         (tmp_path / "q.query").write_text(text)
         assert words in cli("solve", "marginal_map.uai", "--query", "q.query").stderr.partition("q.query: ")[2]
     assert ".MMAP" in cli("solve", "marginal_map.uai", "--query", 0, "-o", "m.h5").stderr
+
+
+@pytest.mark.parametrize("solver", ["auto", "exact"])
+def test_many_rows_with_further_unaries(solver):
+    """Messages that depend on no evidence are computed once, and must be right for every row."""
+    for seed in range(100):
+        model, _, _, rng = seeded(seed)
+        observed, asked, soft = rng.permutation(model.num_variables)[:3].tolist()
+        unaries = [(variable, rng.normal(size=model.label_counts[variable])) for variable in (observed, asked, soft)]
+        labelings = rng.integers(model.label_counts, size=(6, model.num_variables))
+        answers = Queries(model).answer([observed], [asked], labelings, unaries, solver)
+        for variable, costs in unaries:
+            model.add_factor([variable], costs)
+        energies = np.moveaxis(all_energies(model), (observed, asked), (0, 1))
+        summed = -logsumexp(-energies, axis=tuple(range(2, energies.ndim)))[labelings[:, observed]]
+        assert answers.energies == pytest.approx(summed.min(axis=1))
+        assert summed[range(6), labelings[:, asked]] == pytest.approx(summed.min(axis=1))
+
+
+def test_sums_neither_overflow_nor_hold_more_than_their_messages():
+    model, optimum = components.long_chain(steps=1000, labels=200)
+    assert mi.marginal_map(model, [0], memory=2e6).energy < optimum
+    huge = mi.FactorGraph([2, 2])
+    huge.add_factor((0, 1), [[-1e4, -1e4], [1e4, np.inf]])
+    assert mi.marginal_map(huge, [0]).energy == pytest.approx(-1e4 - np.log(2), abs=1e-9)

@@ -158,3 +158,12 @@ def test_a_plugin_keeps_a_suffix_that_has_since_become_ours(monkeypatch, tmp_pat
 def test_files_under_a_suffix_that_has_since_become_ours_still_go_by_content(tmp_path, suffix, format):
     mi.write(mi.generate.grid(2, 2, 3), tmp_path / f"m{suffix}", format=format)
     assert mi.read(tmp_path / f"m{suffix}").label_counts.tolist() == [3] * 4
+
+
+def test_pickled_queries_load_although_their_plans_have_another_form():
+    queries = pickle.loads((DATA / "3ac8370" / "queries.pickle").read_bytes())
+    for loaded in (queries, pickle.loads(pickle.dumps(queries))):
+        labelings = np.array([[0, 0, 0], [1, 0, 0]])
+        energies = loaded.answer([0], [2], labelings).energies
+        assert labelings[:, 2].tolist() == [0, 1]
+        assert np.exp(-energies) == pytest.approx([np.exp([0, -2, -6]).sum(), np.exp([-5, -2, 0]).sum()])

@@ -136,8 +136,8 @@ def test_marginal_map_leaves_to_the_solver_what_its_time_limit_cannot_hold(monke
     monkeypatch.setattr(_queries, "solve", lambda *a, **k: limits.append(k.pop("time_limit")) or solve(*a, **k))
     assert mi.marginal_map(model, range(25), time_limit=100).energy == pytest.approx(optimum)
     assert limits == []
-    assert mi.marginal_map(model, range(25), time_limit=0.01).energy == pytest.approx(optimum)
-    assert limits == [pytest.approx(0.008)]
+    assert mi.marginal_map(model, range(25), time_limit=0.005).energy == pytest.approx(optimum)
+    assert limits == [pytest.approx(0.003)]
 
 
 @pytest.mark.parametrize("solver", ["auto", "mplp++", "trws", "exact"])

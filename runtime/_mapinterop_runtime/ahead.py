@@ -32,7 +32,12 @@ from _mapinterop_runtime.progress import progress_bar
 from _mapinterop_runtime.signatures import Group, listed_variants
 from _mapinterop_runtime.targets import Target, targets_named
 
-_PACKAGES = ("mapinterop_solvers", "mapinterop._numbers")
+_HOMES_OF_KERNELS = (
+    "mapinterop_solvers",
+    "mapinterop._numbers",
+    "_mapinterop_elimination",
+    "_mapinterop_runtime.indices",
+)
 _MOST_WORKERS = 16  # each takes about 400 MB, and more would only wait for the longest kernel
 
 
@@ -56,9 +61,10 @@ class _Job(NamedTuple):
 def catalogue() -> list[Variant]:
     """Every variant of every kernel of ours, in the same order in every process."""
     kernels: dict[Kernel, None] = {}
-    for package in map(importlib.import_module, _PACKAGES):
-        for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
-            members = vars(importlib.import_module(module.name)).values()
+    for home in _HOMES_OF_KERNELS:
+        folders = getattr(importlib.import_module(home), "__path__", [])
+        for name in (home, *(module.name for module in pkgutil.walk_packages(folders, f"{home}."))):
+            members = vars(importlib.import_module(name)).values()
             kernels.update(dict.fromkeys(member for member in members if isinstance(member, Kernel)))
     return [Variant(kernel, *listed) for kernel in kernels for listed in listed_variants(kernel.function).items()]
 

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from _mapinterop_runtime import sources
+from _mapinterop_runtime.debugging import IS_DEBUGGING
 
 
 class _LazyModule:
@@ -108,6 +109,16 @@ class Emitter:
         return (
             self.builder.bitcast(element, ir.VectorType(pointer.type.pointee, lanes).as_pointer()) if lanes else element
         )
+
+    def check_index(self, array: Any, at: Any, may_be_end: bool = False) -> None:
+        """In the debug mode, make the kernel fail unless `at`, which is the second argument, lies within the array."""
+        if not IS_DEBUGGING:
+            return
+        builder = self.builder
+        index = at if at.type == types.intp_t else self.context.cast(builder, at, self.types[1], types.intp)
+        is_outside = builder.icmp_unsigned(">" if may_be_end else ">=", index, builder.extract_value(array, 1))
+        with builder.if_then(is_outside, likely=False):
+            self.context.call_conv.return_exc(builder)
 
     def data(self, array: Any) -> Any:
         return self.builder.extract_value(array, 0)

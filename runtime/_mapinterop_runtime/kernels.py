@@ -14,6 +14,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar, cast
 
 from _mapinterop_runtime import loader, sources, store
+from _mapinterop_runtime.debugging import IS_DEBUGGING
 from _mapinterop_runtime.signatures import Group, as_text, signature_of
 
 Compiled = TypeVar("Compiled", bound=Callable[..., Any])
@@ -58,7 +59,7 @@ class Kernel:
     def symbol(self, signature: Group) -> str:
         """The name of a variant's entry, and of its file."""
         digest = hashlib.sha256(self.ingredients.digest + as_text(signature).encode()).hexdigest()
-        return f"{self.title.replace('.', '_')}_{digest[:24]}"
+        return f"{self.title.replace('.', '_')}_{digest[:24]}{'_checked' if IS_DEBUGGING else ''}"
 
     def _load(self, signature: Group) -> tuple[loader.Entry, tuple[Any, ...]]:
         with _loading:
@@ -73,14 +74,29 @@ class Kernel:
             return variant
 
 
+class _CheckedKernel(Kernel):
+    """A kernel of the debug mode. Its code can only say that it has failed, and this says why."""
+
+    def __call__(self, *arguments: Any) -> Any:
+        try:
+            return super().__call__(*arguments)
+        except RuntimeError as error:
+            if error.args:
+                raise
+            raise IndexError(f"the kernel {self.title} has used an index outside an array") from None
+
+
+_KERNEL = _CheckedKernel if IS_DEBUGGING else Kernel
+
+
 def stored_kernel(function: Compiled) -> Compiled:
     """A function that Python calls. Its loops are short or vectorised by hand, so LLVM does not unroll them."""
-    return cast(Compiled, Kernel(function, optimises_loops=False))
+    return cast(Compiled, _KERNEL(function, optimises_loops=False))
 
 
 def streaming_kernel(function: Compiled) -> Compiled:
     """A `stored_kernel` with long, plain loops, which LLVM may unroll and vectorise."""
-    return cast(Compiled, Kernel(function, optimises_loops=True))
+    return cast(Compiled, _KERNEL(function, optimises_loops=True))
 
 
 def inline(function: Compiled) -> Compiled:

@@ -14,6 +14,7 @@ def _loaded_type(items: Any, _: Any) -> Any:
 
 @intrinsic(_loaded_type, ITEMS, INTEGER, name=operator.getitem)
 def _load(emit: Emitter, items: Any, at: Any) -> Any:
+    emit.check_index(items, at)
     dtype = emit.types[0].dtype
     value = emit.context.data_model_manager[dtype].load_from_data_pointer(
         emit.builder, emit.address(emit.data(items), at)
@@ -23,6 +24,7 @@ def _load(emit: Emitter, items: Any, at: Any) -> Any:
 
 @intrinsic(nothing, ITEMS, INTEGER, (NUMBER, BOOLEAN), name=operator.setitem)
 def _store(emit: Emitter, items: Any, at: Any, value: Any) -> None:
+    emit.check_index(items, at)
     dtype = emit.types[0].dtype
     value = emit.context.cast(emit.builder, value, emit.types[2], dtype)
     emit.context.pack_value(emit.builder, dtype, value, emit.address(emit.data(items), at))
@@ -48,11 +50,11 @@ def _choose(emit: Emitter, comparison: str, *given: Any) -> Any:
 
 
 @intrinsic(_common_type, NUMBER, NUMBER)
-def lesser(emit: Emitter, a: Any, b: Any) -> Any:
-    """One instruction, where numba's `min` looks out for NaN, and compiles anew for each pair of types."""
+def minimum(emit: Emitter, a: Any, b: Any) -> Any:
+    """Take the smaller in one instruction. numba's `min` looks out for NaN, and is compiled for each pair of types."""
     return _choose(emit, "<", a, b)
 
 
 @intrinsic(_common_type, NUMBER, NUMBER)
-def greater(emit: Emitter, a: Any, b: Any) -> Any:
+def maximum(emit: Emitter, a: Any, b: Any) -> Any:
     return _choose(emit, ">", a, b)

@@ -11,6 +11,7 @@ from collections.abc import Generator
 from math import inf
 from typing import TYPE_CHECKING, Any
 
+from _mapinterop_runtime.indices import cheapest_of_each
 from mapinterop.plugin import Array, offsets_of
 from mapinterop_solvers._auto.reductions import moved
 from mapinterop_solvers._auto.structure import Structure
@@ -18,7 +19,6 @@ from mapinterop_solvers._dual.ascent import DualAscent
 from mapinterop_solvers._dual.rules.soft import SoftHandshake
 from mapinterop_solvers._dual.rules.trws import TRWS
 from mapinterop_solvers._dual.warm_start import messages_to
-from mapinterop_solvers._models.indices import cheapest_of_each
 from mapinterop_solvers._models.packed import DOUBLE
 from mapinterop_solvers._models.problem import Problem
 from mapinterop_solvers._models.tabular import arrays_of

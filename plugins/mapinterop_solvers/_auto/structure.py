@@ -11,12 +11,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from _mapinterop_elimination.tabular import TabularModel
+from _mapinterop_runtime.indices import median
 from mapinterop.plugin import Array, FactorArrays, Kind, has_many_labels
 from mapinterop_solvers._models.components import ProblemComponents
 from mapinterop_solvers._models.formulas import TABLE
-from mapinterop_solvers._models.indices import median
 from mapinterop_solvers._models.problem import Problem
-from mapinterop_solvers._models.tabular import TabularModel, expanded_sizes
+from mapinterop_solvers._models.tabular import expanded_sizes
 
 if TYPE_CHECKING:
     from mapinterop_solvers._multicut.graph import CutGraph

@@ -6,6 +6,7 @@ from math import inf
 from typing import Annotated, Any, NamedTuple
 
 from _mapinterop_runtime.kernels import inline, stored_kernel
+from _mapinterop_runtime.scalars import minimum
 from _mapinterop_runtime.signatures import Float64s
 from mapinterop.plugin import Array
 from mapinterop_solvers._models.packed import LINK, NODE, Lanes, Reals
@@ -14,7 +15,6 @@ from mapinterop_solvers._runtime.vectors import (
     Vector,
     convert,
     lowest,
-    minimum,
     padded,
     span,
     splat,

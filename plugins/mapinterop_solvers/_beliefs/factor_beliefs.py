@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
+from _mapinterop_runtime.indices import inverse
 from mapinterop import FactorGraph
 from mapinterop.plugin import Array, offsets_of
 from mapinterop_solvers._dual.warm_start import Messages, factors_by_link
-from mapinterop_solvers._models.indices import inverse
 
 
 class FactorBeliefs:

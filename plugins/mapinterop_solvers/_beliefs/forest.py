@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from _mapinterop_runtime.kernels import stored_kernel
-from _mapinterop_runtime.scalars import greater
+from _mapinterop_runtime.scalars import maximum
 from _mapinterop_runtime.signatures import Int64s
 from mapinterop.plugin import Array
 from mapinterop_solvers._models.components import roots_of
@@ -37,13 +37,13 @@ def _peel(
         leaf = first
         while leaf <= first and degrees[leaf] == 1:
             factor, degrees[leaf] = factors_left[leaf], 0
-            levels[leaf] = greater(levels[leaf], heights[factor])
+            levels[leaf] = maximum(levels[leaf], heights[factor])
             heights[factor], orders[factor] = levels[leaf] + 1, orders[factor] - 1
             variables_left[factor] -= leaf
             if orders[factor] == 1:
                 leaf = variables_left[factor]
                 degrees[leaf], factors_left[leaf] = degrees[leaf] - 1, factors_left[leaf] - factor
-                levels[leaf] = greater(levels[leaf], heights[factor])
+                levels[leaf] = maximum(levels[leaf], heights[factor])
 
 
 def tree_shares(lowered: LoweredModel) -> Array:

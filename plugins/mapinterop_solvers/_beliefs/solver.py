@@ -8,6 +8,7 @@ from numbers import Real
 
 import numpy as np
 
+from _mapinterop_runtime.indices import cheapest_of_each
 from mapinterop import FactorGraph, OptionError
 from mapinterop.plugin import Array, Settings, offsets_of
 from mapinterop_solvers._beliefs.damping import Mixing, mix
@@ -17,7 +18,6 @@ from mapinterop_solvers._beliefs.forest_cover import forest_weights
 from mapinterop_solvers._beliefs.variable_messages import VariableMessages, send_to_factors
 from mapinterop_solvers._dual.node_solver import NodeSolver
 from mapinterop_solvers._dual.warm_start import Messages, factors_by_link, messages_of
-from mapinterop_solvers._models.indices import cheapest_of_each
 from mapinterop_solvers._models.lowered import LoweredModel
 from mapinterop_solvers._models.packed import DOUBLE, aligned_zeros
 from mapinterop_solvers._models.units import LARGEST_COST

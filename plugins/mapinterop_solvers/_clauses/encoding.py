@@ -10,12 +10,13 @@ from math import inf
 
 import numpy as np
 
+from _mapinterop_elimination.tabular import TabularModel
 from _mapinterop_runtime.precision import widened_gap
 from _mapinterop_runtime.stopping import checkpoint
 from mapinterop.plugin import Array, Batch, group_rows
 from mapinterop_solvers._clauses.learning import NONE
 from mapinterop_solvers._clauses.sat import SatSolver
-from mapinterop_solvers._models.tabular import TabularModel, arrays_of
+from mapinterop_solvers._models.tabular import arrays_of
 
 _PAIRWISE_LABELS = 12  # with more, "at most one" takes a chain of new variables
 _WIDEST_SHORTENED = 8  # variables of a factor

@@ -7,9 +7,9 @@ from math import inf
 
 import numpy as np
 
+from _mapinterop_runtime.indices import ragged_range
 from mapinterop.plugin import Array, offsets_of
 from mapinterop_solvers._clauses.learning import FULL, NONE, REFUTED, TALLY, UNDECIDED, VARIABLE, WATCH, Clauses, search
-from mapinterop_solvers._models.indices import ragged_range
 
 _CALL_TIME, _WORK_TIME = 50_000.0, 15.0  # nanoseconds
 _SLICE = 500_000  # of work

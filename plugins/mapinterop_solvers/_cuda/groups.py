@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from _mapinterop_runtime.indices import ragged_range
 from mapinterop.plugin import Array, offsets_of
 from mapinterop_solvers._cuda.program import BLOCK_TEAM, GROUP, THREADS, TILE_WIDTHS
-from mapinterop_solvers._models.indices import ragged_range
 
 SHARED_BYTES = 48 * 1024  # what any GPU gives a block without being asked for more
 WARPS = THREADS // 32

@@ -7,17 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from _mapinterop_runtime.indices import distinct
 from _mapinterop_runtime.kernels import inline, stored_kernel
 from _mapinterop_runtime.pacing import paced
 from _mapinterop_runtime.precision import SUM_ERROR
-from _mapinterop_runtime.scalars import lesser
+from _mapinterop_runtime.scalars import minimum
 from _mapinterop_runtime.signatures import Float64s, Int32s, Int64s
 from _mapinterop_runtime.stopping import checkpoint
 from mapinterop.plugin import Array, FactorArrays, Kind
 from mapinterop_solvers._cuts.quadratic import Quadratic, Terms
 from mapinterop_solvers._models.energy import Factors, factors_of
 from mapinterop_solvers._models.formulas import CUSTOM, TABLE, TABLE32, formula_cost
-from mapinterop_solvers._models.indices import distinct
 
 MOST_CHOOSERS = 6  # in one factor, unless it is an attractive Potts function; the terms double with each
 _LABELS_AT_ONCE = 2**21
@@ -151,16 +151,16 @@ def _add_small_factors(f: Factors, zeros: Int64s, ones: Int64s, cap: float, with
         if u_is_fixed and v_is_fixed and not with_fixed:
             continue
         neither, only_u, only_v, both = _costs(f, factor, u, v, zeros, ones)
-        least = lesser(neither, both)
+        least = minimum(neither, both)
         if u == v or u_is_fixed or v_is_fixed:
-            neither, both = lesser(neither - least, cap), lesser(both - least, cap)
+            neither, both = minimum(neither - least, cap), minimum(both - least, cap)
             sums.linear[v if u_is_fixed else u] += both - neither
             size += neither + both
         else:
-            least = lesser(least, lesser(only_u, only_v))
+            least = minimum(least, minimum(only_u, only_v))
             # With twice the cap where the two differ, a submodular factor stays so.
-            neither, both = lesser(neither - least, cap), lesser(both - least, cap)
-            only_u, only_v = lesser(only_u - least, 2 * cap), lesser(only_v - least, 2 * cap)
+            neither, both = minimum(neither - least, cap), minimum(both - least, cap)
+            only_u, only_v = minimum(only_u - least, 2 * cap), minimum(only_v - least, 2 * cap)
             weight, terms = 0.5 * (only_u + only_v - neither - both), neither + both + only_u + only_v
             sums.linear[u] += 0.5 * (only_u - only_v + both - neither)
             sums.linear[v] += 0.5 * (only_v - only_u + both - neither)

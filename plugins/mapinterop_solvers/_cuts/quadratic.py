@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from _mapinterop_runtime.indices import first_of_equals
 from _mapinterop_runtime.precision import SUM_ERROR
 from mapinterop.plugin import Array
-from mapinterop_solvers._models.indices import first_of_equals
 
 
 class Quadratic(NamedTuple):

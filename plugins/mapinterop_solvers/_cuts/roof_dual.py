@@ -9,7 +9,7 @@ import numpy as np
 
 from _mapinterop_runtime.kernels import stored_kernel
 from _mapinterop_runtime.pacing import paced
-from _mapinterop_runtime.scalars import lesser
+from _mapinterop_runtime.scalars import minimum
 from _mapinterop_runtime.signatures import Int64s
 from mapinterop.plugin import Array
 from mapinterop_solvers._cuts.max_flow import MaxFlow, Network
@@ -83,7 +83,7 @@ def _rank_components(g: Network, ranks: Int64s, lows: Int64s, cursors: Int64s, p
                     path[depth + 1], depth = arc.head, depth + 1
                     continue
                 if arc.residual and ranks[arc.head] > 0:
-                    lows[node] = lesser(lows[node], lows[arc.head])
+                    lows[node] = minimum(lows[node], lows[arc.head])
                 cursors[node] += 1
                 continue
             if lows[node] == ranks[node]:

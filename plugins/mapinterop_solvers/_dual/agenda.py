@@ -13,7 +13,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from _mapinterop_runtime.kernels import inline, stored_kernel
-from _mapinterop_runtime.scalars import lesser
+from _mapinterop_runtime.scalars import minimum
 from _mapinterop_runtime.signatures import Bytes, Float64s, Int32s, Width
 from mapinterop.plugin import Array
 from mapinterop_solvers._dual.factor_kernel import EDGES_AHEAD
@@ -123,7 +123,7 @@ def _find_unsettled(p: _Tables, best: Int32s, is_unsettled: Bytes) -> float:
 @inline
 def _mark_unsettled(p: _Tables, best: Array, is_unsettled: Array) -> None:
     for index in range(len(p.edges)):
-        record, upcoming = p.edges[index], p.edges[lesser(index + 2 * EDGES_AHEAD, len(p.edges) - 1)]
+        record, upcoming = p.edges[index], p.edges[minimum(index + 2 * EDGES_AHEAD, len(p.edges) - 1)]
         if is_unsettled[record.u] & is_unsettled[record.v] & is_unsettled[upcoming.u] & is_unsettled[upcoming.v]:
             continue  # in a frustrated model, that soon holds for nearly all
         edge, to_u = edge_of(p, upcoming), vector_span(p.messages, upcoming.message, p.lanes)

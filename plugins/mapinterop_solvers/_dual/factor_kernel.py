@@ -6,7 +6,7 @@ from math import inf
 from typing import Annotated, Any, NamedTuple
 
 from _mapinterop_runtime.kernels import inline, only_with
-from _mapinterop_runtime.scalars import greater
+from _mapinterop_runtime.scalars import maximum, minimum
 from _mapinterop_runtime.signatures import Bytes, Float64s, Int32s
 from mapinterop.plugin import Array
 from mapinterop_solvers._dual.updates import take_messages_out
@@ -19,7 +19,6 @@ from mapinterop_solvers._runtime.vectors import (
     convert,
     local_vector,
     lowest,
-    minimum,
     padded,
     span,
     splat,
@@ -80,7 +79,7 @@ def _update_edge(
     u_at, v_at, to_v, table = p.nodes[record.u].at, p.nodes[record.v].at, to_u + padded(edge.columns, to_u), edge.table
     u_belief, u_total = span(p.beliefs, u_at, p.lanes), span(totals, u_at, p.lanes)
     v_belief, v_total = span(p.beliefs, v_at, p.lanes), span(totals, v_at, p.lanes)
-    if greater(edge.rows, edge.columns) > width(table) or edge.form != TABLE or temperature > 0:
+    if maximum(edge.rows, edge.columns) > width(table) or edge.form != TABLE or temperature > 0:
         u = End(u_belief, to_u, u_total, u_belief, buffer_of(workspace, 0, table), edge.columns)
         v = End(v_belief, to_v, v_total, v_belief, buffer_of(workspace, 1, table), edge.rows)
         lead = 1 if edge.rows * edge.columns >= _SLOW_TABLE else EDGES_AHEAD // 2

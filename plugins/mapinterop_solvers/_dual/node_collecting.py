@@ -6,6 +6,7 @@ from math import inf
 from typing import Any
 
 from _mapinterop_runtime.kernels import inline, only_with
+from _mapinterop_runtime.scalars import minimum
 from mapinterop.plugin import Array
 from mapinterop_solvers._factors.clique import clique_minima
 from mapinterop_solvers._factors.edge import edge_at, send_to_u, send_to_v
@@ -28,7 +29,6 @@ from mapinterop_solvers._runtime.vectors import (
     Vector,
     convert,
     lowest,
-    minimum,
     prefetch,
     prefetch_lines,
     span,

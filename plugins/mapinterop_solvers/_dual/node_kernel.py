@@ -10,7 +10,7 @@ from __future__ import annotations
 from typing import Annotated
 
 from _mapinterop_runtime.kernels import stored_kernel
-from _mapinterop_runtime.scalars import greater, lesser
+from _mapinterop_runtime.scalars import maximum, minimum
 from _mapinterop_runtime.signatures import Float64s, Int64s
 from mapinterop.plugin import Array
 from mapinterop_solvers._dual.node_collecting import (
@@ -70,7 +70,7 @@ def iterate(
         task = claim(queue, leads)
         if task < 0:
             return
-        for index in range(greater(tasks[task], active[0]), lesser(tasks[task + 1], active[1])):
+        for index in range(maximum(tasks[task], active[0]), minimum(tasks[task + 1], active[1])):
             if index & 1023 == 1023:
                 spend(workspace, _WORK_PER_SEND * (visits[index].end - visits[index - 1023].first))
             visit = visits[index]

@@ -6,13 +6,13 @@ from math import inf
 from typing import Any
 
 from _mapinterop_runtime.kernels import inline
+from _mapinterop_runtime.scalars import minimum
 from mapinterop_solvers._models.packed import Packed
 from mapinterop_solvers._runtime.vectors import (
     Span,
     Vector,
     convert,
     lowest,
-    minimum,
     padded,
     roundoff,
     span,

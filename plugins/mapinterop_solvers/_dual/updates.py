@@ -18,18 +18,9 @@ from math import inf
 from typing import Any
 
 from _mapinterop_runtime.kernels import inline
+from _mapinterop_runtime.scalars import minimum
 from mapinterop_solvers._factors.views import End
-from mapinterop_solvers._runtime.vectors import (
-    Vector,
-    convert,
-    lowest,
-    minimum,
-    prefetch,
-    roundoff,
-    splat,
-    where_finite,
-    width,
-)
+from mapinterop_solvers._runtime.vectors import Vector, convert, lowest, prefetch, roundoff, splat, where_finite, width
 
 _MESSAGES_AHEAD = 256  # entries
 

@@ -6,15 +6,15 @@ from typing import Annotated, NamedTuple, TypeAlias
 
 import numpy as np
 
+from _mapinterop_elimination.tabular import TabularModel
+from _mapinterop_runtime.indices import inverse
 from _mapinterop_runtime.kernels import stored_kernel
-from _mapinterop_runtime.scalars import greater
+from _mapinterop_runtime.scalars import maximum
 from _mapinterop_runtime.signatures import Int32s, Int64s, OneOf
 from _mapinterop_runtime.stopping import checkpoint
 from mapinterop.plugin import Array, offsets_of
-from mapinterop_solvers._models.indices import inverse
 from mapinterop_solvers._models.packed import LINK, NODE, Reals
 from mapinterop_solvers._models.packing import Packing
-from mapinterop_solvers._models.tabular import TabularModel
 
 _LARGEST_SHARE = 2.0**12  # a message of more than so many times the largest cost would take the digits of the rest
 
@@ -163,5 +163,5 @@ def _copy(earlier: _Earlier, wanted: _Wanted, link_of: Int32s, scale: float, mes
                     if abs(message) < np.inf and beliefs[belief + label] < np.inf:
                         messages[target + label] = message
                         beliefs[belief + label] += messages[target + label]
-                        largest = greater(largest, abs(messages[target + label]))
+                        largest = maximum(largest, abs(messages[target + label]))
     return largest

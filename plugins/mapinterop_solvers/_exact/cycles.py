@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from _mapinterop_runtime.heap import ENTRY, Heap, pop, push
+from _mapinterop_runtime.indices import order_by, ragged_range
 from _mapinterop_runtime.kernels import stored_kernel
 from _mapinterop_runtime.pacing import paced
 from _mapinterop_runtime.signatures import Float64s, Int64s
 from mapinterop.plugin import Array, offsets_of
-from mapinterop_solvers._models.indices import order_by, ragged_range
-from mapinterop_solvers._runtime.heap import ENTRY, Heap, pop, push
 
 _HOP = 1e-4  # added to each length, so that of two equal paths the one with fewer edges wins
 _MOST_EDGES = 2**20  # in all paths of one search

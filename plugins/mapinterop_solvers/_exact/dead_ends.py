@@ -7,13 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from _mapinterop_elimination.tabular import TabularModel, cell_of
 from _mapinterop_runtime.kernels import inline, stored_kernel
 from _mapinterop_runtime.pacing import paced
-from _mapinterop_runtime.scalars import greater, lesser
+from _mapinterop_runtime.scalars import maximum, minimum
 from _mapinterop_runtime.signatures import Bools, Float64s, Int64s
 from mapinterop.plugin import Array
 from mapinterop_solvers._models.formulas import LINEAR, POTTS, TABLE
-from mapinterop_solvers._models.tabular import TabularModel, cell_of, table_sizes
+from mapinterop_solvers._models.tabular import table_sizes
 
 _MOST_WORK, _PATIENCE = 150_000_000, 20_000_000  # table entries read: in all, and without a removal
 
@@ -72,7 +73,7 @@ def _remove_labels(model: TabularModel, workspace: _Workspace, labeling: Int64s,
                 return
             for turn in range(labels + 1 if dominance else 0):
                 better = turn - 1 if turn else cheapest
-                if work > lesser(_MOST_WORK, 2 * last_success + _PATIENCE):
+                if work > minimum(_MOST_WORK, 2 * last_success + _PATIENCE):
                     break
                 work, pace = work + (labels >> 2), paced(pace + labels)
                 for label in range(
@@ -115,8 +116,8 @@ def _most_loss(model: TabularModel, factor: int, step: int) -> float:
     )
     if model.kinds[factor] == POTTS:
         return 0.0 if weight == other else abs(weight - other)
-    farthest = greater(model.labels[model.variables[slot]], model.labels[model.variables[slot + 1]])
-    return abs(weight) * lesser(step if model.kinds[factor] == LINEAR else 2 * step * farthest, greater(other, 0.0))  # type: ignore[no-any-return]
+    farthest = maximum(model.labels[model.variables[slot]], model.labels[model.variables[slot + 1]])
+    return abs(weight) * minimum(step if model.kinds[factor] == LINEAR else 2 * step * farthest, maximum(other, 0.0))  # type: ignore[no-any-return]
 
 
 @inline
@@ -183,7 +184,7 @@ def _dominates(model: TabularModel, workspace: _Workspace, variable: int, better
         for cell in range(workspace.offsets_at[k], workspace.offsets_at[k + 1]):
             old = model.values[workspace.offsets[cell] + label * stride]
             if old < inf:
-                least = lesser(old - model.values[workspace.offsets[cell] + better * stride], least)
+                least = minimum(old - model.values[workspace.offsets[cell] + better * stride], least)
         read += 4 + workspace.offsets_at[k + 1] - workspace.offsets_at[k]
         at = workspace.references[k]
         hoped += least - (model.values[at + label * stride] - model.values[at + better * stride])

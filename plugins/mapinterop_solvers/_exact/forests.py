@@ -13,7 +13,7 @@ import numpy as np
 
 from _mapinterop_runtime.kernels import inline, stored_kernel
 from _mapinterop_runtime.pacing import paced
-from _mapinterop_runtime.scalars import lesser
+from _mapinterop_runtime.scalars import minimum
 from _mapinterop_runtime.signatures import Float64s, Int32s, Int64s
 from mapinterop.plugin import Array, FactorArrays, Kind, offsets_of
 from mapinterop_solvers._models.energy import Factors, cell_of, cost_at, factors_of, summed_unary_tables
@@ -152,7 +152,7 @@ def _send(model: Factors, forest: _Forest, factor: int, parent: int) -> int:
     # The least entry comes off, or the sums along a long chain would grow until they lose precision.
     least = inf
     for label in range(labels):
-        least = lesser(least, forest.message[label])
+        least = minimum(least, forest.message[label])
     if least == inf:
         least = 0.0
     for label in range(labels):
@@ -174,7 +174,7 @@ def _table_message(values: Array, at: int, forest: _Forest, child: int, labels: 
         belief = forest.beliefs[beliefs + child_label]
         cell = at + child_label * child_stride
         for label in range(labels):
-            forest.message[label] = lesser(belief + values[cell + label * parent_stride], forest.message[label])
+            forest.message[label] = minimum(belief + values[cell + label * parent_stride], forest.message[label])
 
 
 @inline
@@ -191,13 +191,13 @@ def _potts_message(model: Factors, forest: _Forest, factor: int, child: int, lab
             best = belief
             best_label = label
         else:
-            second = lesser(second, belief)
+            second = minimum(second, belief)
     cost_apart = model.values[model.function_at[factor]]
     cost_together = model.values[model.function_at[factor] + 1]
     for label in range(labels):
         least = cost_apart + (second if label == best_label else best)
         if label < model.label_counts[child]:
-            least = lesser(least, cost_together + forest.beliefs[beliefs + label])
+            least = minimum(least, cost_together + forest.beliefs[beliefs + label])
         forest.message[label] = least
 
 
@@ -210,7 +210,7 @@ def _distance_message(model: Factors, forest: _Forest, factor: int, child: int, 
     cap = model.values[model.function_at[factor] + 1]
     best = inf
     for label in range(child_labels):
-        best = lesser(best, forest.beliefs[beliefs + label])
+        best = minimum(best, forest.beliefs[beliefs + label])
     capped = best + weight * cap if weight > 0 else best
     for label in range(labels):
         forest.message[label] = capped
@@ -220,22 +220,22 @@ def _distance_message(model: Factors, forest: _Forest, factor: int, child: int, 
         for label in range(labels):
             from_below += weight
             if label < child_labels:
-                from_below = lesser(from_below, forest.beliefs[beliefs + label])
-            forest.message[label] = lesser(forest.message[label], from_below)
+                from_below = minimum(from_below, forest.beliefs[beliefs + label])
+            forest.message[label] = minimum(forest.message[label], from_below)
         from_above = inf
         for label in range(child_labels - 1, -1, -1):
-            from_above = lesser(from_above + weight, forest.beliefs[beliefs + label])
+            from_above = minimum(from_above + weight, forest.beliefs[beliefs + label])
             if label < labels:
-                forest.message[label] = lesser(forest.message[label], from_above)
+                forest.message[label] = minimum(forest.message[label], from_above)
         return
 
     distance = 0
     while distance * distance < cap and (distance < labels or distance < child_labels):
         cost = weight * distance * distance
-        for label in range(lesser(labels, child_labels - distance)):
-            forest.message[label] = lesser(forest.message[label], cost + forest.beliefs[beliefs + label + distance])
-        for label in range(distance, lesser(labels, child_labels + distance)):
-            forest.message[label] = lesser(forest.message[label], cost + forest.beliefs[beliefs + label - distance])
+        for label in range(minimum(labels, child_labels - distance)):
+            forest.message[label] = minimum(forest.message[label], cost + forest.beliefs[beliefs + label + distance])
+        for label in range(distance, minimum(labels, child_labels + distance)):
+            forest.message[label] = minimum(forest.message[label], cost + forest.beliefs[beliefs + label - distance])
         distance += 1
 
 

@@ -7,14 +7,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from _mapinterop_elimination.buckets import Buckets
+from _mapinterop_elimination.ordering import FIX, Planner
+from _mapinterop_elimination.tabular import TabularModel
+from _mapinterop_runtime.indices import median
 from _mapinterop_runtime.kernels import stored_kernel
 from _mapinterop_runtime.signatures import Bools, Float64s, Int64s
 from mapinterop.plugin import Array
-from mapinterop_solvers._exact.buckets import Buckets
-from mapinterop_solvers._exact.ordering import FIX, Planner
 from mapinterop_solvers._models.budget import TableBudget
-from mapinterop_solvers._models.indices import median
-from mapinterop_solvers._models.tabular import TabularModel, tabulated
+from mapinterop_solvers._models.tabular import tabulated
 
 NEIGHBOURHOOD = 500  # variables
 _MOST_LABELS = 128  # with more, re-solving even a tree takes longer than many iterations
@@ -60,7 +61,7 @@ class Neighbourhoods:
         order = self._planner.order(free, max(most_entries, self._least_table), FIX, self._rng)
         self._buckets.begin(order, labeling)
         self._buckets.advance()
-        if np.isfinite(self._buckets.constants()[0]).all():
+        if np.isfinite(self._buckets.constants()).all():
             self._buckets.decode(labeling)
         return 300_000 + 1.5 * self._buckets.work + 600.0 * (len(order.contexts) + int(self._degrees[free].sum()))
 

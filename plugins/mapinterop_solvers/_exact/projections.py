@@ -7,8 +7,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from _mapinterop_runtime.indices import ragged_range
 from mapinterop.plugin import Array, offsets_of
-from mapinterop_solvers._models.indices import ragged_range
 
 _DOUBT = 0.02  # the least share of an event, and of its opposite
 _MOST_EVENTS = 3  # of a variable

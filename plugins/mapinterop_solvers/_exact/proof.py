@@ -7,13 +7,14 @@ from math import inf
 
 import numpy as np
 
+from _mapinterop_elimination.buckets import Buckets
+from _mapinterop_elimination.ordering import STOP, Order, Planner, elimination_work
+from _mapinterop_elimination.tabular import TabularModel
 from mapinterop.plugin import Array
 from mapinterop_solvers._exact.branch_and_bound import BranchAndBound
-from mapinterop_solvers._exact.buckets import Buckets
-from mapinterop_solvers._exact.ordering import STOP, Order, Planner, elimination_work
 from mapinterop_solvers._models.budget import TableBudget
 from mapinterop_solvers._models.components import Components
-from mapinterop_solvers._models.tabular import TabularModel, factor_costs, tabulated
+from mapinterop_solvers._models.tabular import factor_costs, tabulated
 
 MOST_NEIGHBOURS = 64  # past this, no search would end
 _SLICE = 1e7  # nanoseconds
@@ -47,12 +48,12 @@ class ProofAttempt:
         buckets.decode(decoded)
         self.labeling = components.better(model, self.labeling, decoded)
         energies = components.sums(factor_costs(model, self.labeling))
-        self.bound = float(energies.sum() if fits else buckets.constants()[0].sum() + energies[-1])
+        self.bound = float(energies.sum() if fits else buckets.constants().sum() + energies[-1])
         self.is_complete = fits or self.bound == inf
         if self.is_complete or margin is None:
             return
 
-        expansion_time = 1000 + _PIECE_TIME * len(buckets.pieces) * float(np.mean(model.labels)) / len(model.labels)
+        expansion_time = 1000 + _PIECE_TIME * len(buckets.functions) * float(np.mean(model.labels)) / len(model.labels)
         memo_bits = int(np.clip(np.log2(budget / expansion_time), 10, 22))
         limits = (energies - margin / len(energies))[components.of_variable]
         search = BranchAndBound(model, order, buckets, limits, memo_bits)

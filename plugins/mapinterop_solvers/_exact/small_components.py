@@ -8,17 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from _mapinterop_elimination.buckets import Buckets
+from _mapinterop_elimination.ordering import STOP, Order, Planner
+from _mapinterop_runtime.indices import distinct, order_by
 from _mapinterop_runtime.kernels import stored_kernel
 from _mapinterop_runtime.pacing import paced
 from _mapinterop_runtime.signatures import Float64s, Int64s
 from mapinterop.plugin import Array, FactorArrays, offsets_of
-from mapinterop_solvers._exact.buckets import Buckets
-from mapinterop_solvers._exact.ordering import STOP, Order, Planner
 from mapinterop_solvers._exact.proof import ENTRY_TIME
 from mapinterop_solvers._models.budget import TableBudget
 from mapinterop_solvers._models.components import ProblemComponents
 from mapinterop_solvers._models.energy import Factors, cell_of, cost_at, factors_of
-from mapinterop_solvers._models.indices import distinct, order_by
 from mapinterop_solvers._models.lowering import lower
 from mapinterop_solvers._models.tabular import fits_tabular, tabular_of, tabulated
 

@@ -8,16 +8,17 @@ from typing import NoReturn
 
 import numpy as np
 
+from _mapinterop_elimination.buckets import Buckets
+from _mapinterop_elimination.ordering import STOP, Order, Planner, elimination_work
+from _mapinterop_elimination.tabular import TabularModel
 from _mapinterop_runtime.stopping import checkpoint
 from mapinterop import FactorGraph, MemoryLimitError, OptionError
 from mapinterop.plugin import Settings
-from mapinterop_solvers._exact.buckets import Buckets
 from mapinterop_solvers._exact.dead_ends import living_labels
-from mapinterop_solvers._exact.ordering import STOP, Order, Planner, elimination_work
 from mapinterop_solvers._models.budget import TableBudget
 from mapinterop_solvers._models.lowering import lower
 from mapinterop_solvers._models.restriction import Restriction, can_restrict
-from mapinterop_solvers._models.tabular import TabularModel, factor_costs, tabular_of, tabulated
+from mapinterop_solvers._models.tabular import factor_costs, tabular_of, tabulated
 from mapinterop_solvers._primal.anytime import AnytimeSolver
 
 DEFAULT_MEMORY = 2**30  # bytes

@@ -10,7 +10,7 @@ from math import inf
 from typing import Any
 
 from _mapinterop_runtime.kernels import inline
-from _mapinterop_runtime.scalars import greater, lesser
+from _mapinterop_runtime.scalars import maximum, minimum
 from mapinterop.plugin import Array
 from mapinterop_solvers._factors.potts_clique import potts_minima
 from mapinterop_solvers._models.packed import OUTPUTS, Packed, Workspace, slot_buffer, slot_labels, spend
@@ -42,7 +42,7 @@ def clique_minima(p: Packed, clique: Any, target: int, bank: int, workspace: Wor
                 while b < afters:
                     cost = get(row, b) + get(after, b)
                     least, b = cost if cost < least else least, b + 1
-                put(out, s, lesser(get(out, s), least + get(before, a)))
+                put(out, s, minimum(get(out, s), least + get(before, a)))
     spend(workspace, 2 * befores * labels * afters)
     return out
 
@@ -63,7 +63,7 @@ def soften_clique_minima(p: Packed, clique: Any, target: int, temperature: float
                 cost = get(table, (a * labels + s) * afters + b) + get(after, b) + get(before, a)
                 excess = (cost - get(minima, s)) / temperature
                 weight += math.exp(-_LOG_OF_2 * excess) if excess < 20.0 else 0.0
-        put(minima, s, get(minima, s) - temperature * (1 / _LOG_OF_2) * math.log(greater(weight, 1.0)))
+        put(minima, s, get(minima, s) - temperature * (1 / _LOG_OF_2) * math.log(maximum(weight, 1.0)))
         spend(workspace, 8 * befores * afters)
 
 

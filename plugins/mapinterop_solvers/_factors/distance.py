@@ -8,7 +8,7 @@ from __future__ import annotations
 from math import inf
 
 from _mapinterop_runtime.kernels import inline, only_with
-from _mapinterop_runtime.scalars import greater, lesser
+from _mapinterop_runtime.scalars import maximum, minimum
 from mapinterop.plugin import Array
 from mapinterop_solvers._models.packed import (
     BUFFERS,
@@ -22,7 +22,7 @@ from mapinterop_solvers._models.packed import (
     spend,
 )
 from mapinterop_solvers._runtime.masks import lanes_up_to_zero, lowest_bit
-from mapinterop_solvers._runtime.vectors import Span, alias_of, get, lowest, minimum, padded, put, splat, width
+from mapinterop_solvers._runtime.vectors import Span, alias_of, get, lowest, padded, put, splat, width
 
 
 @only_with("has_distances")
@@ -66,12 +66,12 @@ def _offer_second_best(floor: float, far: float, x: Span, sources: int, out: Spa
         if mask:
             best = j + lowest_bit(mask)
             for s in range(j, j + width(x)):
-                second = lesser(second, inf if s == best else get(x, s))
+                second = minimum(second, inf if s == best else get(x, s))
         else:
             others = minimum(others, x[j])
         j += width(x)
     if 0 <= best < targets:
-        put(out, best, lesser(second, lowest(others)) + far)
+        put(out, best, minimum(second, lowest(others)) + far)
 
 
 @inline
@@ -79,21 +79,21 @@ def _from_afar(radius: int, far: float, x: Span, sources: int, out: Span, target
     least = inf
     for t in range(targets):
         if 0 <= t - radius < sources:
-            least = lesser(least, get(x, t - radius))
+            least = minimum(least, get(x, t - radius))
         put(out, t, least + far)
     least = inf
-    for s in range(greater(sources, targets + radius) - 1, radius - 1, -1):
+    for s in range(maximum(sources, targets + radius) - 1, radius - 1, -1):
         if s < sources:
-            least = lesser(least, get(x, s))
+            least = minimum(least, get(x, s))
         if s - radius < targets:
-            put(out, s - radius, lesser(get(out, s - radius), least + far))
+            put(out, s - radius, minimum(get(out, s - radius), least + far))
 
 
 @inline
 def _from_near(costs: Span, radius: int, x: Span, sources: int, out: Span, targets: int, spare: Span) -> None:
     margin, lanes = padded(radius - 1, x), width(x)
     if radius == 1:
-        for j in range(0, lesser(sources, targets), lanes):
+        for j in range(0, minimum(sources, targets), lanes):
             out[j] = minimum(alias_of(out)[j], x[j] + get(costs, 0))
         return
     framed, j = spare + margin, -margin
@@ -111,7 +111,7 @@ def _from_near(costs: Span, radius: int, x: Span, sources: int, out: Span, targe
 @inline
 def _linear_envelope(slope: float, x: Span, sources: int, out: Span, targets: int) -> None:
     """A sweep each way, remembering the best source so far. Sums are in float64, and rounded once."""
-    count = greater(sources, targets)
+    count = maximum(sources, targets)
     for backward in range(2):
         best, distance = inf, 0.0
         for step in range(count):
@@ -120,7 +120,7 @@ def _linear_envelope(slope: float, x: Span, sources: int, out: Span, targets: in
             if t < sources and get(x, t) <= best + slope * distance:
                 best, distance = 1.0 * get(x, t), 0.0
             if t < targets:
-                put(out, t, lesser(get(out, t), best + slope * distance))
+                put(out, t, minimum(get(out, t), best + slope * distance))
 
 
 @inline
@@ -143,4 +143,4 @@ def _quadratic_envelope(weight: float, x: Span, sources: int, out: Span, targets
             top -= 2
         if top >= 0:
             apex = reals[top]
-            put(out, t, lesser(get(out, t), get(x, int(apex)) + weight * ((t - apex) * (t - apex))))
+            put(out, t, minimum(get(out, t), get(x, int(apex)) + weight * ((t - apex) * (t - apex))))

@@ -17,13 +17,13 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 
 from _mapinterop_runtime.kernels import inline
-from _mapinterop_runtime.scalars import lesser
+from _mapinterop_runtime.scalars import minimum
 from _mapinterop_runtime.signatures import OneOf
 from mapinterop.plugin import Array
 from mapinterop_solvers._factors.table import to_columns
 from mapinterop_solvers._models.packed import TABLE, Edge
 from mapinterop_solvers._runtime.masks import count_bits, lanes_up_to_zero, lowest_bit
-from mapinterop_solvers._runtime.vectors import Span, Vector, get, lowest, minimum, put, span_like, splat, width
+from mapinterop_solvers._runtime.vectors import Span, Vector, get, lowest, put, span_like, splat, width
 
 # The copy lies at `at` and now takes `size` entries; its masks start at `listed`. `reach` is the best row's.
 EXCERPT = np.dtype([("reach", "f8"), ("at", "i4"), ("size", "i4"), ("listed", "i4"), ("best", "i4")])
@@ -53,7 +53,7 @@ class Excerpts(NamedTuple):
 def _rows_up_to(x: Span, first: int, rows: int, limit: Vector) -> int:
     """A mask that starts at row `first`. A row whose x is +inf is never in it."""
     mask, j = 0, 0
-    while j < lesser(rows - first, ROWS_PER_MASK):
+    while j < minimum(rows - first, ROWS_PER_MASK):
         mask, j = mask | lanes_up_to_zero(x[first + j] - limit) << j, j + width(x)
     return mask
 

@@ -12,7 +12,7 @@ from math import inf
 from typing import Any
 
 from _mapinterop_runtime.kernels import inline
-from _mapinterop_runtime.scalars import greater, lesser
+from _mapinterop_runtime.scalars import maximum, minimum
 from mapinterop_solvers._models.packed import SUMMARY_HEAD, Packed, Workspace, slot_buffer, slot_labels, spend
 from mapinterop_solvers._runtime.vectors import Span, get, put, span
 
@@ -34,7 +34,7 @@ def slots_to_read(p: Packed, clique: Any, target: int) -> tuple[int, int]:
     if not clique.potts or p.potts_sums[clique.sums] == _NOWHERE:
         return int(clique.slots), clique.slots + clique.order
     cursor = int(p.potts_sums[clique.sums]) - 1
-    return lesser(cursor, target), greater(cursor, target) + 1
+    return minimum(cursor, target), maximum(cursor, target) + 1
 
 
 @inline
@@ -53,7 +53,7 @@ def potts_minima(p: Packed, clique: Any, target: int, bank: int, out: Span, work
     unequal, equal = p.clique_tables[clique.table], p.clique_tables[clique.table + 1]
     for s in range(slot_labels(p, target)):
         agreeing = get(before, SUMMARY_HEAD + s) + get(after, SUMMARY_HEAD + s) if s < clique.agreeable else inf
-        put(out, s, lesser(agreeing + equal, (stepped_off if s == common else best) + unequal))
+        put(out, s, minimum(agreeing + equal, (stepped_off if s == common else best) + unequal))
 
 
 @inline
@@ -72,7 +72,7 @@ def _joined(summary: Span, best: float, stepped_off: float, common: float) -> tu
     own = get(summary, _COMMON)
     return (
         get(summary, _BEST) + best,
-        lesser(get(summary, _STEPPED_OFF) + best, get(summary, _BEST) + stepped_off),
+        minimum(get(summary, _STEPPED_OFF) + best, get(summary, _BEST) + stepped_off),
         common if own == _ANY_LABEL else own if common == _ANY_LABEL or common == own else _NO_LABEL,  # noqa: SIM109
     )
 

@@ -9,10 +9,11 @@ import numpy as np
 
 from _mapinterop_runtime.kernels import inline, stored_kernel
 from _mapinterop_runtime.pacing import paced
+from _mapinterop_runtime.scalars import minimum
 from _mapinterop_runtime.signatures import Int64s, Width
 from mapinterop.plugin import Array
 from mapinterop_solvers._models.packed import Packed, Reals, row_stride
-from mapinterop_solvers._runtime.vectors import Span, get, lowest, minimum, prefetch, put, roundoff, span, splat, width
+from mapinterop_solvers._runtime.vectors import Span, get, lowest, prefetch, put, roundoff, span, splat, width
 
 LANES = 16
 _ENTRIES_AHEAD = 768

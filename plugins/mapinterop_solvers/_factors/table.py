@@ -10,6 +10,7 @@ from math import inf
 from typing import NamedTuple
 
 from _mapinterop_runtime.kernels import inline
+from _mapinterop_runtime.scalars import minimum
 from mapinterop_solvers._models.packed import Edge
 from mapinterop_solvers._runtime.tiles import (
     added,
@@ -30,7 +31,6 @@ from mapinterop_solvers._runtime.vectors import (
     alias_of,
     doubled,
     halved,
-    minimum,
     prefetch_lines,
     splat,
     where_finite,

@@ -12,15 +12,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from _mapinterop_elimination.tabular import TabularModel
+from _mapinterop_runtime.indices import cheapest_of_each
 from _mapinterop_runtime.stopping import checkpoint
 from mapinterop.plugin import Array, Batch, Kind
 from mapinterop_solvers._exact.cycles import odd_cycles
 from mapinterop_solvers._exact.projections import likely_labels, projected_edges
 from mapinterop_solvers._ilp.linear_program import NO_ROWS, LinearProgram, Rows, pivot_time, rows_of
 from mapinterop_solvers._models.formulas import POTTS
-from mapinterop_solvers._models.indices import cheapest_of_each
 from mapinterop_solvers._models.model_incumbent import ModelIncumbent
-from mapinterop_solvers._models.tabular import TabularModel, arrays_of, expanded_sizes
+from mapinterop_solvers._models.tabular import arrays_of, expanded_sizes
 
 _DEPTH = 0.02  # by which a cut must be broken
 _REACHES = (100, 1000, 20_000)  # arcs that the search for one cycle may scan

@@ -7,12 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
+from _mapinterop_elimination.tabular import TabularModel
+from _mapinterop_runtime.indices import order_by
 from _mapinterop_runtime.kernels import inline, stored_kernel
-from _mapinterop_runtime.scalars import greater, lesser
+from _mapinterop_runtime.scalars import maximum, minimum
 from _mapinterop_runtime.signatures import Bools, Int32s, Int64s
 from mapinterop.plugin import Array, FactorArrays, offsets_of
-from mapinterop_solvers._models.indices import order_by
-from mapinterop_solvers._models.tabular import TabularModel, factor_costs
+from mapinterop_solvers._models.tabular import factor_costs
 
 
 class Components:
@@ -135,7 +136,7 @@ def _unite(parents: Array, a: int, b: int) -> None:
     """Join the sets of two nodes. Every node points to a lower one, or to itself."""
     a = _root(parents, a)
     b = _root(parents, b)
-    parents[greater(a, b)] = lesser(a, b)
+    parents[maximum(a, b)] = minimum(a, b)
 
 
 @stored_kernel

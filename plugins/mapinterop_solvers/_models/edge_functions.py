@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from _mapinterop_runtime.indices import first_of_equals
 from _mapinterop_runtime.stopping import checkpoint
 from mapinterop.plugin import Array, offsets_of
 from mapinterop_solvers._models.budget import CACHED_ENTRIES, SOFT_ENTRIES
 from mapinterop_solvers._models.formulas import POTTS
-from mapinterop_solvers._models.indices import first_of_equals
 from mapinterop_solvers._models.lowered import DERIVED, VALUES32, LoweredModel
 from mapinterop_solvers._models.packed import (
     HEAD,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from _mapinterop_runtime.kernels import inline, stored_kernel
-from _mapinterop_runtime.scalars import greater
+from _mapinterop_runtime.scalars import maximum
 from _mapinterop_runtime.signatures import Bytes, Float32s, Float64s, Int32s, Int64s
 from mapinterop.plugin import Array, FactorArrays
 from mapinterop_solvers._models.formulas import CUSTOM, TABLE, TABLE32, formula_cost, spread_of
@@ -106,7 +106,7 @@ def add_table_slices(f: Factors, factors: Int64s, fixed: Int64s, label_at: Int64
         factor, cell, step, free = factors[k], 0, 0, 0
         for slot in range(f.scope_at[factor], f.scope_at[factor + 1]):
             variable = f.variables[slot]
-            cell, step = cell * f.label_counts[variable] + greater(fixed[variable], 0), step * f.label_counts[variable]
+            cell, step = cell * f.label_counts[variable] + maximum(fixed[variable], 0), step * f.label_counts[variable]
             if fixed[variable] < 0:
                 step, free = 1, variable
         for label in range(f.label_counts[free]):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from _mapinterop_runtime.kernels import inline
-from _mapinterop_runtime.scalars import lesser
+from _mapinterop_runtime.scalars import minimum
 from mapinterop.plugin import Array, Kind
 
 TABLE, TABLE32, POTTS, LINEAR, QUADRATIC, CUSTOM = map(int, Kind)
@@ -18,7 +18,7 @@ def formula_cost(kind: int, weight: float, other: float, distance: int) -> float
     """For a Potts function of any order, the distance is 0 if all labels agree, and else any other number."""
     if kind == POTTS:
         return weight if distance else other
-    return weight * lesser(1.0 * distance if kind == LINEAR else 1.0 * distance * distance, other)  # type: ignore[no-any-return]
+    return weight * minimum(1.0 * distance if kind == LINEAR else 1.0 * distance * distance, other)  # type: ignore[no-any-return]
 
 
 @inline

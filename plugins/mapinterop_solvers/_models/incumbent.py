@@ -6,12 +6,21 @@ from math import inf
 
 import numpy as np
 
-from _mapinterop_runtime.precision import SUM_ERROR
+from _mapinterop_runtime.debugging import IS_DEBUGGING
+from _mapinterop_runtime.precision import GENEROUS_ERROR, SUM_ERROR
 from mapinterop.plugin import Array
 from mapinterop_solvers._models.problem import Problem
 
 
 class Incumbent:
+    """The two ends of the gap. It is whole at all times, even when the work on it is stopped.
+
+    Attributes:
+        labeling: The best so far. It is replaced and never changed, so `is` tells whether it is new.
+        energy: Its energy.
+        bound: A lower bound on all energies; +inf if the problem is infeasible.
+    """
+
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self.labeling: Array = np.zeros(problem.num_variables, np.int64)
@@ -19,17 +28,25 @@ class Incumbent:
         self.bound = inf if problem.is_infeasible else -inf
 
     def offer(self, labeling: Array, energy: float | None = None) -> None:
-        """Keep a copy of the labeling if it is the best so far."""
-        energy = self._problem.energy(labeling) if energy is None else energy
+        """Keep a copy of the labeling if it is the best so far. A caller that knows its energy can save the sum."""
+        if energy is None:
+            energy = self._problem.energy(labeling)
         if (energy < self.energy or self.energy == inf) and not self._problem.is_infeasible:
-            self.labeling, self.energy = labeling.astype(np.int64), energy
+            self.labeling = labeling.astype(np.int64)
+            self.energy = energy
+            if IS_DEBUGGING:
+                self._check()
 
     def raise_bound(self, bound: float) -> None:
+        """Keep the bound if it is the best so far. The sum of the factors' least costs always counts as one."""
         self.bound = max(self.bound, bound, self._problem.scale.floor)
+        if IS_DEBUGGING:
+            self._check()
 
     def prove(self, optimum: float) -> None:
-        """For an exact method's value. It sums in its own order, so a gap of mere rounding is none."""
-        self.raise_bound(self.energy if 0 < self.energy - optimum <= SUM_ERROR * self.summed_size < inf else optimum)
+        """Raise the bound to an exact method's value. That sums in its own order, so a gap of mere rounding is none."""
+        is_rounding = 0 < self.energy - optimum <= SUM_ERROR * self.summed_size < inf
+        self.raise_bound(self.energy if is_rounding else optimum)
 
     @property
     def summed_size(self) -> float:
@@ -41,9 +58,15 @@ class Incumbent:
         return self.energy - self.bound
 
     def size_of(self, energy: float) -> float:
-        """What a change of an energy or a bound is measured against. No constant can make it larger than the excess."""
+        """Give the scale for changes of an energy or a bound. No added constant makes it larger than the excess."""
         return min(abs(energy), self.excess(energy))
 
     def excess(self, energy: float) -> float:
-        """Over the sum of the factors' least costs. Unlike an energy, this ignores any constant added to a factor."""
+        """Measure an energy from the sum of the factors' least costs, which ignores constants added to factors."""
         return abs(energy - self._problem.scale.origin)
+
+    def _check(self) -> None:
+        if self.energy < inf:
+            slack = GENEROUS_ERROR * self.summed_size
+            assert abs(self._problem.energy(self.labeling) - self.energy) <= slack, "the energy is not the labeling's"
+            assert self.bound <= self.energy + slack, f"the bound {self.bound} is above the energy {self.energy}"

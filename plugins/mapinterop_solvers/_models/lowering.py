@@ -7,12 +7,12 @@ import warnings
 
 import numpy as np
 
+from _mapinterop_runtime.indices import first_of_equals, ragged_range
 from _mapinterop_runtime.stopping import checkpoint
 from mapinterop import MapinteropWarning
 from mapinterop.plugin import Array, FactorArrays, Kind, group_rows, offsets_of, windows
 from mapinterop_solvers._models.budget import TableBudget
 from mapinterop_solvers._models.energy import add_table_slices, factors_of, summed_unary_tables
-from mapinterop_solvers._models.indices import first_of_equals, ragged_range
 from mapinterop_solvers._models.lowered import DERIVED, VALUES, VALUES32, Cliques, Edges, LoweredModel, Pool
 from mapinterop_solvers._models.merging import merged
 from mapinterop_solvers._models.slices import FREE, custom_slices, table_slices

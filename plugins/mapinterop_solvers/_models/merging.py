@@ -6,10 +6,10 @@ import math
 
 import numpy as np
 
+from _mapinterop_runtime.indices import first_of_equals
 from _mapinterop_runtime.stopping import checkpoint
 from mapinterop.plugin import Array, FactorArrays, Kind, group_rows, windows
 from mapinterop_solvers._models.budget import SMALL_TABLE, TableBudget
-from mapinterop_solvers._models.indices import first_of_equals
 from mapinterop_solvers._models.lowered import DERIVED, Edges, Pool
 
 _ENTRIES_AT_ONCE = 2**20

@@ -6,9 +6,10 @@ from math import inf
 
 import numpy as np
 
+from _mapinterop_elimination.tabular import TabularModel
 from mapinterop.plugin import Array
 from mapinterop_solvers._models.components import Components
-from mapinterop_solvers._models.tabular import TabularModel, factor_costs
+from mapinterop_solvers._models.tabular import factor_costs
 
 
 class ModelIncumbent:

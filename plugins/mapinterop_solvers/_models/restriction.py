@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from _mapinterop_elimination.tabular import TabularModel, make_tabular
+from _mapinterop_runtime.indices import first_of_equals, ragged_range, sizes_of
 from _mapinterop_runtime.kernels import stored_kernel
 from _mapinterop_runtime.pacing import paced
 from _mapinterop_runtime.signatures import Float64s, Int64s
@@ -11,8 +13,7 @@ from _mapinterop_runtime.stopping import checkpoint
 from mapinterop.plugin import Array, offsets_of
 from mapinterop_solvers._models.budget import may_unshare
 from mapinterop_solvers._models.formulas import TABLE
-from mapinterop_solvers._models.indices import first_of_equals, ragged_range, sizes_of
-from mapinterop_solvers._models.tabular import TabularModel, cost_of, make_tabular, table_sizes
+from mapinterop_solvers._models.tabular import cost_of, table_sizes
 
 
 def can_restrict(model: TabularModel) -> bool:

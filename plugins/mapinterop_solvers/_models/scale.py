@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from _mapinterop_runtime.kernels import stored_kernel
-from _mapinterop_runtime.scalars import greater, lesser
+from _mapinterop_runtime.scalars import maximum, minimum
 from _mapinterop_runtime.signatures import Float64s, Int64s
 from mapinterop.plugin import Array, FactorArrays, group_rows
 from mapinterop_solvers._models.energy import Energy, Factors, factors_of
@@ -86,12 +86,12 @@ def _find_extremes(
             and f.scope_at[factor + 1] > f.scope_at[factor] + 1
             and f.label_counts[f.variables[f.scope_at[factor]]] > 1
         ):
-            least[factor] = lesser(f.values[at], f.values[at + 1])
-            largest = greater(largest, greater(finite_size(f.values[at]), finite_size(f.values[at + 1])))
+            least[factor] = minimum(f.values[at], f.values[at + 1])
+            largest = maximum(largest, maximum(finite_size(f.values[at]), finite_size(f.values[at + 1])))
             continue
         for slot in range(f.scope_at[factor], f.scope_at[factor + 1]):
             size *= f.label_counts[f.variables[slot]] if kind <= TABLE32 else 1
-            most_labels = greater(most_labels, f.label_counts[f.variables[slot]])
+            most_labels = maximum(most_labels, f.label_counts[f.variables[slot]])
         place = 2 * ((at * 0x5851F42D4C957F2D >> 40) & (_REMEMBERED - 1))
         twin, magnitude = remembered[place + 1], 0.0
         if kind > TABLE32:
@@ -100,7 +100,7 @@ def _find_extremes(
                 farthest = most_labels - 1 if kind != POTTS or f.scope_at[factor + 1] > f.scope_at[factor] + 1 else 0
                 near = formula_cost(kind, f.values[at], f.values[at + 1], 0)
                 far = formula_cost(kind, f.values[at], f.values[at + 1], farthest)
-                least[factor], magnitude = lesser(near, far), greater(finite_size(near), finite_size(far))
+                least[factor], magnitude = minimum(near, far), maximum(finite_size(near), finite_size(far))
         elif remembered[place] == size and f.function_at[twin] == at and f.kinds[twin] == kind:
             least[factor], prints[factor] = least[twin], prints[twin]
         else:
@@ -109,5 +109,5 @@ def _find_extremes(
                 least[factor], magnitude, prints[factor] = summary_of(span(f.values, at, lanes), size)
             else:
                 least[factor], magnitude, prints[factor] = summary_of(span(f.values32, at, lanes), size)
-        largest = greater(largest, magnitude)
+        largest = maximum(largest, magnitude)
     return largest

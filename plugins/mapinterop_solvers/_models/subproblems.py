@@ -6,8 +6,8 @@ import dataclasses
 
 import numpy as np
 
+from _mapinterop_runtime.indices import first_of_equals, ragged_range, sizes_of
 from mapinterop.plugin import Array, FactorArrays, Kind, offsets_of
-from mapinterop_solvers._models.indices import first_of_equals, ragged_range, sizes_of
 
 
 def subproblem(arrays: FactorArrays, variables: Array, factors: Array, own_values: bool = False) -> FactorArrays:

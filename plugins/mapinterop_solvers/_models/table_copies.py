@@ -8,7 +8,7 @@ import numpy as np
 
 from _mapinterop_runtime.kernels import inline, stored_kernel
 from _mapinterop_runtime.pacing import paced
-from _mapinterop_runtime.scalars import greater, lesser
+from _mapinterop_runtime.scalars import maximum, minimum
 from _mapinterop_runtime.signatures import Int64s, Width
 from mapinterop.plugin import Array
 from mapinterop_solvers._models.packed import (
@@ -30,7 +30,7 @@ _ENTRIES_AHEAD = 512
 def _store_below(tables: Array, at: int, cost: float) -> None:
     tables[at] = cost
     # Nearly half of all costs round up, so this is a choice and not a branch. The cap keeps 0 * inf out of it.
-    tables[at] = cost - (tables[at] > cost) * (lesser(abs(cost), _LARGEST_SINGLE) * 2.0**-24 + _ROUNDING_STEP)
+    tables[at] = cost - (tables[at] > cost) * (minimum(abs(cost), _LARGEST_SINGLE) * 2.0**-24 + _ROUNDING_STEP)
 
 
 @stored_kernel
@@ -53,7 +53,7 @@ def fill(
                 tables[f.place + row * stride + column] = 0
         if f.form != TABLE:
             _write_distances(pool, f, tables)
-        elif is_parametric(f) or (lesser(rows, columns) < len(square) if f.transposed else rows * columns < len(wide)):
+        elif is_parametric(f) or (minimum(rows, columns) < len(square) if f.transposed else rows * columns < len(wide)):
             for row in range(rows):
                 for column in range(columns):
                     _store_below(tables, f.place + row * stride + column, entry_of(pool, f, row, column))
@@ -71,7 +71,7 @@ def fill(
 def _write_distances(pool: Array, f: Any, tables: Array) -> None:
     tables[f.place] = f.radius
     for distance in range(f.radius + 1):
-        cost = cost_at_distance(pool, f, lesser(distance, greater(f.rows, f.columns) - 1))
+        cost = cost_at_distance(pool, f, minimum(distance, maximum(f.rows, f.columns) - 1))
         _store_below(tables, f.place + (HEAD + distance if distance < f.radius else 1), cost)
 
 
@@ -79,7 +79,7 @@ def _write_distances(pool: Array, f: Any, tables: Array) -> None:
 def _copy(source: Span, target: Span, count: int, work: int) -> int:
     """The last vector overlaps the one before it."""
     for first in range(0, count, width(source)):
-        at = lesser(first, count - width(source))
+        at = minimum(first, count - width(source))
         prefetch(source, at + _ENTRIES_AHEAD)
         prefetch(source, at + _ENTRIES_AHEAD + width(source) // 2)
         target[at] = convert_down(source[at], target)
@@ -90,9 +90,9 @@ def _copy(source: Span, target: Span, count: int, work: int) -> int:
 def _transpose(source: Span, target: Span, rows: int, columns: int, stride: int, work: int) -> int:
     """The source has a row for each of the target's columns, and is read in its own order."""
     for first_column in range(0, columns, 4):
-        column = lesser(first_column, columns - 4)
+        column = minimum(first_column, columns - 4)
         for first_row in range(0, rows, 4):
-            row = lesser(first_row, rows - 4)
+            row = minimum(first_row, rows - 4)
             for half in range(2):
                 prefetch(source, (column + 4) * rows + 4 * row + 8 * half + _ENTRIES_AHEAD)
             block, at = transposed(rows_4(source + (column * rows + row), rows)), row * stride + column

@@ -6,14 +6,13 @@ from math import inf
 from typing import Annotated, Any, TypeAlias
 
 from _mapinterop_runtime.kernels import inline
-from _mapinterop_runtime.scalars import greater, lesser
+from _mapinterop_runtime.scalars import maximum, minimum
 from _mapinterop_runtime.signatures import Width
 from mapinterop_solvers._runtime.vectors import (
     Span,
     checksum_of,
     get,
     lowest,
-    minimum,
     prefetch,
     splat,
     stirred,
@@ -40,18 +39,18 @@ def summary_of(table: Span, size: int) -> tuple[float, float, int]:
         least, magnitude, forbids = inf, 0.0, False
         while cell < size:
             cost, cell = get(table, cell), cell + 1
-            least, magnitude = lesser(least, cost), greater(magnitude, finite_size(cost))
+            least, magnitude = minimum(least, cost), maximum(magnitude, finite_size(cost))
             state, forbids = stirred(state, splat(table, cost)), forbids | (cost == inf)
         return least, magnitude, 2 * checksum_of(state) + forbids
     lows, negated_highs, negated_sizes = splat(table, inf), state, state
     while cell < size:
         prefetch(table, cell + _ENTRIES_AHEAD)
-        costs, cell = table[lesser(cell, size - width(table))], cell + width(table)
+        costs, cell = table[minimum(cell, size - width(table))], cell + width(table)
         lows, negated_highs, state = minimum(lows, costs), minimum(negated_highs, -costs), stirred(state, costs)
         negated_sizes = minimum(negated_sizes, where_finite(costs, -costs, 0.0))
     least = 1.0 * lowest(lows)
     return (
         least,
-        greater(-least, -1.0 * lowest(negated_sizes)),
+        maximum(-least, -1.0 * lowest(negated_sizes)),
         2 * checksum_of(state) + (lowest(negated_highs) == -inf),
     )

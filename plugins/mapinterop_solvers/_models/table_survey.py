@@ -9,7 +9,7 @@ import numpy as np
 
 from _mapinterop_runtime.kernels import inline, stored_kernel
 from _mapinterop_runtime.pacing import paced
-from _mapinterop_runtime.scalars import greater, lesser
+from _mapinterop_runtime.scalars import maximum, minimum
 from _mapinterop_runtime.signatures import Int64s, OneOf
 from mapinterop.plugin import Array
 from mapinterop_solvers._models.formulas import POTTS, formula_cost
@@ -86,8 +86,8 @@ def _is_symmetric(pool: Array, f: Any) -> bool:
 
 @inline
 def _measure_distance(pool: Array, f: Any) -> None:
-    radius = greater(greater(f.rows, f.columns) - 1, 1)
-    far = cost_at_distance(pool, f, lesser(radius, greater(f.rows, f.columns) - 1))
+    radius = maximum(maximum(f.rows, f.columns) - 1, 1)
+    far = cost_at_distance(pool, f, minimum(radius, maximum(f.rows, f.columns) - 1))
     while radius > 1 and cost_at_distance(pool, f, radius - 1) == far:
         radius -= 1
     weight = cost_at_distance(pool, f, 1) if radius > _WIDEST_WINDOW else 0.0
@@ -115,15 +115,15 @@ def survey(pool: Pool, functions: Functions, members: Int64s, lanes: int, few_sm
     """Choose each function's form. `place` has the fingerprint of the model's own tables, and gets that of the rest."""
     work = 0
     for k in range(len(members)):
-        upcoming = functions[members[lesser(k + _FUNCTIONS_AHEAD, len(members) - 1)]]
+        upcoming = functions[members[minimum(k + _FUNCTIONS_AHEAD, len(members) - 1)]]
         prefetch_item(pool, upcoming.at)
         prefetch_item(pool, upcoming.at + (upcoming.rows if upcoming.transposed else upcoming.columns))
         member = members[k]
         f = functions[member]
-        fits, parametric = greater(f.rows, f.columns) <= lanes, is_parametric(f)
+        fits, parametric = maximum(f.rows, f.columns) <= lanes, is_parametric(f)
         if parametric or (not fits and _depends_on_distance(pool, f)):
             _measure_distance(pool, f)
-            slower = f.form <= DISTANCE_WITH_CHEAP_FAR and 2 * f.radius > lesser(f.rows, f.columns)
+            slower = f.form <= DISTANCE_WITH_CHEAP_FAR and 2 * f.radius > minimum(f.rows, f.columns)
             if (fits and few_small) if parametric else slower:
                 f.form = TABLE
         f.symmetric = f.rows == f.columns and _is_symmetric(pool, f)

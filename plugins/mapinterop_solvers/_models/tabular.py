@@ -1,67 +1,23 @@
-"""A model with one pool of float64 numbers, and the indices that presolve, search and elimination need.
+"""Making the tabular form of a model, and reading its costs.
 
 Each factor is a table, or a Potts or distance function. `tabulated` expands those for the methods that need tables.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
+from _mapinterop_elimination.tabular import TabularModel, cell_of, make_tabular
+from _mapinterop_runtime.indices import distinct, first_of_equals, ragged_range, sizes_of
 from _mapinterop_runtime.kernels import inline, stored_kernel
 from _mapinterop_runtime.pacing import paced
-from _mapinterop_runtime.signatures import Bytes, Float64s, Int64s
-from _mapinterop_runtime.stopping import checkpoint
+from _mapinterop_runtime.signatures import Float64s, Int64s
 from mapinterop.plugin import Array, FactorArrays, offsets_of
 from mapinterop_solvers._models.budget import TableBudget
 from mapinterop_solvers._models.formulas import POTTS, TABLE, formula_cost, spread_of
-from mapinterop_solvers._models.indices import distinct, first_of_equals, order_by, ragged_range, sizes_of
 from mapinterop_solvers._models.lowered import LoweredModel
 
 _MOST_AXES = 60
-
-
-class TabularModel(NamedTuple):
-    """A slot is a place in a scope. Tables may be shared, except in a model that `Restriction` made."""
-
-    labels: Int64s
-    label_at: Int64s
-    scope_at: Int64s
-    variables: Int64s  # by slot
-    strides: Int64s  # by slot, of a table
-    owners: Int64s  # each slot's factor
-    kinds: Bytes
-    table_at: Int64s  # or where a formula's two parameters are
-    values: Float64s
-    slots_at: Int64s
-    slots: Int64s  # of each variable in turn
-
-
-def make_tabular(
-    labels: Array, scope_at: Array, variables: Array, table_at: Array, values: Array, kinds: Array | None = None
-) -> TabularModel:
-    """Without `kinds`, every factor is a table."""
-    labels, scope_at, variables, table_at = (np.asarray(a, np.int64) for a in (labels, scope_at, variables, table_at))
-    kinds = np.full(len(table_at), TABLE, np.uint8) if kinds is None else kinds.astype(np.uint8)
-    strides = np.empty(len(variables), np.int64)
-    _set_strides(labels, scope_at, variables, strides)
-    owners = np.repeat(np.arange(len(table_at)), np.diff(scope_at))
-    slots_at, slots = offsets_of(np.bincount(variables, minlength=len(labels))), order_by(variables, len(labels))
-    checkpoint()
-    return TabularModel(
-        labels, offsets_of(labels), scope_at, variables, strides, owners, kinds, table_at, values, slots_at, slots
-    )
-
-
-@stored_kernel
-def _set_strides(labels: Int64s, scope_at: Int64s, variables: Int64s, strides: Int64s) -> None:
-    for factor in range(len(scope_at) - 1):
-        stride = 1
-        for slot in range(scope_at[factor + 1] - 1, scope_at[factor] - 1, -1):
-            # Only a formula can be so large that this would overflow, and it has no use for strides.
-            count = labels[variables[slot]]
-            strides[slot], stride = stride, stride * count if 1.0 * stride * count < 2.0**62 else 0
 
 
 def tabular_of(lowered: LoweredModel) -> TabularModel:
@@ -165,15 +121,6 @@ def _expand_formulas(model: TabularModel, factors: Int64s, places: Int64s, label
                 labeling[variable] = 0 if labeling[variable] + 1 == model.labels[variable] else labeling[variable] + 1
                 if labeling[variable]:
                     break
-
-
-@inline
-def cell_of(model: TabularModel, factor: int, labeling: Array) -> int:
-    """For a table."""
-    cell = model.table_at[factor]
-    for slot in range(model.scope_at[factor], model.scope_at[factor + 1]):
-        cell += model.strides[slot] * labeling[model.variables[slot]]
-    return cell  # type: ignore[no-any-return]
 
 
 @inline

@@ -7,12 +7,13 @@ from math import inf
 
 import numpy as np
 
+from _mapinterop_elimination.tabular import TabularModel
+from _mapinterop_runtime.indices import median
 from _mapinterop_runtime.kernels import stored_kernel
 from _mapinterop_runtime.pacing import paced
 from _mapinterop_runtime.signatures import Float64s
 from mapinterop.plugin import Array
-from mapinterop_solvers._models.indices import median
-from mapinterop_solvers._models.tabular import TabularModel, factor_costs
+from mapinterop_solvers._models.tabular import factor_costs
 from mapinterop_solvers._moves.chain import (
     RANDOM,
     STEPS,

@@ -9,13 +9,14 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from _mapinterop_elimination.tabular import TabularModel
+from _mapinterop_runtime.indices import order_by
 from _mapinterop_runtime.kernels import inline, stored_kernel
 from _mapinterop_runtime.pacing import paced
 from _mapinterop_runtime.signatures import Float64s, Int64s
 from _mapinterop_runtime.stopping import checkpoint
 from mapinterop.plugin import Array, offsets_of
-from mapinterop_solvers._models.indices import order_by
-from mapinterop_solvers._models.tabular import TabularModel, arrays_of
+from mapinterop_solvers._models.tabular import arrays_of
 from mapinterop_solvers._moves.annealer import Annealer
 from mapinterop_solvers._moves.chain import ENERGY, RANDOM, STEPS, Chain, next_random, note_if_best, uniform
 

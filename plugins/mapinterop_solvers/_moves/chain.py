@@ -7,13 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from _mapinterop_elimination.tabular import TabularModel, cell_of
 from _mapinterop_runtime.kernels import inline, stored_kernel
 from _mapinterop_runtime.pacing import paced
-from _mapinterop_runtime.scalars import lesser
+from _mapinterop_runtime.scalars import minimum
 from _mapinterop_runtime.signatures import Float64s, Int64s
 from mapinterop.plugin import Array
 from mapinterop_solvers._models.formulas import ALL_AGREE, SEVERAL_DIFFER, TABLE, odd_one_out
-from mapinterop_solvers._models.tabular import TabularModel, cell_of, cost_at_distance
+from mapinterop_solvers._models.tabular import cost_at_distance
 
 STEPS, RANDOM = range(2)  # the counters
 ENERGY, BEST = range(2)
@@ -78,7 +79,7 @@ def _prepare(model: TabularModel, chain: Chain, ceiling: float) -> None:
             variable, stride = model.variables[slot], model.strides[slot]
             for label in range(model.labels[variable]):
                 cost = model.values[cell + (label - chain.labeling[variable]) * stride]
-                chain.local[model.label_at[variable] + label] += lesser(cost, ceiling)
+                chain.local[model.label_at[variable] + label] += minimum(cost, ceiling)
 
 
 @inline
@@ -106,7 +107,9 @@ def relabel(model: TabularModel, chain: Chain, variable: int, new: int, ceiling:
                 )
                 work += 25 + 5 * (end - at)
                 while at < end:
-                    chain.local[at] += lesser(model.values[cell + shift], ceiling) - lesser(model.values[cell], ceiling)
+                    chain.local[at] += minimum(model.values[cell + shift], ceiling) - minimum(
+                        model.values[cell], ceiling
+                    )
                     cell, at = cell + stride, at + 1
         chain.cells[factor] += shift
     chain.labeling[variable] = new
@@ -127,13 +130,13 @@ def _add_formula(model: TabularModel, chain: Chain, factor: int, skipped: int, s
             variable, label = model.variables[slot], chain.labeling[model.variables[first + end - 1 - slot]]
             for own in range(0 if variable == skipped else model.labels[variable]):
                 cost = cost_at_distance(model, factor, abs(own - label))
-                chain.local[model.label_at[variable] + own] += sign * lesser(cost, ceiling)
+                chain.local[model.label_at[variable] + own] += sign * minimum(cost, ceiling)
                 work += 3
         return work
     # Only differences between a variable's labels matter, and a Potts clique makes none unless all others agree.
     odd, common = odd_one_out(_variable_at, model.variables, first, end, chain.labeling)
     if odd != SEVERAL_DIFFER:
-        change = lesser(cost_at_distance(model, factor, 0), ceiling) - lesser(
+        change = minimum(cost_at_distance(model, factor, 0), ceiling) - minimum(
             cost_at_distance(model, factor, 1), ceiling
         )
         for slot in range(first if odd == ALL_AGREE else odd, end if odd == ALL_AGREE else odd + 1):

@@ -11,15 +11,16 @@ from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 
+from _mapinterop_elimination.tabular import TabularModel
 from _mapinterop_runtime.kernels import inline, stored_kernel
 from _mapinterop_runtime.pacing import paced
 from _mapinterop_runtime.precision import SUM_ERROR
-from _mapinterop_runtime.scalars import lesser
+from _mapinterop_runtime.scalars import minimum
 from _mapinterop_runtime.signatures import Bools, Float64s, Int64s
 from mapinterop.plugin import Array
 from mapinterop_solvers._models.energy import Energy
 from mapinterop_solvers._models.scale import measure
-from mapinterop_solvers._models.tabular import TabularModel, arrays_of, cost_of
+from mapinterop_solvers._models.tabular import arrays_of, cost_of
 from mapinterop_solvers._models.units import without_constants
 from mapinterop_solvers._moves.move import Move, SearchSpace
 
@@ -187,7 +188,7 @@ def _try_set(model: TabularModel, s: _Search, count: int, all_change: bool) -> b
             continue
         total, end = level.above, s.levels[depth + 1].factors
         for k in range(level.factors, end):
-            total += lesser(cost_of(model, s.factors[k], s.trial), CONFLICT)
+            total += minimum(cost_of(model, s.factors[k], s.trial), CONFLICT)
         s.counters[_WORK] += 1 + end - level.factors
         s.counters[_PACE] = paced(s.counters[_PACE] + 4 * (1 + end - level.factors))
         if total + level.least_below < best - margin:
@@ -218,7 +219,7 @@ def _list_factors(model: TabularModel, s: _Search, count: int) -> tuple[float, f
             for slot in range(model.scope_at[factor], model.scope_at[factor + 1]):
                 is_last &= s.depths[model.variables[slot]] <= depth
             if is_last:
-                cost = lesser(cost_of(model, factor, s.labeling), CONFLICT)
+                cost = minimum(cost_of(model, factor, s.labeling), CONFLICT)
                 s.factors[listed], listed, total, size = factor, listed + 1, total + cost, size + abs(cost)
     s.levels[count].factors, least = listed, 0.0
     for depth in range(count - 1, -1, -1):

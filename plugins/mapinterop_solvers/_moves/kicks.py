@@ -11,11 +11,12 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from _mapinterop_elimination.tabular import TabularModel
+from _mapinterop_runtime.heap import ENTRY, Heap, pop, push
 from _mapinterop_runtime.kernels import inline, stored_kernel
 from _mapinterop_runtime.pacing import paced
 from _mapinterop_runtime.signatures import Float64s, Int64s
 from mapinterop.plugin import Array
-from mapinterop_solvers._models.tabular import TabularModel
 from mapinterop_solvers._moves.chain import (
     ENERGY,
     RANDOM,
@@ -29,7 +30,6 @@ from mapinterop_solvers._moves.chain import (
     uniform,
 )
 from mapinterop_solvers._moves.move import Move, SearchSpace
-from mapinterop_solvers._runtime.heap import ENTRY, Heap, pop, push
 
 _RUNS = ((0.0, 2), (0.2, 8))  # the first temperature, in usual losses of a kick, and rounds
 _LONGEST = 200  # changes in one repair

@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
+from _mapinterop_elimination.tabular import TabularModel
 from mapinterop.plugin import Array
 from mapinterop_solvers._exact.neighbourhoods import Neighbourhoods, neighbourhoods_for
 from mapinterop_solvers._models.budget import TableBudget
 from mapinterop_solvers._models.problem import Problem
-from mapinterop_solvers._models.tabular import TabularModel, arrays_of
+from mapinterop_solvers._models.tabular import arrays_of
 from mapinterop_solvers._moves.annealer import Annealer
 from mapinterop_solvers._moves.binary_annealer import BinaryAnnealer, is_small_binary
 

@@ -10,13 +10,13 @@ from math import inf
 
 import numpy as np
 
+from _mapinterop_runtime.indices import distinct
 from mapinterop.plugin import Array
 from mapinterop_solvers._exact.cycles import shortest_paths
 from mapinterop_solvers._ilp.branch_and_cut import BranchAndCut
 from mapinterop_solvers._ilp.linear_program import NO_ROWS, LinearProgram, Rows, rows_of
 from mapinterop_solvers._models.budget import PROGRAM_ENTRIES
 from mapinterop_solvers._models.components import roots_of
-from mapinterop_solvers._models.indices import distinct
 from mapinterop_solvers._multicut.graph import CutGraph
 from mapinterop_solvers._multicut.heuristics import PartitionSearch
 from mapinterop_solvers._multicut.hyperedges import Hyperedges, spread

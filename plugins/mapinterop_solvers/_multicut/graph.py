@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from _mapinterop_runtime.indices import distinct, first_of_equals
 from _mapinterop_runtime.stopping import checkpoint
 from mapinterop.plugin import Array, FactorArrays, Kind
-from mapinterop_solvers._models.indices import distinct, first_of_equals
 from mapinterop_solvers._models.potts import potts_costs_of
 from mapinterop_solvers._multicut.hyperedges import MOST_PARTITIONED, Hyperedges, hyperedges_of
 

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from _mapinterop_runtime.heap import ENTRY, Heap, pop, push
+from _mapinterop_runtime.indices import order_by
 from _mapinterop_runtime.kernels import inline, stored_kernel
 from _mapinterop_runtime.pacing import paced
 from _mapinterop_runtime.signatures import Float64s, Int64s
 from mapinterop.plugin import Array, offsets_of
-from mapinterop_solvers._models.indices import order_by
-from mapinterop_solvers._runtime.heap import ENTRY, Heap, pop, push
 
 _PATIENCE = 8  # moves in a row without a new best, after which a sequence ends
 _LONGEST = 1024  # moves in a sequence

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
+from _mapinterop_elimination.buckets import Buckets
+from _mapinterop_elimination.ordering import STOP, Order, Planner
+from _mapinterop_elimination.tabular import TabularModel, make_tabular
 from _mapinterop_runtime.stopping import checkpoint
 from mapinterop.plugin import Array, offsets_of
-from mapinterop_solvers._exact.buckets import KEPT, Buckets
-from mapinterop_solvers._exact.ordering import STOP, Order, Planner
 from mapinterop_solvers._models.budget import may_unshare
 from mapinterop_solvers._models.formulas import TABLE
-from mapinterop_solvers._models.indices import ragged_range, sizes_of
-from mapinterop_solvers._models.tabular import TabularModel, least_degree, make_tabular
+from mapinterop_solvers._models.tabular import least_degree
 
 _LOW_DEGREE_ENTRIES = 2**19  # for a variable with two neighbours
 _SMALL_CLIQUE_ENTRIES, _SMALL_CLIQUE_ORDER = 256, 4
@@ -32,32 +32,27 @@ def low_degree_order(model: TabularModel, rng: np.random.Generator) -> Order | N
 
 
 class Elimination:
-    """`model` lacks the variables of the order, and has their messages as factors."""
+    """A reduction whose `model` lacks the variables of the order, and has their messages as factors."""
 
     def __init__(self, source: TabularModel, order: Order) -> None:
         self._count = len(source.labels)
-        self._buckets = buckets = Buckets(source)
-        buckets.begin(order, np.zeros(self._count, np.int64), keep_others=True)
-        buckets.advance()
         self._stays = np.ones(self._count, bool)
         self._stays[order.variables] = False
+        self._buckets = Buckets(source)
+        self._buckets.begin(order, np.zeros(self._count, np.int64), kept=np.flatnonzero(self._stays))
+        self._buckets.advance()
 
         checkpoint()
-        untouched = np.bincount(source.owners, ~self._stays[source.variables], len(source.table_at)) == 0
-        sent = buckets.pieces[buckets.pieces["bucket"] == KEPT]
-        orders = sent["axes_end"] - sent["axes"]
-        # A message's first axis is its fastest, so its scope is listed backwards.
-        backwards = np.repeat(sent["axes"] + sent["axes_end"] - 1, orders) - ragged_range(sent["axes"], orders)
-        sent_variables = buckets.state.axes["variable"][backwards]
-        sizes = sizes_of(source.labels, offsets_of(orders), sent_variables).astype(np.int64)
-        variables = np.concatenate([source.variables[untouched[source.owners]], sent_variables])
+        is_untouched = np.bincount(source.owners, ~self._stays[source.variables], len(source.table_at)) == 0
+        messages = self._buckets.remaining_messages()
+        variables = np.concatenate([source.variables[is_untouched[source.owners]], messages.variables])
         self.model = make_tabular(
             labels=source.labels[self._stays],
-            scope_at=offsets_of(np.concatenate([np.diff(source.scope_at)[untouched], orders])),
+            scope_at=offsets_of(np.concatenate([np.diff(source.scope_at)[is_untouched], np.diff(messages.scope_at)])),
             variables=(np.cumsum(self._stays) - 1)[variables],
-            table_at=np.concatenate([source.table_at[untouched], len(source.values) + offsets_of(sizes)[:-1]]),
-            values=np.concatenate([source.values, buckets.messages[ragged_range(sent["at"], sizes)]]),
-            kinds=np.append(source.kinds[untouched], np.full(len(sent), TABLE)),
+            table_at=np.concatenate([source.table_at[is_untouched], len(source.values) + messages.table_at]),
+            values=np.concatenate([source.values, messages.values]),
+            kinds=np.append(source.kinds[is_untouched], np.full(len(messages.table_at), TABLE)),
         )
 
     def lift(self, labeling: Array) -> Array:

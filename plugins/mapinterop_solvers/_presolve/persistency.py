@@ -6,13 +6,13 @@ from math import inf
 
 import numpy as np
 
+from _mapinterop_runtime.indices import cheapest_of_each
 from _mapinterop_runtime.stopping import checkpoint
 from mapinterop import OptionError
 from mapinterop.plugin import Array, FactorArrays, Kind, offsets_of
 from mapinterop_solvers._cuts.binary import BinaryModel
 from mapinterop_solvers._exact.dead_ends import living_labels
 from mapinterop_solvers._models.incumbent import Incumbent
-from mapinterop_solvers._models.indices import cheapest_of_each
 from mapinterop_solvers._models.potts import potts_costs_of
 from mapinterop_solvers._models.problem import Problem
 from mapinterop_solvers._models.tabular import arrays_of, fits_tabular, tabular_of

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
+from _mapinterop_elimination.tabular import TabularModel, make_tabular
 from _mapinterop_runtime.kernels import inline, stored_kernel
 from _mapinterop_runtime.precision import largest_movable, moving_error, widened_gap
 from _mapinterop_runtime.signatures import Float64s, Int64s
 from _mapinterop_runtime.stopping import checkpoint
 from mapinterop.plugin import Array, offsets_of
 from mapinterop_solvers._models.components import Components
-from mapinterop_solvers._models.tabular import TabularModel, factor_costs, make_tabular, table_sizes
+from mapinterop_solvers._models.tabular import factor_costs, table_sizes
 
 
 class NewCosts:

@@ -7,6 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
+from _mapinterop_elimination.tabular import TabularModel
 from mapinterop.plugin import Array
 from mapinterop_solvers._exact.dead_ends import living_labels
 from mapinterop_solvers._models.budget import is_worth_a_copy
@@ -14,7 +15,7 @@ from mapinterop_solvers._models.components import Components
 from mapinterop_solvers._models.incumbent import Incumbent
 from mapinterop_solvers._models.problem import Problem
 from mapinterop_solvers._models.restriction import Restriction, can_restrict
-from mapinterop_solvers._models.tabular import TabularModel, arrays_of
+from mapinterop_solvers._models.tabular import arrays_of
 from mapinterop_solvers._presolve.low_degrees import Elimination, low_degree_order
 from mapinterop_solvers._presolve.pruning import NewCosts, pruned, reparametrised
 

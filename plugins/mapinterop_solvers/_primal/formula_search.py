@@ -11,16 +11,16 @@ from math import inf
 
 import numpy as np
 
+from _mapinterop_runtime.indices import cheapest_of_each
 from _mapinterop_runtime.kernels import stored_kernel
 from _mapinterop_runtime.pacing import paced
-from _mapinterop_runtime.scalars import lesser
+from _mapinterop_runtime.scalars import minimum
 from _mapinterop_runtime.signatures import Float64s, Int64s
 from _mapinterop_runtime.stopping import checkpoint
 from mapinterop.plugin import Array, Kind, offsets_of
 from mapinterop_solvers._models.energy import Factors, cell_of, cost_at, factors_of
 from mapinterop_solvers._models.formulas import CUSTOM, TABLE32
 from mapinterop_solvers._models.incumbent import Incumbent
-from mapinterop_solvers._models.indices import cheapest_of_each
 from mapinterop_solvers._models.problem import Problem
 
 _LABELS_AT_ONCE = 2**19  # in the rows that custom functions get in one go
@@ -166,5 +166,5 @@ def _add_local_costs(f: Factors, labeling: Int64s, label_at: Int64s, ceiling: fl
             for label in range(f.label_counts[variable]):
                 labeling[variable] = label
                 cost = cost_at(f, factor, cell_of(f, factor, labeling))
-                local[label_at[variable] + label] += lesser(cost, ceiling) if end > first + 1 else cost
+                local[label_at[variable] + label] += minimum(cost, ceiling) if end > first + 1 else cost
             labeling[variable], work = old, paced(work + 4 * f.label_counts[variable] * (end - first))

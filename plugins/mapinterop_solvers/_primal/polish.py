@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from _mapinterop_runtime.kernels import inline, only_with, stored_kernel
-from _mapinterop_runtime.scalars import lesser
+from _mapinterop_runtime.scalars import minimum
 from _mapinterop_runtime.signatures import Float64s, Int64s
 from mapinterop.plugin import Array
 from mapinterop_solvers._factors.clique import table_cost
@@ -15,7 +15,7 @@ from mapinterop_solvers._factors.edge import costs_given, edge_of
 from mapinterop_solvers._models.formulas import ALL_AGREE, SEVERAL_DIFFER, odd_one_out
 from mapinterop_solvers._models.packed import Packed, Workspace, aligned_zeros, buffer_of, row_stride, spend
 from mapinterop_solvers._primal.rounding import best_label, link_costs
-from mapinterop_solvers._runtime.vectors import Span, convert, get, minimum, prefetch, prefetch_item, put, span, width
+from mapinterop_solvers._runtime.vectors import Span, convert, get, prefetch, prefetch_item, put, span, width
 
 _MOST_SWEEPS = 50
 _EDGES_AHEAD = 6
@@ -84,7 +84,7 @@ def _add_all_factors(p: Packed, local: Array, labeling: Array, ceiling: float, w
     spare = buffer_of(workspace, 0, span(p.tables, 0, p.lanes))
     for index in range(len(p.edges)):
         record = p.edges[index]
-        edge, upcoming = edge_of(p, record), p.edges[lesser(index + _EDGES_AHEAD, len(p.edges) - 1)]
+        edge, upcoming = edge_of(p, record), p.edges[minimum(index + _EDGES_AHEAD, len(p.edges) - 1)]
         _prefetch_costs(p, upcoming, 1, labeling[upcoming.u])
         spend(workspace, 16 + edge.rows + edge.columns)
         costs = costs_given(edge, 0, labeling[record.v], spare)
@@ -106,7 +106,7 @@ def _prefetch_costs(p: Packed, edge: Any, for_v: int, label: int) -> None:
     table, columns = span(p.tables, edge.table, p.lanes), p.nodes[edge.u].labels
     stride = row_stride(columns, p.long_row, table)
     if for_v:
-        for t in range(lesser(p.nodes[edge.v].labels, 32)):
+        for t in range(minimum(p.nodes[edge.v].labels, 32)):
             prefetch(table, t * stride + label)
     else:
         prefetch(table, label * stride)
@@ -119,8 +119,8 @@ def _move(p: Packed, local: Array, index: int, labeling: Array, new: int, ceilin
     node, end, old = p.nodes[index], p.nodes[index + 1].links, labeling[index]
     spare = buffer_of(workspace, 0, span(p.tables, 0, p.lanes))
     for k in range(node.links, end):
-        link, upcoming = p.links[k], p.links[lesser(k + _EDGES_AHEAD, end - 1)].end
-        prefetch_item(p.edges, p.links[lesser(k + 3 * _EDGES_AHEAD, end - 1)].end >> 1)
+        link, upcoming = p.links[k], p.links[minimum(k + _EDGES_AHEAD, end - 1)].end
+        prefetch_item(p.edges, p.links[minimum(k + 3 * _EDGES_AHEAD, end - 1)].end >> 1)
         for arriving in range(2):
             label, sign = (new, 1.0) if arriving else (old, -1.0)
             labeling[index] = label
@@ -159,7 +159,7 @@ def _add_clique(
             costs, label = span(local, p.nodes[index].at, p.lanes), labeling[index]
             for s in range(p.nodes[index].labels):
                 labeling[index] = s
-                put(costs, s, get(costs, s) + sign * lesser(table_cost(p, clique, labeling), ceiling))
+                put(costs, s, get(costs, s) + sign * minimum(table_cost(p, clique, labeling), ceiling))
             labeling[index] = label
 
 
@@ -176,7 +176,7 @@ def _add_potts_clique(
     first, end = int(clique.slots), clique.slots + clique.order
     odd, common = odd_one_out(_node_at, p.slots, first, end, labeling)
     if odd != SEVERAL_DIFFER:
-        change = lesser(p.clique_tables[clique.table + 1], ceiling) - lesser(p.clique_tables[clique.table], ceiling)
+        change = minimum(p.clique_tables[clique.table + 1], ceiling) - minimum(p.clique_tables[clique.table], ceiling)
         for slot in range(first if odd == ALL_AGREE else odd, end if odd == ALL_AGREE else odd + 1):
             node = p.nodes[p.slots[slot].node]
             if p.slots[slot].node != skipped and common < node.labels:

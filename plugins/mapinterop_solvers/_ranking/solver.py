@@ -14,6 +14,8 @@ from math import inf
 
 import numpy as np
 
+from _mapinterop_elimination.buckets import Buckets
+from _mapinterop_elimination.ordering import STOP, Order, Planner, elimination_work
 from _mapinterop_runtime.precision import GENEROUS_ERROR, SEARCH_ERROR
 from _mapinterop_runtime.stopping import Stopped, checkpoint
 from mapinterop import FactorGraph, Ranking
@@ -21,8 +23,6 @@ from mapinterop.plugin import Journal, Settings, has_many_labels
 from mapinterop_solvers._auto.solver import Auto
 from mapinterop_solvers._dual.rules.trws import TRWS
 from mapinterop_solvers._dual.warm_start import messages_to
-from mapinterop_solvers._exact.buckets import Buckets
-from mapinterop_solvers._exact.ordering import STOP, Order, Planner, elimination_work
 from mapinterop_solvers._exact.proof import ENTRY_TIME, MOST_NEIGHBOURS, elimination_fits, largest_table
 from mapinterop_solvers._models.problem import Problem
 from mapinterop_solvers._models.restriction import can_restrict

@@ -10,13 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from _mapinterop_elimination.bucket_kernels import BucketState, add_costs, cost_in
+from _mapinterop_elimination.buckets import Buckets
+from _mapinterop_elimination.tabular import TabularModel
 from _mapinterop_runtime.kernels import inline, stored_kernel
 from _mapinterop_runtime.pacing import paced
 from _mapinterop_runtime.signatures import Float64s, Int64s
 from mapinterop.plugin import Array
-from mapinterop_solvers._exact.buckets import Buckets, Pieces, add_costs, table_of
-from mapinterop_solvers._models.tabular import TabularModel, factor_costs
-from mapinterop_solvers._runtime.vectors import get
+from mapinterop_solvers._models.tabular import factor_costs
 
 _RANK, _FOUND, _WORK = range(3)
 _LEAVES_AT_ONCE = 8
@@ -27,7 +28,7 @@ class _State(NamedTuple):
     labeling: Int64s
     bounds: Float64s  # by label, on the way down; inf once it has been tried
     sent_at: Int64s  # by rank, its range of `sent`
-    sent: Int64s  # the pieces that are messages
+    sent: Int64s  # the functions that are messages
     leaves: Int64s
     counters: Int64s
 
@@ -36,9 +37,9 @@ class Walk:
     """The model has a variable, and all are eliminated."""
 
     def __init__(self, model: TabularModel, buckets: Buckets) -> None:
-        count, sources = len(model.labels), buckets.pieces["source"]
+        count, sources = len(model.labels), buckets.functions["source"]
         sent, labeling = np.argsort(sources, kind="stable"), np.zeros(count, np.int64)
-        self._model, self._pieces, self.time = model, buckets.state, 0.0
+        self._model, self._buckets, self.time = model, buckets.state, 0.0
         self._state = _State(
             labeling=labeling,
             bounds=np.empty(model.label_at[-1]),
@@ -48,9 +49,9 @@ class Walk:
             counters=np.array([count, 0, 0]),
         )
         constants = factor_costs(model, labeling)[np.diff(model.scope_at) == 0]
-        self.bound = float(constants.sum() + buckets.constants()[0].sum())
+        self.bound = float(constants.sum() + buckets.constants().sum())
         if self.bound < inf:
-            _enter(model, self._pieces, self._state, self.bound)
+            _enter(model, self._buckets, self._state, self.bound)
 
     @property
     def has_ended(self) -> bool:
@@ -60,50 +61,54 @@ class Walk:
         """Returns some more labelings, a row each. The ceiling may only fall."""
         state = self._state
         state.counters[[_FOUND, _WORK]] = 0
-        _walk(self._model, self._pieces, state, ceiling, int(time / _TIME_PER_WORK))
+        _walk(self._model, self._buckets, state, ceiling, int(time / _TIME_PER_WORK))
         self.time = 2e4 + _TIME_PER_WORK * float(state.counters[_WORK])
         return state.leaves.reshape(_LEAVES_AT_ONCE, -1)[: state.counters[_FOUND]]
 
 
 @stored_kernel
-def _enter(model: TabularModel, b: Pieces, s: _State, bound: float) -> None:
-    _descend(model, b, s, bound)
+def _enter(model: TabularModel, buckets: BucketState, search: _State, bound: float) -> None:
+    _descend(model, buckets, search, bound)
 
 
 @stored_kernel
-def _walk(model: TabularModel, b: Pieces, s: _State, ceiling: float, most_work: int) -> None:
-    count, pace = len(b.order), 0
-    while s.counters[_RANK] < count and s.counters[_FOUND] < _LEAVES_AT_ONCE and s.counters[_WORK] < most_work:
-        variable = b.order[s.counters[_RANK]]
+def _walk(model: TabularModel, buckets: BucketState, search: _State, ceiling: float, most_work: int) -> None:
+    count, pace = len(buckets.order), 0
+    while (
+        search.counters[_RANK] < count
+        and search.counters[_FOUND] < _LEAVES_AT_ONCE
+        and search.counters[_WORK] < most_work
+    ):
+        variable = buckets.order[search.counters[_RANK]]
         first, best, pace = model.label_at[variable], 0, paced(pace + 64)
         for label in range(1, model.labels[variable]):
-            best = label if s.bounds[first + label] < s.bounds[first + best] else best
-        bound, s.labeling[variable] = s.bounds[first + best], best
-        s.bounds[first + best] = inf
-        s.counters[_WORK] += 4 + model.labels[variable]
+            best = label if search.bounds[first + label] < search.bounds[first + best] else best
+        bound, search.labeling[variable] = search.bounds[first + best], best
+        search.bounds[first + best] = inf
+        search.counters[_WORK] += 4 + model.labels[variable]
         if not bound < ceiling:
-            s.counters[_RANK] += 1
-        elif s.counters[_RANK] > 0:
-            _descend(model, b, s, bound)
+            search.counters[_RANK] += 1
+        elif search.counters[_RANK] > 0:
+            _descend(model, buckets, search, bound)
         else:
             for k in range(count):
-                s.leaves[s.counters[_FOUND] * count + k] = s.labeling[k]
-            s.counters[_FOUND] += 1
+                search.leaves[search.counters[_FOUND] * count + k] = search.labeling[k]
+            search.counters[_FOUND] += 1
 
 
 @inline
-def _descend(model: TabularModel, b: Pieces, s: _State, bound: float) -> None:
-    """The next variable's own pieces take the place of the messages that stood for them."""
-    rank = s.counters[_RANK] - 1
-    variable, index, s.counters[_RANK] = b.order[rank], b.heads[rank], rank
-    for k in range(s.sent_at[rank], s.sent_at[rank + 1]):
-        piece, cell = b.pieces[s.sent[k]], 0
-        for axis in range(piece.axes, piece.axes_end):
-            cell += b.axes[axis].stride * s.labeling[b.axes[axis].variable]
-        bound -= get(table_of(model, b, piece), cell)
+def _descend(model: TabularModel, buckets: BucketState, search: _State, bound: float) -> None:
+    """The next variable's own functions take the place of the messages that stood for them."""
+    rank = search.counters[_RANK] - 1
+    variable, index, search.counters[_RANK] = buckets.order[rank], buckets.heads[rank], rank
+    for k in range(search.sent_at[rank], search.sent_at[rank + 1]):
+        function, cell = buckets.functions[search.sent[k]], 0
+        for axis in range(function.axes, function.axes_end):
+            cell += buckets.axes[axis].stride * search.labeling[buckets.axes[axis].variable]
+        bound -= cost_in(model, buckets, function, cell)
     for label in range(model.labels[variable]):
-        s.bounds[model.label_at[variable] + label] = bound
+        search.bounds[model.label_at[variable] + label] = bound
     while index >= 0:
-        add_costs(model, b, index, variable, s.labeling, s.bounds, model.label_at[variable])
-        s.counters[_WORK] += 8 + model.labels[variable]
-        index = b.pieces[index].next
+        add_costs(model, buckets, index, variable, search.labeling, search.bounds, model.label_at[variable])
+        search.counters[_WORK] += 8 + model.labels[variable]
+        index = buckets.functions[index].next

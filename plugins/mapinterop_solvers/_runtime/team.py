@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from _mapinterop_runtime.debugging import IS_DEBUGGING
 from _mapinterop_runtime.kernels import inline
 from _mapinterop_runtime.pacing import paced
 from _mapinterop_runtime.signatures import Int64s
@@ -86,6 +87,8 @@ class Team:
     """Runs rounds of `work(queue, member)`, a kernel that claims and completes tasks; member 0 leads."""
 
     def __init__(self, work: Callable[[TaskQueue, int], None], waits: Sequence[Sequence[int]], size: int) -> None:
+        if IS_DEBUGGING:
+            size = 1  # The leader would wait for ever for a task in which a helper's check has failed.
         self._work, self._queue = work, new_queue(waits)
         self._helping: list[Job[None] | None] = [None] * (size - 1)
         self._helpers = Helpers(size - 1)

@@ -28,6 +28,7 @@ from _mapinterop_runtime.intrinsics import (
     nothing,
     types,
 )
+from _mapinterop_runtime.scalars import minimum
 
 Vector: TypeAlias = Any
 Span: TypeAlias = Any
@@ -48,6 +49,7 @@ def _element_of(source: Any, *_: Any) -> Any:
 @intrinsic(lambda array, _, lanes: types.SpanType(array.dtype, lanes.lanes), ITEMS, INTEGER, WIDTH)
 def span(emit: Emitter, array: Any, at: Any, lanes: Any) -> Span:
     """A span from `array[at]`. `lanes` came in as a tuple of booleans as long as a vector."""
+    emit.check_index(array, at, may_be_end=True)
     return emit.address(emit.data(array), at)
 
 
@@ -107,6 +109,9 @@ def _advance(emit: Emitter, source: Span, by: Any) -> Span:
     return emit.address(source, by)
 
 
+intrinsic(first_of, SPAN, INTEGER, name=operator.iadd)(lambda emit, source, by: emit.address(source, by))
+
+
 @intrinsic(_vector_of, SPAN, INTEGER, name=operator.getitem)
 def _load(emit: Emitter, source: Span, at: Any) -> Vector:
     return emit.builder.load(emit.address(source, at, emit.returns.lanes), align=4)
@@ -162,7 +167,9 @@ def _arithmetic(name: Any, instruction: str) -> None:
 
 
 _arithmetic(operator.add, "fadd")
+_arithmetic(operator.iadd, "fadd")
 _arithmetic(operator.sub, "fsub")
+_arithmetic(operator.isub, "fsub")
 _arithmetic(operator.mul, "fmul")
 
 
@@ -176,8 +183,8 @@ def _magnitude(emit: Emitter, vector: Vector) -> Vector:
     return emit.call(f"llvm.fabs.v{emit.returns.lanes}f{emit.returns.dtype.bitwidth}", emit.result, vector)
 
 
-@intrinsic(first_of, VECTOR, ANY)
-def minimum(emit: Emitter, a: Vector, b: Any) -> Vector:
+@intrinsic(first_of, VECTOR, ANY, name=minimum)
+def _minimum(emit: Emitter, a: Vector, b: Any) -> Vector:
     return emit.least(a, emit.vector(b, 1))
 
 
@@ -268,7 +275,9 @@ def prefetch_item(emit: Emitter, array: Any, at: Any) -> None:
 def vector_span(emit: Emitter, array: Any, vectors: Any, lanes: Any) -> Span:
     """A span from this many whole vectors into the array."""
     count = emit.context.cast(emit.builder, vectors, emit.types[1], types.intp)
-    return emit.builder.gep(emit.data(array), [emit.builder.mul(count, count.type(emit.returns.lanes))])
+    at = emit.builder.mul(count, count.type(emit.returns.lanes))
+    emit.check_index(array, at, may_be_end=True)
+    return emit.builder.gep(emit.data(array), [at])
 
 
 @intrinsic(lambda *_: types.intp, INTEGER, SPAN)

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from _mapinterop_runtime.indices import first_of_equals, joined
 from mapinterop.plugin import Array, offsets_of
 from mapinterop_solvers._factors.excerpt import EXCERPT, MARGIN, ROWS_PER_MASK, SOURCE, Excerpts
 from mapinterop_solvers._factors.reaches import LANES, Tables, find_reaches
 from mapinterop_solvers._models.budget import excerpt_entries
-from mapinterop_solvers._models.indices import first_of_equals, joined
 from mapinterop_solvers._models.packed import TABLE, Packed, aligned_empty
 from mapinterop_solvers._models.packing import Packing
 from mapinterop_solvers._schedules.sends import EXCERPT_FORM, TWO_VECTORS_FORM

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from _mapinterop_runtime.indices import distinct
 from _mapinterop_runtime.stopping import checkpoint
 from mapinterop import OptionError
 from mapinterop.plugin import Array, offsets_of
-from mapinterop_solvers._models.indices import distinct
 from mapinterop_solvers._models.lowered import LoweredModel
 from mapinterop_solvers._models.packing import Arrangement, lanes_for, turned
 from mapinterop_solvers._schedules.cost_model import (

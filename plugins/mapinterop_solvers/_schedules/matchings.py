@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from _mapinterop_runtime.indices import first_of_equals, ragged_range
 from _mapinterop_runtime.kernels import stored_kernel
-from _mapinterop_runtime.scalars import greater
+from _mapinterop_runtime.scalars import maximum
 from _mapinterop_runtime.signatures import Int64s
 from _mapinterop_runtime.stopping import checkpoint
 from mapinterop.plugin import Array, offsets_of
-from mapinterop_solvers._models.indices import first_of_equals, ragged_range
 from mapinterop_solvers._models.lowered import LoweredModel
 
 _WORDS = 8  # of a bit for each matching that one pass of the greedy method makes
@@ -46,7 +46,7 @@ def _stack(sequence: Int64s, scope_at: Int64s, variables: Int64s, heights: Int64
         factor = sequence[place]
         level = 0
         for k in range(scope_at[factor], scope_at[factor + 1]):
-            level = greater(level, heights[variables[k]])
+            level = maximum(level, heights[variables[k]])
         for k in range(scope_at[factor], scope_at[factor + 1]):
             heights[variables[k]] = level + 1
         levels[factor] = level

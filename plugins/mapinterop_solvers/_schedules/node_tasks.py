@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from _mapinterop_runtime.indices import inverse, joined, order_by
 from _mapinterop_runtime.stopping import checkpoint
 from mapinterop.plugin import Array, offsets_of
-from mapinterop_solvers._models.indices import inverse, joined, order_by
 from mapinterop_solvers._models.lowered import LoweredModel
 from mapinterop_solvers._models.packed import Packed
 from mapinterop_solvers._models.packing import Arrangement

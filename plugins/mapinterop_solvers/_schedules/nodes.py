@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from _mapinterop_runtime.indices import inverse, joined, order_by
 from _mapinterop_runtime.kernels import stored_kernel
-from _mapinterop_runtime.scalars import greater
+from _mapinterop_runtime.scalars import maximum
 from _mapinterop_runtime.signatures import Int64s
 from _mapinterop_runtime.stopping import checkpoint
 from mapinterop import OptionError
 from mapinterop.plugin import Array, offsets_of
-from mapinterop_solvers._models.indices import inverse, joined, order_by
 from mapinterop_solvers._models.lowered import LoweredModel
 from mapinterop_solvers._models.packed import Packed
 from mapinterop_solvers._models.packing import Arrangement, turned
@@ -118,7 +118,7 @@ def colours(lowered: LoweredModel) -> Array:
 @stored_kernel
 def _raise_levels(earlier: Int64s, later: Int64s, levels: Int64s) -> None:
     for k in range(len(later)):
-        levels[later[k]] = greater(levels[later[k]], levels[earlier[k]] + 1)
+        levels[later[k]] = maximum(levels[later[k]], levels[earlier[k]] + 1)
 
 
 def node_schedule(

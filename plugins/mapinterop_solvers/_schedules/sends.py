@@ -7,7 +7,7 @@ from typing import Annotated
 import numpy as np
 
 from _mapinterop_runtime.kernels import stored_kernel
-from _mapinterop_runtime.scalars import greater, lesser
+from _mapinterop_runtime.scalars import maximum, minimum
 from _mapinterop_runtime.signatures import Bools
 from mapinterop.plugin import Array
 from mapinterop_solvers._models.packed import DISTANCE, EDGE, LINK, NODE, TABLE, Packed
@@ -91,7 +91,7 @@ def _fill_sends(
                 send.share, send.senders = sender.at // lanes, sender.labels
                 # Minima along columns need no shuffles, and for a symmetric table they are those along rows.
                 send.to_v = link.end & 1 and not edge.symmetric
-                fewer, more = lesser(node.labels, sender.labels), greater(node.labels, sender.labels)
+                fewer, more = minimum(node.labels, sender.labels), maximum(node.labels, sender.labels)
                 if sender.labels >= 2**16:
                     send.share, send.senders = link.other, 0
                 elif is_potts[link.end >> 1]:

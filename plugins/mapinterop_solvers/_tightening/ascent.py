@@ -7,15 +7,16 @@ from math import inf
 
 import numpy as np
 
+from _mapinterop_elimination.tabular import TabularModel
+from _mapinterop_runtime.indices import median
 from _mapinterop_runtime.kernels import stored_kernel
 from _mapinterop_runtime.pacing import paced
 from _mapinterop_runtime.signatures import Float64s, Int64s
 from mapinterop.plugin import Array
 from mapinterop_solvers._models.budget import CLUSTER_ENTRIES, TableBudget
-from mapinterop_solvers._models.indices import median
 from mapinterop_solvers._models.model_incumbent import ModelIncumbent
 from mapinterop_solvers._models.restriction import Restriction
-from mapinterop_solvers._models.tabular import TabularModel, tabulated
+from mapinterop_solvers._models.tabular import tabulated
 from mapinterop_solvers._presolve.pruning import NewCosts, reparametrised
 from mapinterop_solvers._tightening.clusters import Clusters
 from mapinterop_solvers._tightening.regions import Regions

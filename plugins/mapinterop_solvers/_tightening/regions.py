@@ -12,14 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from _mapinterop_elimination.tabular import TabularModel, make_tabular
+from _mapinterop_runtime.indices import order_by, ragged_range, sizes_of
 from _mapinterop_runtime.kernels import inline, stored_kernel
 from _mapinterop_runtime.pacing import paced
 from _mapinterop_runtime.precision import DUAL_BOUND_ERROR, moving_error
-from _mapinterop_runtime.scalars import lesser
+from _mapinterop_runtime.scalars import minimum
 from _mapinterop_runtime.signatures import Float64s, Int32s, Int64s
 from mapinterop.plugin import Array, group_rows, offsets_of
-from mapinterop_solvers._models.indices import order_by, ragged_range, sizes_of
-from mapinterop_solvers._models.tabular import TabularModel, make_tabular
 
 _LINK_WORK = 8  # entries
 _DECIDED, _LONGEST_REST = 4.0, 7  # temperatures of a lead; sweeps
@@ -175,14 +175,14 @@ def _sweep(g: _Graph, temperature: float, turn: int) -> int:
             link, own = g.links[first + k], (k + 1) * size
             top = g.buffer[own + best]
             for cell in range(size):
-                lead = lesser(lead, g.buffer[own + cell] - top) if cell != best else lead
+                lead = minimum(lead, g.buffer[own + cell] - top) if cell != best else lead
                 sent = g.buffer[own + cell] - g.values[at + cell] if g.values[at + cell] < inf else -inf
                 g.buffer[own + cell] = sent
                 g.messages[g.message_at[link] + cell] += sent if sent > -inf else 0.0
             start, shift = g.table_at[g.parents[link]], g.map_at[link] - g.table_at[g.parents[link]]
             for cell in range(start, g.table_at[g.parents[link] + 1]):
                 g.values[cell] -= g.buffer[own + g.maps[shift + cell]]
-        g.rests[child] = lesser(2 * g.rests[child] + 1, _LONGEST_REST) if lead > _DECIDED * temperature else 0
+        g.rests[child] = minimum(2 * g.rests[child] + 1, _LONGEST_REST) if lead > _DECIDED * temperature else 0
     return work
 
 
@@ -194,7 +194,7 @@ def _marginalise(g: _Graph, link: int, size: int, out: int, temperature: float) 
     for cell in range(size):
         g.buffer[out + cell], g.buffer[cell] = inf, 0.0
     for cell in range(start, end):
-        g.buffer[out + g.maps[shift + cell]] = lesser(g.buffer[out + g.maps[shift + cell]], g.values[cell])
+        g.buffer[out + g.maps[shift + cell]] = minimum(g.buffer[out + g.maps[shift + cell]], g.values[cell])
     if temperature > 0:
         for cell in range(start, end):
             excess = (g.values[cell] - g.buffer[out + g.maps[shift + cell]]) * coldness

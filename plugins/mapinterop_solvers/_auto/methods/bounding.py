@@ -6,13 +6,13 @@ from abc import abstractmethod
 from math import inf
 from typing import ClassVar
 
+from _mapinterop_elimination.tabular import TabularModel
 from mapinterop_solvers._auto.context import Context
 from mapinterop_solvers._auto.dual import Dual
 from mapinterop_solvers._auto.method import Method
 from mapinterop_solvers._auto.reductions import has_shrunk
 from mapinterop_solvers._auto.schedule import Schedule
 from mapinterop_solvers._models.model_incumbent import ModelIncumbent
-from mapinterop_solvers._models.tabular import TabularModel
 from mapinterop_solvers._presolve.reduced import ReducedModel
 from mapinterop_solvers._primal.slices import Work
 

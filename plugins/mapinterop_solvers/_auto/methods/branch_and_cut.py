@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from math import inf
 
+from _mapinterop_elimination.tabular import TabularModel
 from mapinterop_solvers._auto.dual import Dual
 from mapinterop_solvers._auto.methods.bounding import BoundingMethod
 from mapinterop_solvers._models.budget import PROGRAM_ENTRIES
 from mapinterop_solvers._models.model_incumbent import ModelIncumbent
-from mapinterop_solvers._models.tabular import TabularModel
 from mapinterop_solvers._primal.slices import Work
 
 # The simplex method can be cut short with a true bound, so this share of the root's estimated time is useful already.

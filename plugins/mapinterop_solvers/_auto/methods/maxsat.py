@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from math import inf
 
+from _mapinterop_elimination.tabular import TabularModel
 from mapinterop_solvers._auto.dual import Dual
 from mapinterop_solvers._auto.methods.bounding import BoundingMethod
 from mapinterop_solvers._auto.structure import is_like_clauses
 from mapinterop_solvers._models.budget import CLAUSE_ENTRIES
 from mapinterop_solvers._models.model_incumbent import ModelIncumbent
-from mapinterop_solvers._models.tabular import TabularModel, expanded_sizes
+from mapinterop_solvers._models.tabular import expanded_sizes
 from mapinterop_solvers._primal.slices import Work
 
 # An estimate of the time to encode a model as clauses, and to find its first cores.

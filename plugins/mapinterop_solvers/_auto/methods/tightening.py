@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from _mapinterop_elimination.tabular import TabularModel
 from mapinterop_solvers._auto.dual import Dual
 from mapinterop_solvers._auto.method import RegularMethod
 from mapinterop_solvers._auto.methods.bounding import WORTH_LOSING_A_LEAD, BoundingMethod
@@ -16,7 +17,7 @@ from mapinterop_solvers._auto.reductions import Candidate, has_shrunk
 from mapinterop_solvers._auto.schedule import Schedule
 from mapinterop_solvers._models.budget import CLUSTER_ENTRIES
 from mapinterop_solvers._models.model_incumbent import ModelIncumbent
-from mapinterop_solvers._models.tabular import TabularModel, expanded_sizes
+from mapinterop_solvers._models.tabular import expanded_sizes
 from mapinterop_solvers._primal.slices import Work
 
 if TYPE_CHECKING:

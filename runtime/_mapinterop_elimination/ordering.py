@@ -7,13 +7,13 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from _mapinterop_elimination.tabular import TabularModel
+from _mapinterop_runtime.arrays import Array, offsets_of
+from _mapinterop_runtime.heap import ENTRY, Heap, pop, push
 from _mapinterop_runtime.kernels import inline, stored_kernel
 from _mapinterop_runtime.pacing import paced
-from _mapinterop_runtime.scalars import greater, lesser
+from _mapinterop_runtime.scalars import maximum, minimum
 from _mapinterop_runtime.signatures import Float64s, Int64s
-from mapinterop.plugin import Array, offsets_of
-from mapinterop_solvers._models.tabular import TabularModel
-from mapinterop_solvers._runtime.heap import ENTRY, Heap, pop, push
 
 # What to do when every variable left would make too large a table.
 STOP, FIX = range(2)
@@ -44,6 +44,14 @@ class Order(NamedTuple):
         context_sizes = np.diff(self.context_at)
         contexts = self.contexts[np.repeat(is_kept, context_sizes)]
         return Order(self.variables[is_kept], offsets_of(context_sizes[is_kept]), contexts, self.entries[is_kept])
+
+    def followed_by(self, later: Order) -> Order:
+        return Order(
+            variables=np.append(self.variables, later.variables),
+            context_at=np.append(self.context_at, self.context_at[-1] + later.context_at[1:]),
+            contexts=np.append(self.contexts, later.contexts),
+            entries=np.append(self.entries, later.entries),
+        )
 
 
 class _Graph(NamedTuple):
@@ -128,7 +136,7 @@ def _plan(
         for k in range(model.slots_at[free[a]], model.slots_at[free[a] + 1]):
             factor = model.owners[model.slots[k]]
             order = model.scope_at[factor + 1] - model.scope_at[factor]
-            work = paced(work + 32 * lesser(order, _WIDEST_FACTOR))
+            work = paced(work + 32 * minimum(order, _WIDEST_FACTOR))
             for slot in range(model.scope_at[factor], model.scope_at[factor + 1] if order <= _WIDEST_FACTOR else 0):
                 if local[model.variables[slot]] > a:
                     _connect(g, a, local[model.variables[slot]])
@@ -138,7 +146,7 @@ def _plan(
     while not g.counters[_FULL]:
         for k in range(changed):
             _rate(g, g.around[k], most_bits, most_neighbours)
-            counted = lesser(g.nodes[g.around[k]].degree, _MOST_NEIGHBOURS_COUNTED)
+            counted = minimum(g.nodes[g.around[k]].degree, _MOST_NEIGHBOURS_COUNTED)
             work = paced(work + 64 + 4 * counted * counted)
         changed = 0
         if g.counters[_HEAP] == 0:
@@ -182,7 +190,7 @@ def _bulk(g: _Graph, a: int) -> float:
 @inline
 def _find(g: _Graph, a: int, b: int) -> tuple[int, int]:
     """The pair's place in the set, and its code."""
-    code = (lesser(a, b) << 32) + greater(a, b)
+    code = (minimum(a, b) << 32) + maximum(a, b)
     at = (code * 0x5851F42D4C957F2D >> 33) & (len(g.pairs) - 1)
     while g.pairs[at] != 0 and g.pairs[at] != code:
         at = (at + 1) & (len(g.pairs) - 1)

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from _mapinterop_runtime.arrays import Array, offsets_of
 from _mapinterop_runtime.kernels import stored_kernel
 from _mapinterop_runtime.pacing import paced
 from _mapinterop_runtime.signatures import Int32s, Int64s
-from mapinterop.plugin import Array, offsets_of
 
 
 def ragged_range(starts: Array, sizes: Array) -> Array:

@@ -6,8 +6,8 @@ from typing import Annotated, TypeAlias
 
 import numpy as np
 
+from _mapinterop_runtime.arrays import Array
 from _mapinterop_runtime.kernels import inline
-from mapinterop.plugin import Array
 
 ENTRY = np.dtype([("key", "f8"), ("item", "i8")])
 Heap: TypeAlias = Annotated[Array, ENTRY]
