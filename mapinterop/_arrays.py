@@ -47,12 +47,20 @@ class Batch(NamedTuple):
 
 
 def windows(values: Array, size: int) -> Array:
-    """A view of contiguous `values` whose row i is `values[i : i + size]`, to gather or scatter pieces by offset."""
+    """View contiguous `values` so that row i is `values[i : i + size]`, to gather or scatter pieces by offset.
+
+    >>> windows(np.arange(5), 2)[[3, 0]].tolist()
+    [[3, 4], [0, 1]]
+    """
     return np.ndarray((len(values) - size + 1, size), values.dtype, values, strides=2 * (values.itemsize,))
 
 
 def group_rows(rows: Array) -> Iterator[tuple[tuple[int, ...], Array]]:
-    """Each distinct row of an integer matrix, with the ascending positions where it stands."""
+    """Yield each distinct row of an integer matrix, with the ascending positions where it stands.
+
+    >>> [(row, where.tolist()) for row, where in group_rows(np.array([[2, 3], [1, 1], [2, 3]]))]
+    [((1, 1), [1]), ((2, 3), [0, 2])]
+    """
     if len(rows) == 0:
         return
     if (rows == rows[0]).all():
@@ -66,9 +74,19 @@ def group_rows(rows: Array) -> Iterator[tuple[tuple[int, ...], Array]]:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FactorArrays:
-    """A whole model. Factor f has the scope `variables[scope_at[f] : scope_at[f + 1]]`.
+    """A whole model as flat arrays. Factor f has the scope `variables[scope_at[f] : scope_at[f + 1]]`.
 
     Factors share a function by having the same kind and `function_at`. A function takes its shape from the scope.
+
+    Attributes:
+        label_counts: By variable.
+        scope_at: By factor, where its scope starts, and in the end where the last one ends.
+        variables: All scopes, one after the other.
+        kinds: By factor, its `Kind`.
+        function_at: By factor, where its numbers start in `values` or `values32`, or its place in `custom`.
+        values: Tables in float64, and the parameters of formulas.
+        values32: Tables in float32.
+        custom: Functions of the user's own.
     """
 
     label_counts: Array
@@ -81,15 +99,15 @@ class FactorArrays:
     custom: tuple[Function, ...] = ()
 
     def scopes(self, factors: Array, order: int) -> Array:
-        """The scopes of factors that all have this order, a row each."""
+        """List the scopes of factors that all have this order, a row each."""
         return np.asarray(self.variables[self.scope_at[factors, None] + np.arange(order)])
 
     def pool(self, kind: int) -> Array:
-        """The array that holds the numbers of functions of this kind."""
+        """Give the array that holds the numbers of functions of this kind."""
         return self.values32 if kind == Kind.TABLE32 else self.values
 
     def function(self, kind: int, at: int) -> Function:
-        """The object for a function that is not a table."""
+        """Make the object for a function that is not a table."""
         if kind == Kind.CUSTOM:
             return self.custom[at]
         weight, other = self.values[at : at + 2].tolist()
@@ -98,11 +116,11 @@ class FactorArrays:
         return TruncatedLinear(weight, other) if kind == Kind.LINEAR else TruncatedQuadratic(weight, other)
 
     def has_whole_costs(self) -> bool:
-        """Whether every cost is known to be a whole number or +inf."""
+        """Tell whether every cost is known to be a whole number or +inf."""
         return not self.custom and all(np.array_equal(pool, np.floor(pool)) for pool in (self.values, self.values32))
 
     def by_order(self, factors: Array | None = None) -> Iterator[tuple[Kind, Array, Array]]:
-        """Kind, indices and scopes of groups of factors with one kind and order."""
+        """Yield these factors, or all, in groups of one kind and order: the kind, the factors and their scopes."""
         count = len(self.kinds) if factors is None else len(factors)
         for first in range(0, count, _FACTORS_AT_ONCE):
             last = min(count, first + _FACTORS_AT_ONCE)
@@ -114,7 +132,7 @@ class FactorArrays:
                 yield Kind(kind), members, self.scopes(members, order)
 
     def batches(self, factors: Array | None = None) -> Iterator[Batch]:
-        """These factors, or all, in batches of one kind and shape whose tables take little memory."""
+        """Yield these factors, or all, in batches of one kind and shape whose tables take little memory."""
         for kind, members, scopes in self.by_order(factors):
             for shape, positions in group_rows(self.label_counts[scopes]):
                 step = max(1, _ENTRIES_AT_ONCE // math.prod(shape))
@@ -123,7 +141,7 @@ class FactorArrays:
                     yield Batch(members[some], scopes[some], kind, shape)
 
     def tables(self, batch: Batch) -> Array:
-        """A new array with the table of each factor of the batch along axis 0."""
+        """Make a new array with the table of each factor of the batch along axis 0."""
         at = self.function_at[batch.factors]
         if batch.kind <= Kind.TABLE32:
             return np.asarray(windows(self.pool(batch.kind), math.prod(batch.shape))[at]).reshape(-1, *batch.shape)
@@ -138,7 +156,7 @@ class FactorArrays:
         return np.asarray(weight * np.minimum(plain.table(batch.shape), other))
 
     def costs(self, kind: Kind, factors: Array, scopes: Array, labels: Array) -> Array:
-        """The float64 costs of factors of one kind and order, each at its own row of valid `labels`."""
+        """Compute the float64 costs of factors of one kind and order, each at its own row of valid `labels`."""
         at = self.function_at[factors]
         if kind <= Kind.TABLE32:
             cells = np.zeros(len(factors), np.int64)

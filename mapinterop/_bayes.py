@@ -10,9 +10,16 @@ from mapinterop._graph import FactorGraph
 
 
 def bayesian_children(model: FactorGraph, tolerance: float = 0.01) -> Array:
-    """The variable that each factor is the conditional table of; a `ModelError` says why there is none.
+    """Find the variable that each factor is the conditional table of.
 
     A variable in only one factor must be a leaf and that factor's child, so the network is peeled from its leaves.
+
+    Args:
+        model: Any model.
+        tolerance: By how much a conditional distribution's sum may differ from 1.
+
+    Raises:
+        ModelError: The model is no Bayesian network. The message says why.
     """
     arrays = model.arrays
     if model.num_factors != model.num_variables or (np.diff(arrays.scope_at) == 0).any():
@@ -28,11 +35,14 @@ def bayesian_children(model: FactorGraph, tolerance: float = 0.01) -> Array:
         leaf = leaves.pop()
         if not factors_of[leaf]:
             raise _refusal(f"variable {leaf} has no conditional table")
-        children[factor := factors_of[leaf].pop()] = leaf
+        factor = factors_of[leaf].pop()
+        children[factor] = leaf
         for parent in set(scopes[factor]) - {leaf}:
             factors_of[parent].discard(factor)
-            leaves += [parent] * (len(factors_of[parent]) == 1)
-    for factor in np.flatnonzero(children < 0)[:1]:
+            if len(factors_of[parent]) == 1:
+                leaves.append(parent)
+    if (children < 0).any():
+        factor = int(np.argmax(children < 0))
         raise _refusal(f"some variable of factor {factor} is its own ancestor, or has two tables")
 
     for batch in arrays.batches():
@@ -41,7 +51,8 @@ def bayesian_children(model: FactorGraph, tolerance: float = 0.01) -> Array:
         for axis in range(len(batch.shape)):
             rows = batch.scopes[:, axis] == children[batch.factors]
             errors = np.abs(weights[rows].sum(axis=1 + axis) - 1).max(axis=tuple(range(1, len(batch.shape))), initial=0)
-            for factor in batch.factors[rows][errors > tolerance][:1]:
+            if (errors > tolerance).any():
+                factor = batch.factors[rows][errors > tolerance][0]
                 raise _refusal(f"the weights of factor {factor} do not sum to 1 over variable {children[factor]}")
     return children
 

@@ -12,8 +12,13 @@ from mapinterop._limits import MAX_TABLE_ORDER
 _MAX_COUNT = 2**31 - 2**8  # int32, with room to pad a node to whole vectors
 
 
+def first_where(mask: Array) -> int | None:
+    """Return the index of the first true entry of a flat mask, or None if there is none."""
+    return int(mask.argmax()) if mask.any() else None
+
+
 def integers(given: ArrayLike, what: str) -> Array:
-    """`given` as an array of whole numbers, which may come as floats."""
+    """Return `given` as an array of whole numbers, which may come as floats. `what` names it in errors."""
     try:
         array = np.asarray(given)
     except ValueError:
@@ -26,7 +31,7 @@ def integers(given: ArrayLike, what: str) -> Array:
 
 
 def variable_numbers(given: ArrayLike, what: str) -> Array:
-    """`integers`, but not booleans: a mask would silently name the variables 0 and 1."""
+    """Do the same as `integers`, but refuse booleans: a mask would silently name the variables 0 and 1."""
     numbers = integers(given, what)
     if numbers.dtype.kind == "b":
         raise ModelError(f"{what} must be variable numbers, not a boolean mask; use np.flatnonzero or np.argwhere")
@@ -37,7 +42,8 @@ def checked_label_counts(given: ArrayLike) -> Array:
     counts = integers(given, "label counts")
     if counts.ndim != 1:
         raise ModelError("label counts must be a sequence with one number per variable, such as [3] * 10")
-    for variable in np.flatnonzero((counts < 1) | (counts > _MAX_COUNT))[:1]:
+    variable = first_where((counts < 1) | (counts > _MAX_COUNT))
+    if variable is not None:
         raise ModelError(f"variable {variable} has {counts[variable]} labels; it needs between 1 and {_MAX_COUNT:,}")
     return counts.astype(np.int64)
 
@@ -48,7 +54,8 @@ def checked_labeling(given: ArrayLike, label_counts: Array) -> Array:
         raise ModelError(
             f"the labeling has shape {labeling.shape}; give one label for each of the {len(label_counts)} variables"
         )
-    for variable in np.flatnonzero((labeling < 0) | (labeling >= label_counts))[:1]:
+    variable = first_where((labeling < 0) | (labeling >= label_counts))
+    if variable is not None:
         raise ModelError(
             f"variable {variable} has no label {labeling[variable]}; its labels are 0 to {label_counts[variable] - 1}"
         )
@@ -56,7 +63,7 @@ def checked_labeling(given: ArrayLike, label_counts: Array) -> Array:
 
 
 def check_scopes(scopes: Array, factors: Array, num_variables: int) -> None:
-    """`scopes` has a row for each of `factors`."""
+    """Refuse unknown and repeated variables. `scopes` has a row for each of the factors with these numbers."""
     if scopes.size == 0:
         return
     if scopes.min() < 0 or scopes.max() >= num_variables:
@@ -66,12 +73,14 @@ def check_scopes(scopes: Array, factors: Array, num_variables: int) -> None:
         )
     if not (scopes[:, 1:] > scopes[:, :-1]).all():
         ordered = np.sort(scopes, axis=1)
-        for row, column in np.argwhere(ordered[:, 1:] == ordered[:, :-1])[:1]:
+        repeats = np.argwhere(ordered[:, 1:] == ordered[:, :-1])
+        if len(repeats):
+            row, column = repeats[0]
             raise ModelError(f"factor {factors[row]} names variable {ordered[row, column]} twice; list each once")
 
 
 def first_bad_cost(values: Array) -> int | None:
-    """The flat position of the first NaN or -inf."""
+    """Return the flat position of the first NaN or -inf, or None if there is none."""
     if values.size == 0 or values.min() > -np.inf:
         return None
     return int(np.argmin(values > -np.inf))
@@ -82,6 +91,7 @@ def bad_cost_error(place: str, value: float) -> ModelError:
 
 
 def check_order(kind: Kind, order: int, factor: int) -> None:
+    """Refuse a number of variables that this kind of function cannot have."""
     if kind <= Kind.TABLE32 and order > MAX_TABLE_ORDER:
         raise ModelError(f"factor {factor} has {order} variables, and a table at most {MAX_TABLE_ORDER}; split it")
     if kind in (Kind.LINEAR, Kind.QUADRATIC) and order != 2:
@@ -89,6 +99,7 @@ def check_order(kind: Kind, order: int, factor: int) -> None:
 
 
 def check_arrays(arrays: FactorArrays) -> None:
+    """Refuse flat arrays that contradict each other, point outside their values, or hold NaN or -inf."""
     count = len(arrays.kinds)
     if (
         arrays.scope_at.shape != (count + 1,)
@@ -109,14 +120,20 @@ def check_arrays(arrays: FactorArrays) -> None:
         if kind <= Kind.TABLE32:
             with np.errstate(over="ignore"):
                 sizes = arrays.label_counts[scopes].prod(axis=1, dtype=np.float64)
-        for factor in factors[(at < 0) | (at + sizes > room)][:1]:
-            raise ModelError(f"the function of factor {factor} lies outside the stored values")
-        if kind != Kind.CUSTOM and (bad := bad_at.get(kind, bad_at[Kind.TABLE])) is not None:
-            for factor in factors[(at <= bad) & (bad < at + sizes)][:1]:
-                raise bad_cost_error(f"factor {factor}", arrays.pool(kind)[bad])
+        row = first_where((at < 0) | (at + sizes > room))
+        if row is not None:
+            raise ModelError(f"the function of factor {factors[row]} lies outside the stored values")
+        bad = bad_at.get(kind, bad_at[Kind.TABLE])
+        if kind != Kind.CUSTOM and bad is not None:
+            row = first_where((at <= bad) & (bad < at + sizes))
+            if row is not None:
+                raise bad_cost_error(f"factor {factors[row]}", arrays.pool(kind)[bad])
         if kind in (Kind.LINEAR, Kind.QUADRATIC):
-            for factor in factors[np.isinf(arrays.values[at])][:1]:
-                raise ModelError(f"factor {factor} multiplies a distance by an infinite weight; use a Potts function")
+            row = first_where(np.isinf(arrays.values[at]))
+            if row is not None:
+                raise ModelError(
+                    f"factor {factors[row]} multiplies a distance by an infinite weight; use a Potts function"
+                )
     for kind, bad in bad_at.items():
         if bad is not None:
             raise bad_cost_error("a function that no factor uses", arrays.pool(kind)[bad])

@@ -8,6 +8,7 @@ import numpy as np
 
 from mapinterop._arrays import Array
 
+# So many small pieces in a row are joined at once, since each array has an overhead. A small one has so few items.
 _MOST_SMALL_PIECES = 256
 _SMALL = 2**12
 _RETURNED_WHEN_FREED = 2**26  # bytes; malloc keeps smaller blocks for itself, which would double the peak of a join
@@ -15,7 +16,7 @@ _joining = threading.Lock()  # readers in several threads may all ask for the fi
 
 
 class Column:
-    """Pieces are kept as they come, and joined when the whole is asked for. They must not change afterwards."""
+    """A growing array. Pieces are kept as they come, and joined when the whole is asked for. They must not change."""
 
     def __init__(self, first: Array) -> None:
         self._pieces = [first]
@@ -35,21 +36,26 @@ class Column:
             loose = self._pieces[self._first_loose : -1 if piece.nbytes >= _RETURNED_WHEN_FREED else None]
             if len(loose) > 1:
                 self._pieces[self._first_loose : self._first_loose + len(loose)] = [np.concatenate(loose)]
-            self._first_loose, self._small_tail, self._loose_bytes = len(self._pieces), 0, 0
+            self._first_loose = len(self._pieces)
+            self._small_tail = 0
+            self._loose_bytes = 0
 
     def whole(self) -> Array:
-        """All content, read-only."""
+        """Join all pieces, and return a read-only view of the content."""
         with _joining:
             self._pieces = [piece for piece in self._pieces if len(piece)] or self._pieces[:1]
             if len(self._pieces) > 1:
                 self._join()
-            self._first_loose, self._small_tail, self._loose_bytes = 1, 0, 0
+            self._first_loose = 1
+            self._small_tail = 0
+            self._loose_bytes = 0
             view = self._pieces[0].view()
         view.flags.writeable = False
         return view
 
     def _join(self) -> None:
-        joined, end = np.empty(self.size, self._pieces[0].dtype), 0
+        joined = np.empty(self.size, self._pieces[0].dtype)
+        end = 0
         for index, piece in enumerate(self._pieces):
             place = joined[end : end + len(piece)]
             place[:] = piece

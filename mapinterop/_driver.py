@@ -25,7 +25,8 @@ from mapinterop._registry import check_options, solvers, takes_any_option, takes
 from mapinterop._result import OPTIMAL_GAP, Progress, Result, Status, Trace
 from mapinterop._solver import DEFAULT_TOLERANCE, Settings
 
-_ENDING_SECONDS_PER_SLOT = 5e-8  # the last rounding and the final energy belong within the limit too
+# The last rounding and the final energy belong within the time limit too, so this much is kept back for them.
+_ENDING_SECONDS_PER_SLOT = 5e-8
 
 
 def solve(
@@ -96,7 +97,8 @@ def solve(
         tolerance=_at_least(0, tolerance, "tolerance", Real),
     )
     if evidence is not None:
-        model, evidence = model.with_evidence(evidence), model.indexed(evidence)
+        model = model.with_evidence(evidence)
+        evidence = model.indexed(evidence)
     settings = Settings(
         device=device,
         threads=available_cores() if threads is None else int(_at_least(1, threads, "threads", Integral)),
@@ -169,7 +171,10 @@ def _with_statistics(result: Result, journal: Journal) -> Result:
 
 
 def _trace(outcome: Outcome) -> Trace:
-    energy, bound, rows = outcome.energy, outcome.bound, outcome.rows
+    """Make the trace from a run's rows, with the final energy and bound in the last."""
+    energy = outcome.energy
+    bound = outcome.bound
+    rows = outcome.rows
     if rows:
         rows[-1] = Row(outcome.ended - outcome.began, outcome.oracle_calls, energy, bound)
     seconds, oracle_calls, energies, bounds = np.array(rows, np.float64).reshape(-1, 4).T
@@ -184,6 +189,7 @@ def _trace(outcome: Outcome) -> Trace:
 
 
 def _at_least(least: int, value: Any, name: str, kind: type) -> float:
+    """Check that an argument is a number of this kind, and at least so large."""
     given = value
     if isinstance(given, bool) or not isinstance(given, kind) or not value >= least:
         noun = "a whole number" if kind is Integral else "a number"
@@ -192,6 +198,7 @@ def _at_least(least: int, value: Any, name: str, kind: type) -> float:
 
 
 def _precision(dtype: DTypeLike | None) -> np.dtype[Any] | None:
+    """Check the argument `dtype`."""
     if dtype is None:
         return None
     try:

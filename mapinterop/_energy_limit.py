@@ -22,6 +22,7 @@ class EnergyLimit(NamedTuple):
 
     @classmethod
     def of(cls, model: FactorGraph) -> EnergyLimit:
+        """Read a model's limit. With whole costs, a bound above the last whole number below it refutes all."""
         limit = model.energy_limit
         if abs(limit) < _LARGEST_EXACT_LIMIT and model.arrays.has_whole_costs():
             return cls(limit, min(limit, math.ceil(limit) - 0.5))

@@ -22,6 +22,7 @@ class EntryPoint(NamedTuple):
 
 
 def entry_points(group: str) -> list[EntryPoint]:
+    """List the entry points of all installed packages in a group."""
     if (own := _own_list_if_alone(tuple(sys.path))) is not None:
         lines = own.partition(f"[{group}]")[2].partition("\n[")[0].splitlines()
         pairs = [line.split("=", 1) for line in lines if "=" in line]
@@ -36,6 +37,7 @@ def entry_points(group: str) -> list[EntryPoint]:
 
 @cache
 def _own_list_if_alone(path: tuple[str, ...]) -> str | None:
+    """Return the text of our entry_points.txt, or None unless it is surely the only one with plugins."""
     if any(finder is not PathFinder and hasattr(finder, "find_distributions") for finder in sys.meta_path):
         return None
     found = []
@@ -51,8 +53,12 @@ def _own_list_if_alone(path: tuple[str, ...]) -> str | None:
         for name in names:
             if name.lower().endswith((".dist-info", ".egg-info")):
                 text = _text_or_nothing(os.path.join(folder, name, "entry_points.txt"))
-                found += [(name, text)] if f"{OURS}." in text else []
-    return found[0][1] if len(found) == 1 and found[0][0].startswith(f"{OURS}-") else None
+                if f"{OURS}." in text:
+                    found.append((name, text))
+    if len(found) != 1:
+        return None
+    name, text = found[0]
+    return text if name.startswith(f"{OURS}-") else None
 
 
 def _text_or_nothing(path: str) -> str:

@@ -26,12 +26,16 @@ def without_compression(path: Path) -> Path:
 
 
 def format_suffix(path: Path) -> str:
-    """The last suffix that is not a compression's, in lower case: ".lg" for "model.UAI.LG.xz"."""
+    """Return the last suffix that is not a compression's, in lower case: ".lg" for "model.UAI.LG.xz"."""
     return without_compression(path).suffix.lower()
 
 
 def read_bytes(path: Path, most: int = -1) -> bytes:
-    """The file's content or its first `most` bytes, decompressed if its first bytes say so."""
+    """Return a file's content, or its first `most` bytes. It is decompressed if its first bytes say so.
+
+    Raises:
+        FormatError: The compressed data is damaged, or expands further than `limits` allows.
+    """
     with path.open("rb") as file:
         start = file.peek(6)
         for magic, opener in _DECOMPRESSORS.items():
@@ -47,6 +51,7 @@ def read_bytes(path: Path, most: int = -1) -> bytes:
 
 
 def _decompressed(stream: Any, file: Any) -> bytes:
+    """Read a whole stream, and stop as soon as it has expanded too far beyond the compressed `file`."""
     whole = io.BytesIO()
     while piece := stream.read(2**22):
         whole.write(piece)
@@ -59,7 +64,7 @@ def _decompressed(stream: Any, file: Any) -> bytes:
 
 @contextmanager
 def atomic_path(path: Path) -> Iterator[Path]:
-    """A new empty file that takes the place of `path` if the block ends without an error."""
+    """Give a new empty file, which takes the place of `path` if the block ends without an error."""
     target = Path(os.path.realpath(path))
     if target.exists() and not target.is_file():
         raise FormatError("this is a folder or a device; name a file")
@@ -83,7 +88,7 @@ def atomic_path(path: Path) -> Iterator[Path]:
 
 @contextmanager
 def write_compressed(path: Path) -> Iterator[Any]:
-    """A binary stream that becomes `path` atomically, compressed as its suffix says."""
+    """Give a binary stream that becomes `path` atomically, compressed as its suffix says."""
     with atomic_path(path) as temporary, temporary.open("wb") as file:
         stream: Any = file
         match path.suffix.lower():

@@ -33,40 +33,47 @@ class Format:
 
     @classmethod
     def why_unavailable(cls) -> str | None:
-        """For `mapinterop plugins`: what is missing here, and the fix."""
+        """Say what this format needs that is missing here, and the mend. `mapinterop plugins` shows it."""
         return None
 
     def recognises(self, head: bytes) -> bool:
-        """Whether a file that starts with these bytes, after decompression, is in this format."""
+        """Tell whether a file that starts with these bytes, after decompression, is in this format."""
         return False
 
     def convert(self, foreign: object) -> FactorGraph | None:
-        """Another library's model as ours, so that `solve` and `write` take it; None if it is not this format's."""
+        """Turn another library's model into ours for `solve` and `write`, or return None if it is not this format's."""
         return None
 
     def algorithm(self, name: str) -> Callable[..., Result] | None:
-        """For `bench`: an algorithm of the format's own software, to be called like `solve` but without a solver."""
+        """Find an algorithm of the format's own software for `bench`, which calls it like `solve` without a solver."""
         return None
 
     def read(self, path: Path) -> FactorGraph:
+        """Read a model."""
         raise self._cannot("read models")
 
     def write(self, model: FactorGraph, path: Path) -> None:
+        """Write a model, atomically: see `atomic_path` and `write_compressed`."""
         raise self._cannot("write models")
 
     def read_evidence(self, path: Path) -> dict[int, int]:
+        """Read the observed label of some variables."""
         raise self._cannot("read evidence")
 
     def read_query(self, path: Path) -> list[int]:
+        """Read the variables that marginal MAP is to maximise over."""
         raise self._cannot("read queries")
 
     def read_labeling(self, path: Path, num_variables: int) -> Array:
+        """Read a label for each variable from a result file. The core checks their range."""
         raise self._cannot("read labelings")
 
     def read_trace(self, path: Path) -> Trace:
+        """Read the energies and bounds over time from a result file."""
         raise self._cannot("read traces")
 
     def write_result(self, result: Result, path: Path) -> None:
+        """Write a result, atomically."""
         raise self._cannot("write results")
 
     def _cannot(self, what: str) -> FormatError:
@@ -79,19 +86,25 @@ def record_starts(stream: Array, count: int, head: int) -> Array:
     Returns where each record starts and where the last ends. If a record overruns the stream or has no valid
     length, the result ends with that record's start, and so has at most `count` entries.
     """
-    words, starts, at, end = stream.data, array.array("q", [0]), 0, len(stream)
-    last, run = -1, 0
+    words = stream.data
+    end = len(stream)
+    starts = array.array("q", [0])
+    at = 0
+    last_length = -1
+    run = 0
     while len(starts) <= count and at + head <= end:
         length = words[at + head - 1]
         if not 0 <= length <= end - at - head or length % 1:
             break
-        step, run, last = head + int(length), run + 1 if length == last else 0, length
+        step = head + int(length)
+        run = run + 1 if length == last_length else 0
+        last_length = length
         if run < _LONG_RUN:
             starts.append(at + step)
         else:
-            is_alike = (
-                stream[at + head - 1 : end - int(length) : step][: min(count + 1 - len(starts), 8 * run)] == length
-            )
+            # Guess that the next records have this length too, and keep those up to the first that does not.
+            guessed = min(count + 1 - len(starts), 8 * run)
+            is_alike = stream[at + head - 1 : end - int(length) : step][:guessed] == length
             repeats = len(is_alike) if is_alike.all() else int(is_alike.argmin())
             starts.frombytes((at + step * np.arange(1, repeats + 1, dtype=np.int64)).tobytes())
             run += repeats

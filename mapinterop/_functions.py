@@ -14,24 +14,42 @@ from numpy.typing import NDArray
 from mapinterop._errors import ModelError
 from mapinterop._limits import MAX_TABLE_ORDER, limits
 
+# A table is filled in pieces of this many entries, since listing their labels takes far more memory than the costs.
 _CELLS_AT_ONCE = 2**18
 
 
 class Function(ABC):
-    """A cost given by a formula. Subclass it and define `costs` to add your own."""
+    """A cost given by a formula. Subclass it and define `costs` to add your own.
 
-    compares_labels_only: ClassVar[bool] = False  # its cost depends only on which labels are equal, as in a multicut
+    Attributes:
+        compares_labels_only: Set it if the cost depends only on which labels are equal. Multicut solvers then take it.
+
+    >>> class Parity(Function):
+    ...     def costs(self, labels):
+    ...         return labels.sum(axis=1) % 2
+    >>> Parity().table((2, 2)).tolist()
+    [[0.0, 1.0], [1.0, 0.0]]
+    """
+
+    compares_labels_only: ClassVar[bool] = False
 
     @abstractmethod
     def costs(self, labels: NDArray[np.int64]) -> NDArray[np.float64]:
-        """The cost of each row of `labels`, which has one column per variable of the scope."""
+        """Return the cost of each row of `labels`, which has one column for each variable of the scope.
+
+        A cost is a finite number, or +inf to forbid.
+        """
 
     def lower_bound(self, shape: tuple[int, ...]) -> float:
-        """A number that no cost is below. Solvers fall back on it where the table is too large to build."""
+        """Return a number that no cost is below. Solvers fall back on it where the table is too large to build."""
         return -math.inf
 
     def table(self, shape: tuple[int, ...]) -> NDArray[np.float64]:
-        """All costs, for variables with these label counts."""
+        """Return all costs as a table, for variables with these label counts.
+
+        Raises:
+            ModelError: The table would exceed `limits`, or `costs` gave NaN, -inf or the wrong number of costs.
+        """
         size = math.prod(shape)
         if size > limits.get("entries") or len(shape) > MAX_TABLE_ORDER:
             raise ModelError(
@@ -47,6 +65,7 @@ class Function(ABC):
 
 
 def checked_costs(function: Function, labels: NDArray[np.int64]) -> NDArray[np.float64]:
+    """Call a function's `costs`, which may be a user's code, and validate what it returns."""
     with np.errstate(all="ignore"):
         costs = np.asarray(function.costs(labels), dtype=np.float64)
     if costs.shape != (len(labels),) or not (costs > -np.inf).all():
@@ -67,6 +86,7 @@ class _Parametric(Function):
     """A formula of two parameters. For `add_factors`, each may be a sequence with a value per factor."""
 
     def _take_sequences(self, *names: str) -> None:
+        """Validate these parameters, and make each a float or a read-only float64 array."""
         for name in names:
             if not isinstance(given := getattr(self, name), Real):
                 try:
@@ -82,8 +102,12 @@ class _Parametric(Function):
                 object.__setattr__(self, name, values if values.ndim else float(values))
 
     def _require(self, holds: Any, need: str) -> None:
-        for index in () if holds is True else np.flatnonzero(~np.asarray(holds))[:1]:
-            raise ModelError(f"entry {index} of {type(self).__name__}: {need}" if np.ndim(holds) else f"{self}: {need}")
+        """Raise a `ModelError` unless a condition holds, which is one boolean or an array with one for each factor."""
+        if holds is True or np.all(holds):
+            return
+        if np.ndim(holds) == 0:
+            raise ModelError(f"{self}: {need}")
+        raise ModelError(f"entry {np.argmin(holds)} of {type(self).__name__}: {need}")
 
     def _key(self) -> tuple[Any, ...]:
         values = (getattr(self, parameter.name) for parameter in fields(self))  # type: ignore[arg-type]
@@ -102,6 +126,7 @@ class _Parametric(Function):
 
 
 def is_per_factor(function: Function) -> bool:
+    """Tell whether a function has a parameter with a value for each of several factors."""
     parameters = (getattr(function, name, 0) for name in ("weight", "equal", "cap"))
     return isinstance(function, _Parametric) and any(isinstance(value, np.ndarray) for value in parameters)
 
@@ -109,6 +134,13 @@ def is_per_factor(function: Function) -> bool:
 @dataclass(frozen=True, eq=False)
 class Potts(_Parametric):
     """Costs `equal` if all labels agree and `weight` otherwise, for a scope of any order.
+
+    Args:
+        weight: The cost if some labels differ. For `add_factors`, it may be a sequence with a value for each factor.
+        equal: The cost if all labels are equal, likewise.
+
+    Raises:
+        ModelError: A cost is NaN or -inf.
 
     >>> Potts(2.0).table((2, 2)).tolist()
     [[0.0, 2.0], [2.0, 0.0]]
@@ -148,17 +180,35 @@ class _Distance(_Parametric):
     def lower_bound(self, shape: tuple[int, ...]) -> float:
         if type(self).costs is not _Distance.costs:
             return -math.inf
-        nearest, farthest = np.array([[0, 0]]), np.array([[0, max(shape) - 1]])
+        nearest = np.array([[0, 0]])
+        farthest = np.array([[0, max(shape) - 1]])
         return float(min(self.costs(nearest).min(), self.costs(farthest).min()))
 
 
 class TruncatedLinear(_Distance):
-    """`weight * min(|s - t|, cap)` on a pair of labels; with no cap, plain linear."""
+    """Costs `weight * min(|s - t|, cap)` on a pair of labels s and t.
+
+    Args:
+        weight: A finite number. For `add_factors`, it may be a sequence with a value for each factor.
+        cap: The distance from which the cost stays the same, likewise. By default there is none.
+
+    Raises:
+        ModelError: The weight is not finite, or the cap is NaN or -inf.
+
+    >>> TruncatedLinear(10, cap=2).table((1, 4)).tolist()
+    [[0.0, 10.0, 20.0, 20.0]]
+    """
 
     _power = 1
 
 
 class TruncatedQuadratic(_Distance):
-    """`weight * min((s - t)**2, cap)` on a pair of labels; with no cap, plain quadratic."""
+    """Costs `weight * min((s - t)**2, cap)` on a pair of labels s and t.
+
+    Its arguments and errors are those of `TruncatedLinear`. The cap applies to the squared distance.
+
+    >>> TruncatedQuadratic(10, cap=5).table((1, 4)).tolist()
+    [[0.0, 10.0, 40.0, 50.0]]
+    """
 
     _power = 2

@@ -30,7 +30,17 @@ _COLUMN_TYPES = {
 
 
 class FactorGraph:
-    """A sum of costs to minimise over discrete variables; `+inf` forbids.
+    """A sum of costs to minimise over discrete variables, where `+inf` forbids.
+
+    Variables and their labels are numbered from 0. A new model has no factors.
+
+    Args:
+        label_counts: The number of labels of each variable.
+        variable_names: A distinct name for each variable, by which evidence and queries may refer to it.
+        state_names: For each variable, a distinct name for each of its labels.
+
+    Raises:
+        ModelError: A count is below 1, or the names are too few, too many or not distinct.
 
     >>> model = FactorGraph([2, 3, 3])
     >>> model.add_factor((1, 0), [[0, 1], [2, 3], [4, 5]])
@@ -76,7 +86,21 @@ class FactorGraph:
         children: ArrayLike | None = None,
         energy_limit: float = math.inf,
     ) -> FactorGraph:
-        """Validate flat arrays and adopt them. They are not copied, so the caller must not change them afterwards."""
+        """Make a model from flat arrays, as readers of files do.
+
+        Args:
+            arrays: The factors. They are validated but not copied, so the caller must not change them afterwards.
+            variable_names: As for the constructor.
+            state_names: As for the constructor.
+            children: For a Bayesian network, the variable that each factor is the conditional table of.
+            energy_limit: The energy from which a labeling is forbidden.
+
+        Raises:
+            ModelError: The arrays contradict each other, or a cost is NaN or -inf.
+
+        >>> FactorGraph.from_arrays(FactorGraph([2, 3]).arrays, variable_names=["a", "b"]).variable_names
+        ('a', 'b')
+        """
         model = cls(arrays.label_counts, variable_names=variable_names, state_names=state_names)
         indices: dict[str, Any] = {
             name: _checks.integers(getattr(arrays, name), name).astype(np.int64, copy=False)
@@ -88,18 +112,23 @@ class FactorGraph:
         model._custom = list(arrays.custom)
         if children is not None:
             model._children = _checked_children(children, model.arrays)
-        return model if energy_limit == math.inf else model.with_energy_limit(energy_limit)
+        if energy_limit == math.inf:
+            return model
+        return model.with_energy_limit(energy_limit)
 
     @property
     def label_counts(self) -> Array:
+        """The number of labels of each variable, as a read-only array."""
         return _read_only(self._label_counts)
 
     @property
     def num_variables(self) -> int:
+        """The number of variables."""
         return len(self._label_counts)
 
     @property
     def num_factors(self) -> int:
+        """The number of factors, constants and unary factors included."""
         return self._columns["kinds"].size
 
     @property
@@ -109,10 +138,12 @@ class FactorGraph:
 
     @property
     def variable_names(self) -> tuple[Hashable, ...] | None:
+        """The name of each variable, or None if they have only numbers."""
         return self._variable_names
 
     @property
     def state_names(self) -> tuple[tuple[Hashable, ...], ...] | None:
+        """For each variable the names of its labels, or None if they have only numbers."""
         return self._state_names
 
     @property
@@ -122,11 +153,20 @@ class FactorGraph:
 
     @property
     def energy_limit(self) -> float:
-        """A labeling whose costs add up to this or more is forbidden, as by toulbar2's upper bound. Mostly +inf."""
+        """The energy from which a labeling is forbidden, like toulbar2's upper bound. It is +inf unless set."""
         return self._energy_limit
 
     def with_energy_limit(self, limit: float) -> FactorGraph:
-        """A copy with this limit; +inf takes it away."""
+        """Return a copy in which labelings of this energy or more are forbidden. +inf takes a limit away.
+
+        Raises:
+            ModelError: The limit is NaN, -inf or no number.
+
+        >>> model = FactorGraph([2])
+        >>> model.add_factor(0, [1, 5])
+        >>> model.with_energy_limit(5).energy([1])
+        inf
+        """
         if not (isinstance(limit, Real) and float(limit) > -math.inf):
             raise ModelError(f"the energy limit must be a number or +inf, not {limit!r}")
         model = copy.copy(self)
@@ -140,17 +180,42 @@ class FactorGraph:
         return FactorArrays(label_counts=self.label_counts, custom=tuple(self._custom), **columns)
 
     def add_factor(self, scope: ArrayLike, table: ArrayLike | Function) -> None:
-        """Add costs with one axis per variable of `scope`, in that order. The table is copied."""
+        """Add one factor.
+
+        Args:
+            scope: Its variables, in any order. An empty scope makes a constant.
+            table: Its costs, with one axis for each variable of `scope` in that order, or a `Function`. A table is
+                copied. float32 stays float32, and everything else becomes float64.
+
+        Raises:
+            ModelError: A variable is unknown or repeated, the shape does not fit, or a cost is NaN or -inf. The model
+                is then unchanged.
+
+        >>> model = FactorGraph([2, 3])
+        >>> model.add_factor((1, 0), [[0, 1], [2, 3], [4, 5]])
+        >>> model.energy([0, 2])
+        4.0
+        """
         variables = np.atleast_1d(_checks.variable_numbers(scope, "a scope"))
         if variables.ndim != 1:
             raise ModelError("a scope is a flat sequence of variables; use add_factors for several")
         self._add(variables[None], table, stacked=False)
 
     def add_factors(self, scopes: ArrayLike, tables: ArrayLike | Function) -> None:
-        """Add a factor for each row of `scopes`; a flat `scopes` means unary factors.
+        """Add many factors of one order, much faster than one at a time.
 
-        `tables` has a table per factor along its first axis, or is one table or `Function` that they all share.
-        `Potts`, `TruncatedLinear` and `TruncatedQuadratic` may have a weight per factor.
+        Args:
+            scopes: A row of variables for each factor. A flat sequence means unary factors.
+            tables: A table for each factor along the first axis, or one table or `Function` that they all use. `Potts`,
+                `TruncatedLinear` and `TruncatedQuadratic` may have a weight for each factor.
+
+        Raises:
+            ModelError: As for `add_factor`, or the numbers of scopes and tables differ.
+
+        >>> model = FactorGraph([2, 2, 2])
+        >>> model.add_factors([(0, 1), (1, 2)], Potts([1, 10]))
+        >>> model.energy([0, 0, 1])
+        10.0
         """
         rows = _checks.variable_numbers(scopes, "scopes")
         if rows.ndim not in (1, 2):
@@ -159,59 +224,105 @@ class FactorGraph:
             self._add(rows[:, None] if rows.ndim == 1 else rows, tables, stacked=True)
 
     def scope(self, factor: int) -> tuple[int, ...]:
+        """Return a factor's variables, in the order of its table's axes. Factors are numbered as they were added."""
         factor = range(self.num_factors)[factor]
         first, end = self._columns["scope_at"].whole()[factor : factor + 2]
         return tuple(self._columns["variables"].whole()[first:end].tolist())
 
     def function(self, factor: int) -> Array | Function:
-        """A factor's costs as they are stored: a read-only table, or a `Function`."""
+        """Return a factor's costs as they are stored: a read-only table, or a `Function`."""
         arrays = self.arrays
-        kind, at = arrays.kinds[factor], arrays.function_at[factor]
+        kind = arrays.kinds[factor]
+        at = arrays.function_at[factor]
         if kind > Kind.TABLE32:
             return arrays.function(kind, at)
         shape = self._label_counts[list(self.scope(factor))]
         return arrays.pool(kind)[at : at + shape.prod()].reshape(shape)
 
     def table(self, factor: int) -> Array:
-        """A factor's costs, with one axis per variable of its scope."""
+        """Return a factor's costs as a table, with one axis for each variable of its scope.
+
+        Raises:
+            ModelError: The factor is a `Function` whose table would exceed `limits`.
+        """
         function = self.function(factor)
         if isinstance(function, Function):
             return function.table(tuple(self._label_counts[list(self.scope(factor))].tolist()))
         return function
 
     def energy(self, labeling: ArrayLike) -> float:
-        """The sum of all factors' costs, in float64."""
-        labels, arrays = _checks.checked_labeling(labeling, self._label_counts), self.arrays
+        """Add up all factors' costs for a labeling, in float64.
+
+        Args:
+            labeling: A label for each variable.
+
+        Returns:
+            The energy, which is +inf if a factor or the energy limit forbids the labeling.
+
+        Raises:
+            ModelError: The labeling has the wrong length, or a label is out of range.
+        """
+        labels = _checks.checked_labeling(labeling, self._label_counts)
+        arrays = self.arrays
         costs = np.empty(self.num_factors)
         for kind, factors, scopes in arrays.by_order():
             costs[factors] = arrays.costs(kind, factors, scopes, labels[scopes])
+        if costs.max(initial=0) == np.inf:
+            return np.inf
         with np.errstate(over="ignore"):
-            total = np.inf if costs.max(initial=0) == np.inf else float(costs.sum())
+            total = float(costs.sum())
         return np.inf if total >= self._energy_limit else total
 
     def variable_index(self, variable: Hashable) -> int:
-        """From a name; or from a number, unless some names are numbers."""
+        """Return a variable's number, given its name or its number.
+
+        If some names are themselves numbers, a number is always taken as a name.
+
+        Raises:
+            ModelError: There is no such variable.
+
+        >>> FactorGraph([2, 2], variable_names=["rain", "wet"]).variable_index("wet")
+        1
+        """
         if (index := self._lookup(None).find(variable)) is None:
             raise ModelError(f"there is no variable {variable!r}; the variables are {self._lookup(None)}")
         return index
 
     def label_index(self, variable: int, label: Hashable) -> int:
-        """The same for a label of the variable with this index."""
+        """Return a label's number, given its name or its number, for the variable with this number.
+
+        Raises:
+            ModelError: The variable has no such label.
+
+        >>> FactorGraph([2], state_names=[["no", "yes"]]).label_index(0, "yes")
+        1
+        """
         if (index := self._lookup(variable).find(label)) is None:
             name = variable if self._variable_names is None else self._variable_names[variable]
             raise ModelError(f"variable {name!r} has no label {label!r}; its labels are {self._lookup(variable)}")
         return index
 
     def indexed(self, evidence: Mapping[Any, Any]) -> dict[int, int]:
-        """The evidence with numbers in place of any names."""
+        """Return evidence with numbers in place of the names of variables and labels.
+
+        Raises:
+            ModelError: The evidence is no mapping, or names an unknown variable or label.
+
+        >>> FactorGraph([2], variable_names=["rain"], state_names=[["no", "yes"]]).indexed({"rain": "yes"})
+        {0: 1}
+        """
         if not isinstance(evidence, Mapping):
             raise ModelError(
                 "evidence must map variables to labels, such as {3: 1}; read_evidence reads it from a file"
             )
-        variables = map(self.variable_index, evidence)
-        return {v: self.label_index(v, label) for v, label in zip(variables, evidence.values(), strict=True)}
+        numbered = {}
+        for variable, label in evidence.items():
+            index = self.variable_index(variable)
+            numbered[index] = self.label_index(index, label)
+        return numbered
 
     def _lookup(self, variable: int | None) -> Names:
+        """Return the index of one variable's labels, or of the variables for None. Each is made on first use."""
         if variable not in self._lookups:
             if variable is None:
                 self._lookups[None] = Names(self.num_variables, self._variable_names)
@@ -222,7 +333,17 @@ class FactorGraph:
         return self._lookups[variable]
 
     def with_evidence(self, evidence: Mapping[Any, Any]) -> FactorGraph:
-        """A copy in which each observed variable has a further unary factor that forbids its other labels."""
+        """Return a copy in which each observed variable has a further unary factor that forbids its other labels.
+
+        Args:
+            evidence: The observed label of some variables, by names or numbers.
+
+        Raises:
+            ModelError: As for `indexed`.
+
+        >>> FactorGraph([2]).with_evidence({0: 1}).energy([0])
+        inf
+        """
         variables, labels = np.array(list(self.indexed(evidence).items()), np.int64).reshape(-1, 2).T
         model = copy.copy(self)
         for count in sorted(set(self._label_counts[variables].tolist())):
@@ -247,6 +368,7 @@ class FactorGraph:
         return f"<FactorGraph: {self.num_variables} variables, {self.num_factors} factors>"
 
     def _add(self, scopes: Array, function: ArrayLike | Function, stacked: bool) -> None:
+        """Validate and append factors. With `stacked`, the tables may have a first axis with one for each factor."""
         count, order = scopes.shape
         _checks.check_scopes(scopes, self.num_factors + np.arange(count), self.num_variables)
         scopes = scopes.astype(np.int32)
@@ -266,13 +388,17 @@ class FactorGraph:
         self._children = None
 
     def _store_function(self, function: Function, order: int, count: int) -> tuple[Kind, Array]:
+        """Store a function for `count` factors. Returns their kind, and where each one's parameters lie."""
         # Exact types only: a subclass may compute other costs.
         if type(function) is Potts:
-            kind, parameters = Kind.POTTS, (function.weight, function.equal)
+            kind = Kind.POTTS
+            parameters = (function.weight, function.equal)
         elif type(function) is TruncatedLinear:
-            kind, parameters = Kind.LINEAR, (function.weight, function.cap)
+            kind = Kind.LINEAR
+            parameters = (function.weight, function.cap)
         elif type(function) is TruncatedQuadratic:
-            kind, parameters = Kind.QUADRATIC, (function.weight, function.cap)
+            kind = Kind.QUADRATIC
+            parameters = (function.weight, function.cap)
         elif is_per_factor(function):
             raise ModelError(f"{type(function).__name__} cannot have a value per factor; add each with its own")
         else:
@@ -293,6 +419,7 @@ class FactorGraph:
         return kind, pool.size - 2 * np.arange(count, 0, -1)
 
     def _store_tables(self, given: ArrayLike, scopes: Array, stacked: bool) -> tuple[Kind, Array]:
+        """Validate and store the tables of these factors. Returns their kind, and where each one's table lies."""
         count, order = scopes.shape
         tables = _cost_array(given, self.num_factors)
         one_each = stacked and tables.ndim == order + 1
@@ -300,14 +427,17 @@ class FactorGraph:
             raise ModelError(f"{count} scopes came with {len(tables)} tables; give one each, or one for all")
         shape = tables.shape[1:] if one_each else tables.shape
         needed = self._label_counts[scopes]
-        for row in np.flatnonzero(len(shape) != order or (needed != shape).any(axis=1))[:1]:
+        misfits = np.flatnonzero(len(shape) != order or (needed != shape).any(axis=1))
+        if len(misfits):
+            row = misfits[0]
             raise ModelError(
                 f"factor {self.num_factors + row} on variables {tuple(scopes[row].tolist())} needs a table of shape "
                 f"{tuple(needed[row].tolist())}, not {shape}"
             )
         stride = tables.size // count if one_each else 0
         if (bad := _checks.first_bad_cost(tables)) is not None:
-            raise _checks.bad_cost_error(f"factor {self.num_factors + (stride and bad // stride)}", tables.flat[bad])
+            row = bad // stride if one_each else 0
+            raise _checks.bad_cost_error(f"factor {self.num_factors + row}", tables.flat[bad])
         kind = Kind.TABLE32 if tables.dtype == np.float32 else Kind.TABLE
         _checks.check_order(kind, order, self.num_factors)
         pool = self._columns["values32" if kind == Kind.TABLE32 else "values"]
@@ -323,7 +453,7 @@ def _read_only(array: Array) -> Array:
 
 
 def _cost_array(given: ArrayLike, factor: int) -> Array:
-    """A C-order copy in float32 or float64."""
+    """Copy costs into a C-order array of float32 or float64."""
     try:
         tables = np.asarray(given)
     except ValueError:

@@ -30,10 +30,23 @@ _UNREAD_SUFFIXES = {".dne": "Netica", ".dnet": "Netica"}
 
 
 def read(path: PathLike, *, format: str | None = None, **options: Any) -> FactorGraph:
-    """Read a model. The format follows from the content, or else the suffix. "file.h5:name" names an HDF5 group.
+    """Read a model from a file, which may be compressed with gzip, bzip2 or xz.
 
-    Options are the format's: `values` for UAI and libDAI, `table_order` for UAI and XDSL,
-    `group` and `weights` for OpenGM, and `encoding` for files with names.
+    Args:
+        path: The file. "file.h5:name" names a group of an HDF5 file.
+        format: A name in `formats`. By default the format follows from the content, or else from the suffix.
+        **options: The format's own: `values` for UAI and libDAI, `table_order` for UAI and XDSL, `group` and `weights`
+            for OpenGM, and `encoding` for files with names.
+
+    Returns:
+        The model, with its names if the file has any.
+
+    Raises:
+        FormatError: The file is in no known format, is damaged, or exceeds `limits`. The message names the place.
+        OptionError: The format does not have one of the options.
+        OSError: The file cannot be opened.
+
+    For example, `read("network.uai", values="log")` reads a UAI file whose tables hold logarithms.
     """
     model: FactorGraph = _read("read", "model", path, format, options)
     labels = model.label_counts.sum()
@@ -56,31 +69,63 @@ def _labels_that_count(model: FactorGraph) -> int:
 
 
 def read_evidence(path: PathLike, *, format: str | None = None, **options: Any) -> dict[int, int]:
-    """Read observed labels by variable. UAI takes the options `dialect="flat" | "counted"` and `sample`."""
+    """Read the observed label of some variables, as `solve` takes it for `evidence`.
+
+    Args:
+        path: The file, such as "network.uai.evid".
+        format: A name in `formats`, if neither the content nor the suffix tells.
+        **options: The format's own. UAI takes `dialect="flat" | "counted"`, and `sample` for a file of several.
+
+    Raises:
+        FormatError: The file is damaged, or could be in either dialect.
+    """
     evidence: dict[int, int] = _read("read_evidence", "evidence", path, format, options)
     return evidence
 
 
 def read_query(path: PathLike, *, format: str | None = None) -> list[int]:
-    """Read the variables that marginal MAP is to maximise over."""
+    """Read the variables that marginal MAP is to maximise over, as `marginal_map` takes them.
+
+    Args:
+        path: The file, such as "network.uai.query".
+        format: A name in `formats`, if neither the content nor the suffix tells.
+
+    Raises:
+        FormatError: The file is damaged.
+    """
     query: list[int] = _read("read_query", "query", path, format, {})
     return query
 
 
 def read_labeling(path: PathLike, model: FactorGraph, *, format: str | None = None, **options: Any) -> Array:
-    """Read a labeling of `model` from a result file."""
+    """Read a labeling from a result file, such as another solver's "network.uai.MPE".
+
+    Args:
+        path: The file.
+        model: The model that it labels.
+        format: A name in `formats`, if neither the content nor the suffix tells.
+        **options: The format's own.
+
+    Returns:
+        A label for each variable.
+
+    Raises:
+        FormatError: The file is damaged.
+        ModelError: The labeling does not fit the model.
+    """
     labeling = _read("read_labeling", "result", path, format, options, model.num_variables)
     with naming(path):
         return checked_labeling(labeling, model.label_counts)
 
 
 def read_trace(path: PathLike) -> Trace:
+    """Read the energies and bounds over time from a result file."""
     trace: Trace = _read("read_trace", "result", path, None, {})
     return trace
 
 
 def accepted_options(location: PathLike, options: dict[str, Any]) -> dict[str, Any]:
-    """Those that this model's format takes, for a command that reads files of several formats."""
+    """Pick the options that this model's format takes, for a command that reads files of several formats."""
     with naming(location):
         known = inspect.signature(_detect(file_of(location), "model").read).parameters
     return {name: value for name, value in options.items() if name in known}
@@ -91,15 +136,29 @@ def has_suffix_of(path: Path, content: _Content) -> bool:
 
 
 def write(model: object, path: PathLike, *, format: str | None = None, **options: Any) -> None:
-    """Write a model atomically, in the format that the suffix names. What is not kept gets a `ConversionWarning`.
+    """Write a model atomically: an old file stays whole if writing fails.
 
-    Options are the format's: `values` and `kind` for UAI, `group` for OpenGM, `digits` for WCSP and CFN.
+    Whatever the format cannot keep gets a `ConversionWarning`.
+
+    Args:
+        model: A `FactorGraph`, or a pgmpy model.
+        path: The file. A last suffix ".gz", ".bz2" or ".xz" compresses a text format.
+        format: A name in `formats`. By default the suffix names it.
+        **options: The format's own: `values` and `kind` for UAI, `group` for OpenGM, `digits` for WCSP and CFN.
+
+    Raises:
+        FormatError: The suffix names no format, or the format cannot hold this model.
+        OptionError: The format does not have one of the options.
+        OSError: The file cannot be written.
+
+    For example, `write(read("network.uai"), "network.h5")` converts UAI to OpenGM's HDF5.
     """
     graph = as_graph(model)
     prepare_write(path, "model", format, options)(graph)
 
 
 def as_graph(model: object) -> FactorGraph:
+    """Return a `FactorGraph` as it is, and have a format plugin convert any other library's model."""
     if isinstance(model, FactorGraph):
         return model
     for plugin in working_formats():
@@ -111,7 +170,18 @@ def as_graph(model: object) -> FactorGraph:
 
 
 def write_result(result: Result, path: PathLike, *, format: str | None = None, **options: Any) -> None:
-    """Write a result atomically: a UAI result for ".MPE", an OpenGM result with its trace for ".h5"."""
+    """Write a result atomically.
+
+    Args:
+        result: What `solve` or `marginal_map` returned.
+        path: The file: a UAI result for ".MPE" or ".MMAP", and an OpenGM result with its trace for ".h5".
+        format: A name in `formats`. By default the suffix names it.
+        **options: The format's own.
+
+    Raises:
+        FormatError: The suffix names no format, or the format holds only whole labelings and this is a marginal MAP.
+        OSError: The file cannot be written.
+    """
     if not isinstance(result, Result):
         raise OptionError(f"write_result takes a Result and then a path, not a {type(result).__name__} first")
     prepare_write(path, "result", format, options)(result)
@@ -145,13 +215,13 @@ def prepare_write(
 
 
 def group_of(location: PathLike) -> str | None:
-    """The group that "file:group" names in an existing file."""
+    """Return the group that "file:group" names in an existing file."""
     group: str | None = _with_group(location, {}, os.path.isfile)[1].get("group")
     return group
 
 
 def file_of(location: PathLike) -> Path:
-    """The existing file that "file" or "file:group" refers to."""
+    """Return the existing file that "file" or "file:group" refers to."""
     return _with_group(location, {}, os.path.isfile)[0]
 
 
@@ -168,6 +238,7 @@ def naming(location: PathLike) -> Iterator[None]:
 def _read(
     action: str, content: _Content, location: PathLike, format: str | None, options: dict[str, Any], *arguments: Any
 ) -> Any:
+    """Find the file's format, and call its method of the name `action`."""
     path, options = _with_group(location, options, os.path.isfile)
     with naming(location):
         plugin = formats[format]() if format else _detect(path, content)
@@ -192,6 +263,7 @@ def _with_group(
 
 
 def _detect(path: Path, content: _Content) -> Format:
+    """Find a file's format by its first bytes, or else by its suffix."""
     # A pipe can be read only once, so it is left to its name.
     if not path.is_fifo():
         head = read_bytes(path, _HEAD_BYTES)
@@ -223,6 +295,7 @@ def _suffixes(plugin: Format, content: _Content) -> tuple[str, ...]:
 
 
 def working_formats() -> Iterator[Format]:
+    """Make each format plugin in turn. One that fails to load gets a warning."""
     for name in sorted(formats, key=formats._gives_way):  # so that others keep the suffixes that were once free
         try:
             yield formats[name]()

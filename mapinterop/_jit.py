@@ -71,12 +71,14 @@ class _ForgivingCache:
 
 @cache
 def _digest(*folders: str) -> str:
+    """Hash this file and all Python files in these folders."""
     sources = [Path(__file__), *sorted(path for folder in folders for path in Path(folder).rglob("*.py"))]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:8]
 
 
 @cache
 def _watch_compiler() -> None:
+    """Have numba report when it compiles a plugin's kernel, so that time limits can leave that out."""
     from numba.core import event
 
     from _mapinterop_runtime.progress import warn_once

@@ -13,7 +13,7 @@ _ENTRIES_AT_ONCE = 2**21  # Tables may overlap, so a copy of all could be far la
 
 
 def least_costs(arrays: FactorArrays) -> Array:
-    """Exact for tables; for a formula, a number that no cost is below."""
+    """Find each factor's least cost. For a custom function it is only a number that no cost is below."""
     least = np.empty(len(arrays.kinds))
     for kind, factors, scopes in arrays.by_order():
         for shape, rows in group_rows(arrays.label_counts[scopes]):

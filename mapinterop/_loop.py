@@ -29,6 +29,8 @@ FINISH = "finish"
 
 
 class Row(NamedTuple):
+    """The state after one iteration."""
+
     seconds: float
     oracle_calls: int
     energy: float
@@ -36,10 +38,13 @@ class Row(NamedTuple):
 
 
 class Limits(NamedTuple):
+    """The reasons to stop that do not depend on the clock."""
+
     iterations: float
     tolerance: float
 
     def reached(self, solver: Solver, progress: list[tuple[float, float]]) -> Status | None:
+        """Give the status to stop with after this iteration, or None to go on."""
         # `run` names a proof only once it has checked the energy itself.
         is_proved = solver.proved and solver.ends_at_proof
         if solver.converged or is_proved or (not solver.judges_progress and self._is_stalled(progress)):
@@ -50,15 +55,20 @@ class Limits(NamedTuple):
         return Status.TIME_LIMIT if is_late else None
 
     def _is_stalled(self, progress: list[tuple[float, float]]) -> bool:
+        """Tell whether the bound's mean gain over the last iterations is within the tolerance."""
         if len(progress) <= _PROGRESS_WINDOW or self.tolerance == 0:
             return False
-        (first, _), (earlier, _), (bound, size) = progress[0], progress[-1 - _PROGRESS_WINDOW], progress[-1]
+        (first, _) = progress[0]
+        (earlier, _) = progress[-1 - _PROGRESS_WINDOW]
+        (bound, size) = progress[-1]
         gain = (bound - earlier) / _PROGRESS_WINDOW
         # The climb so far gives a scale to a bound that ends near 0.
         return math.isfinite(gain) and gain <= self.tolerance * max(size, bound - first if math.isfinite(first) else 0)
 
 
 class Outcome(NamedTuple):
+    """All that is kept of one run of a solver, after that has been closed."""
+
     labeling: Array
     energy: float
     bound: float
@@ -76,7 +86,7 @@ class Outcome(NamedTuple):
     ranking: Ranking | None
 
     def joined_with(self, later: Outcome) -> Outcome:
-        """The better labeling and the better bound of two runs on one model, with this one's trace."""
+        """Take the better labeling and the better bound of two runs on one model, with this one's trace."""
         primal = later if later.energy < self.energy else self
         dual = later if later.bound > self.bound else self
         is_final = later.status in (Status.OPTIMAL, Status.INFEASIBLE, Status.INTERRUPTED)
@@ -101,6 +111,7 @@ def run(
     evidence: Mapping[int, int] | None,
     callback: Callable[[Progress], object] | None,
 ) -> Outcome:
+    """Set a solver up, iterate until something stops it, and check what it claims."""
     with ExitStack() as stack:
         stack.enter_context(deadline.in_force())
         stack.enter_context(stopped_at_exit(deadline))
@@ -118,11 +129,14 @@ def run(
         ended = perf_counter()
         journal.record(FINISH if solver.keeps_journal else name, solver.energy, solver.bound)
         labeling = observed(solver.labeling, solver.model, evidence)
-        energy, unaries, state = solver.recomputed_energy(labeling), solver.unaries(), solver.state()
+        energy = solver.recomputed_energy(labeling)
+        unaries = solver.unaries()
+        state = solver.state()
         findings = solver.persistent(), solver.fractions(), solver.factor_marginals(), solver.ranking()
 
     _check_bound(name, solver, energy)
-    solver.energy, bound = energy, min(solver.bound, energy)
+    solver.energy = energy
+    bound = min(solver.bound, energy)
     if solver.bound == math.inf:
         status = Status.INFEASIBLE
     elif (
@@ -139,7 +153,7 @@ def run(
 
 
 def observed(labeling: Any, model: FactorGraph, evidence: Mapping[int, int] | None) -> Array:
-    """A checked copy that agrees with the evidence, as every labeling of finite energy does anyway."""
+    """Check and copy a labeling, and make it agree with the evidence, as every one of finite energy does anyway."""
     labels = checked_labeling(labeling, model.label_counts)
     for variable, label in (evidence or {}).items():
         labels[int(variable)] = label
@@ -147,7 +161,7 @@ def observed(labeling: Any, model: FactorGraph, evidence: Mapping[int, int] | No
 
 
 def _check_bound(name: str, solver: Solver, energy: float) -> None:
-    """A bound may pass an energy by rounding, which goes by the size of the terms. Any more is a fault."""
+    """Refuse a bound that is above the solver's own energy by more than the rounding of its terms."""
     excess = solver.bound - energy
     if math.isnan(solver.bound) or excess > OPTIMAL_GAP * abs(energy):
         floor, size = solver._sums_of_least_costs
@@ -166,6 +180,7 @@ def _iterate(
     deadline: Deadline,
     began: float,
 ) -> tuple[Status, list[Row]]:
+    """Step the solver until a limit, the callback or Ctrl-C stops it. Returns why, and a row for each iteration."""
     journal = solver.settings.journal
     rows: list[Row] = []
     progress: list[tuple[float, float]] = []
@@ -197,6 +212,7 @@ def _iterate(
 
 
 def _asks_to_stop(callback: Callable[[Progress], object], solver: Solver, rows: list[Row]) -> bool:
+    """Call the callback with the progress so far, and tell whether it wants the solve to end."""
     labeling = solver.labeling.view()
     labeling.flags.writeable = False
     seconds, _, energy, bound = rows[-1]

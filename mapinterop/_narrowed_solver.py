@@ -76,10 +76,16 @@ class NarrowedSolver(Solver):
         if callable(record := options.get("record")):
             options = options | {"record": lambda changes: record(self._widened(changes))}
         narrow = FactorGraph.from_arrays(narrowing.narrow_arrays())
-        # The narrow model's bounds may not hold for the whole one, so its journal is kept apart.
-        inner_settings = dataclasses.replace(settings, start=start, state=None, journal=Journal())
+        # Where the narrow model's bounds do not hold for the whole one, its journal is kept apart.
+        keeps_journal = solver_type.keeps_journal and narrowing.keeps_optimum
+        journal = settings.journal if keeps_journal else Journal()
+        inner_settings = dataclasses.replace(settings, start=start, state=None, journal=journal)
         self._inner = solver_type(narrow, inner_settings, **options)
-        vars(self).update(judges_progress=solver_type.judges_progress, ends_at_proof=solver_type.ends_at_proof)
+        vars(self).update(
+            judges_progress=solver_type.judges_progress,
+            ends_at_proof=solver_type.ends_at_proof,
+            keeps_journal=keeps_journal,
+        )
         self._report()
 
     def step(self) -> None:
@@ -114,7 +120,7 @@ class NarrowedSolver(Solver):
         return None
 
     def ranking(self) -> Ranking | None:
-        """The narrow model's list lacks the labelings with dropped labels, so it is proved only if all are equal."""
+        """Widen the narrow model's list. It lacks labelings with dropped labels, so it is proved only if all tie."""
         ranking = self._inner.ranking()
         if ranking is None:
             return None
@@ -134,6 +140,7 @@ class NarrowedSolver(Solver):
         return changes._replace(labels=self._narrowing.kept[changes.labels])
 
     def _report(self) -> None:
+        """Copy the inner solver's labeling and bound, as far as they hold for the whole model."""
         inner = self._inner
         if inner.energy <= self.energy:
             self.labeling = self._narrowing.kept[inner.labeling]

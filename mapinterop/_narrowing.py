@@ -20,7 +20,11 @@ _FIRST_UNARIES = 16  # In an ordinary model, so few already tell all labels apar
 
 
 def has_many_labels(label_counts: Array) -> bool:
-    """Whether memory for each label would be out of proportion to the number of variables."""
+    """Tell whether memory for each label would be out of proportion to the number of variables.
+
+    >>> has_many_labels(np.full(5000, 5000)), has_many_labels(np.full(10**6, 20))
+    (True, False)
+    """
     return int(label_counts.sum()) > max(_AFFORDABLE_LABELS, _ORDINARY_LABELS * len(label_counts))
 
 

@@ -13,11 +13,19 @@ from mapinterop._graph import FactorGraph
 
 
 def to_networkx(model: FactorGraph) -> Any:
-    """A `networkx.Graph` with the same energies, whose nodes are the variables' names or else their numbers.
+    """Turn a pairwise model into a `networkx.Graph` with the same energies.
 
-    A node has `labels` (a count), `costs`, and `states` if there are state names. An edge has `costs`, a table or a
-    `Function`, and `scope`, its two nodes in the order of the table's axes. Factors on the same variables are summed,
-    and constants go to `graph.graph["constant"]`.
+    The nodes are the variables' names, or else their numbers. A node has `labels` (a count), `costs`, and `states` if
+    there are state names. An edge has `costs`, a table or a `Function`, and `scope`, its two nodes in the order of the
+    table's axes. Factors on the same variables are summed, and constants go to `graph.graph["constant"]`.
+
+    Raises:
+        ModelError: A factor has more than two variables.
+
+    >>> model = FactorGraph([2, 2], variable_names=["a", "b"])
+    >>> model.add_factor((0, 1), [[0, 1], [2, 3]])
+    >>> to_networkx(model).edges["a", "b"]["costs"].tolist()
+    [[0.0, 1.0], [2.0, 3.0]]
     """
     import networkx as nx
 
@@ -39,19 +47,29 @@ def to_networkx(model: FactorGraph) -> Any:
         elif not graph.has_edge(*scope):
             graph.add_edge(*scope, costs=model.function(factor), scope=scope)
         else:
-            edge, table = graph.edges[scope], model.table(factor).astype(np.float64)
-            table = table if edge["scope"] == scope else table.T
-            edge["costs"] = table + (
-                edge["costs"].table(table.shape) if isinstance(edge["costs"], Function) else edge["costs"]
-            )
+            edge = graph.edges[scope]
+            table = model.table(factor).astype(np.float64)
+            if edge["scope"] != scope:
+                table = table.T
+            earlier = edge["costs"]
+            if isinstance(earlier, Function):
+                earlier = earlier.table(table.shape)
+            edge["costs"] = table + earlier
     return graph
 
 
 def from_networkx(graph: Any, *, costs: str = "costs") -> FactorGraph:
-    """A model from a graph with attributes as `to_networkx` gives them; `costs` names the attribute that holds costs.
+    """Make a model from a networkx graph whose attributes are as `to_networkx` gives them.
 
     Variables follow the graph's order of nodes. A node needs costs or `labels`, and an edge needs costs. Without a
     `scope`, a table's first axis is a directed edge's source, or else the node that comes first in the graph.
+
+    Args:
+        graph: A graph, directed or not.
+        costs: The name of the attribute that holds the costs.
+
+    Raises:
+        ModelError: A node or an edge lacks its costs, or they do not fit the labels.
 
     >>> import networkx as nx
     >>> from mapinterop import Potts

@@ -30,12 +30,26 @@ def marginal_map(
     memory: float = 2**30,
     **options: Any,
 ) -> Result:
-    """The best labels of the `query` variables, with the weights `exp(-energy)` summed over all other unobserved ones.
+    """Find the best labels of some variables, with the weights `exp(-energy)` summed over all other unobserved ones.
 
-    The sums are exact. If they need more than `memory` bytes, an `OptionError` says how much. What is left is
-    eliminated if that is cheap, and else goes to `solver` with any keywords of `solve`, until it has a proof or
-    reaches a `time_limit`. The sums count against that limit, but are always finished, since there is no energy without
-    them. The result's labeling follows the query, and its energy is minus the logarithm of the sum.
+    The sums are exact. What is left is eliminated if that is cheap, and else goes to the solver, until that has a proof
+    or reaches a `time_limit`. The sums count against the limit, but are always finished, since there is no energy
+    without them.
+
+    Args:
+        model: A FactorGraph, or a pgmpy model.
+        query: The variables, as numbers or names.
+        solver: A name from `mapinterop.solvers`.
+        evidence: Observed labels by variable.
+        memory: The most bytes that the sums may take.
+        options: Keywords of `solve`.
+
+    Returns:
+        A result whose labeling follows the query, and whose energy is minus the logarithm of the sum.
+
+    Raises:
+        MemoryLimitError: The sums need more memory. The message says how much.
+        ModelError: The query or the evidence does not fit the model.
 
     >>> import mapinterop as mi
     >>> model = mi.FactorGraph([2, 2])
@@ -43,10 +57,12 @@ def marginal_map(
     >>> mi.solve(model).assignment, mi.marginal_map(model, [0]).assignment
     ({0: 0, 1: 1}, {0: 1})
     """
-    began, graph = perf_counter(), as_graph(model)
+    began = perf_counter()
+    graph = as_graph(model)
     if isinstance(query, str) or not np.iterable(query):
         raise ModelError(f"the query must be a list of variables, as in [{query!r}]")
-    asked, observed = np.array([graph.variable_index(v) for v in query], np.int64), graph.indexed(evidence or {})
+    asked = np.array([graph.variable_index(v) for v in query], np.int64)
+    observed = graph.indexed(evidence or {})
     if len(np.unique(asked)) < len(asked):
         raise ModelError("the query names a variable twice; list each once")
     if options or solver != "auto":
@@ -87,7 +103,18 @@ def marginal_map(
 
 
 def k_best(model: Any, k: int, **options: Any) -> Result:
-    """Like `solve`, with its keywords; the result's `ranking` has the `k` best labelings, and says if that is proved.
+    """Find the `k` labelings of least energy.
+
+    Args:
+        model: A FactorGraph, or a pgmpy model.
+        k: The length of the list.
+        options: Keywords of `solve`.
+
+    Returns:
+        A result as from `solve`, whose `ranking` has the list, and says whether that is proved.
+
+    Raises:
+        OptionError: `k` is not a whole number of at least 1, or an option is not valid.
 
     >>> import mapinterop as mi
     >>> model = mi.FactorGraph([2, 2])

@@ -24,7 +24,12 @@ _ONCE_FREE = {
 
 
 class Registry(Generic[Plugin]):
-    """The plugin classes of one entry-point group. Iterating gives their names and imports nothing."""
+    """The plugin classes of one entry-point group. Iterating gives their names and imports nothing.
+
+    >>> import mapinterop as mi
+    >>> "trws" in mi.solvers, mi.solvers["trws"].devices
+    (True, ('cpu', 'cuda'))
+    """
 
     def __init__(self, noun: str, base: type) -> None:
         self._noun = noun
@@ -54,7 +59,11 @@ class Registry(Generic[Plugin]):
         return self._loaded[key]
 
     def register(self, name: str, plugin: type[Plugin]) -> None:
-        """Add a plugin for this process, without packaging it."""
+        """Add a plugin for this process, without packaging it.
+
+        Raises:
+            OptionError: The name is taken, or the class is no such plugin.
+        """
         key = name.lower()
         if key in self and not self._gives_way(key):
             raise OptionError(f"there is already a {self._noun} {name!r}; choose another name")
@@ -62,9 +71,11 @@ class Registry(Generic[Plugin]):
         self._registered.add(key)
 
     def _gives_way(self, name: str) -> bool:
+        """Tell whether a plugin may be registered over the built-in one of this name."""
         return name not in self._registered and name in self._entry_points and self._yields(self._entry_points[name])
 
     def _yields(self, entry_point: EntryPoint) -> bool:
+        """Tell whether an entry point is ours, and has a name that was once free for others."""
         return entry_point.origin == OURS and entry_point.name in _ONCE_FREE[self._noun]
 
     def _checked(self, plugin: Any) -> type[Plugin]:

@@ -33,19 +33,25 @@ def _by_variable(values: Array, label_counts: Array) -> list[Array]:
 
 
 def gap_between(energy: float, bound: float) -> float:
+    """Subtract a bound from an energy. Two infinities leave no gap."""
     return 0.0 if energy == bound else energy - bound
 
 
 def is_optimal(energy: float, bound: float, gap: float = OPTIMAL_GAP) -> bool:
-    """What every optimal result meets. `Solver.is_gap_within` asks for more."""
+    """Test what every optimal result meets. `Solver.is_gap_within` asks for more."""
     return math.isfinite(energy) and energy - bound <= gap * max(1.0, abs(energy))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Trace:
-    """Arrays with a row per iteration. `energy` and `bound` are the best so far.
+    """The course of a solve, as arrays with a row per iteration.
 
-    `seconds` is wall time since the first iteration began; `oracle_calls` counts minimising passes over a factor.
+    Attributes:
+        iteration: Counted from 1.
+        seconds: Wall time since the first iteration began.
+        oracle_calls: Minimising passes over a factor so far.
+        energy: The best so far.
+        bound: The best so far.
     """
 
     iteration: Array
@@ -89,9 +95,16 @@ class _Answer:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Progress(_Answer):
-    """What a callback gets after each iteration: the best labeling, energy and bound so far.
+    """What a callback gets after each iteration.
 
     `unaries` and `min_marginals` are worked out on demand, and so only until the callback returns.
+
+    Attributes:
+        labeling: The best so far, read-only.
+        energy: Its energy.
+        bound: The best lower bound so far.
+        iteration: Counted from 1.
+        seconds: Wall time since the first iteration began.
     """
 
     iteration: int
@@ -123,9 +136,13 @@ RUNNING_SOLVERS: dict[Progress, Any] = {}
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Ranking:
-    """Distinct labelings of finite energy, a row each and the best first. No other labeling is below `bound`.
+    """The best labelings in order, from `k_best`.
 
-    If it is `proved`, none that is left out is better than the last, and a short list has all that are allowed.
+    Attributes:
+        labelings: Distinct labelings of finite energy, a row each and the best first.
+        energies: Their energies.
+        bound: No other labeling is below this.
+        proved: None that is left out is better than the last, and a short list has all that are allowed.
     """
 
     labelings: Array
@@ -194,23 +211,31 @@ class Result(_Answer):
         return self.named(self.labeling)
 
     def named(self, labeling: Array) -> dict[Any, Any]:
-        """Like `assignment`, for another labeling of the same variables."""
-        (variables, states), numbers = self._names, range(len(labeling)) if self.query is None else self.query.tolist()
-        labels = zip(numbers, labeling.tolist(), strict=True)
-        return {variables[v] if variables else v: states[v][label] if states else label for v, label in labels}
+        """Give another labeling of the same variables as states by variable, as `assignment` does."""
+        variable_names, state_names = self._names
+        variables = range(len(labeling)) if self.query is None else self.query.tolist()
+        assignment = {}
+        for variable, label in zip(variables, labeling.tolist(), strict=True):
+            name = variable_names[variable] if variable_names else variable
+            assignment[name] = state_names[variable][label] if state_names else label
+        return assignment
 
     @cached_property
     def unaries(self) -> list[Array] | None:
         """Each variable's own costs plus all messages to it, if the solver passes messages. Lower is likelier."""
-        return self._unaries and _by_variable(*self._unaries)
+        return None if self._unaries is None else _by_variable(*self._unaries)
 
     @cached_property
     def fractions(self) -> list[Array] | None:
         """From `ilp` with `relaxed=True`: each variable's weights of its labels in the linear program's solution."""
-        return self._fractions and _by_variable(*self._fractions)
+        return None if self._fractions is None else _by_variable(*self._fractions)
 
     def min_marginals(self, factor: int) -> Array:
-        """From `bp`: by how much each labeling of the factor's scope raises the least energy. Exact on a forest."""
+        """Give by how much each labeling of the factor's scope raises the least energy. It is exact on a forest.
+
+        Raises:
+            OptionError: The solver was not `bp`.
+        """
         if self._factor_marginals is None:
             raise OptionError(f"this result of {self.solver} has no min-marginals; use the solver bp")
         return self._factor_marginals(factor)

@@ -17,40 +17,51 @@ WIDEST_COST = 708.0  # exp(-cost) is a normal float, with all its digits, for co
 
 
 class TableBuilder:
-    """A model's tables, of which none is made until all are known to be within the limits."""
+    """Collects a model's tables for a reader. None is made until all are known to be within the limits."""
 
     def __init__(self, label_counts: Sequence[int]) -> None:
-        self._counts, self._spare = list(label_counts), limits.get("entries")
+        self._counts = list(label_counts)
+        self._spare = limits.get("entries")
         self._scopes: list[Sequence[int]] = []
         self._function_at: list[int] = []
         self._fills: list[tuple[int, list[int], Callable[[Array], object]]] = []
         self._size = 0
 
     def shape(self, scope: Sequence[int]) -> list[int]:
+        """Return the shape of a table on these variables, or raise a `FormatError` if they are too many."""
         if len(scope) > MAX_TABLE_ORDER:
             raise FormatError(f"a table has at most {MAX_TABLE_ORDER} variables, not {len(scope)}; split it")
         return [self._counts[variable] for variable in scope]
 
     def add(self, scope: Sequence[int], fill: Callable[[Array], object], listed: int) -> int:
-        """`fill(table)` will set every cost, from `listed` numbers of the file. Returns the table's place."""
-        size = math.prod(shape := self.shape(scope))
+        """Add a factor with a table of its own, and return where that table will lie.
+
+        Args:
+            scope: The factor's variables.
+            fill: It is called later with the table, and must set every cost.
+            listed: How many numbers the file gives for it. Entries beyond those count against the limit.
+        """
+        shape = self.shape(scope)
+        size = math.prod(shape)
         self._spare -= max(0, min(size, 2**1000) - listed)
         if self._spare < 0:
             raise FormatError(
                 f"with this table of 10^{math.log10(size):.1f} entries, too many are not listed in the file; "
                 f"if that is meant, {limits.mend('entries')}"
             )
-        self._fills.append((self._size, shape, fill))
-        self.share(scope, self._size)
+        place = self._size
+        self._fills.append((place, shape, fill))
+        self.share(scope, place)
         self._size += size
-        return self._size - size
+        return place
 
     def share(self, scope: Sequence[int], place: int) -> None:
-        """A further factor with the table at this place, which must have its shape."""
+        """Add a factor that uses the table at this place, which must have its shape."""
         self._scopes.append(scope)
         self._function_at.append(place)
 
     def arrays(self) -> FactorArrays:
+        """Allocate and fill the tables, and return the model's arrays."""
         values = np.empty(self._size)
         for at, shape, fill in self._fills:
             fill(values[at : at + math.prod(shape)].reshape(shape))
@@ -65,7 +76,11 @@ class TableBuilder:
 
 
 def factor_tables(model: FactorGraph) -> Iterator[tuple[tuple[int, ...], Array]]:
-    """Each factor's scope and float64 table, for a format without formulas. The limit is checked first."""
+    """Yield each factor's scope and float64 table, for a format without formulas.
+
+    Raises:
+        FormatError: The tables would exceed `limits`. This is checked before the first is made.
+    """
     arrays = model.arrays
     with np.errstate(over="ignore"):
         total = sum(arrays.label_counts[scopes].prod(axis=1, dtype=float).sum() for *_, scopes in arrays.by_order())
@@ -78,7 +93,8 @@ def factor_tables(model: FactorGraph) -> Iterator[tuple[tuple[int, ...], Array]]
 
 
 def _tables_in_order(arrays: FactorArrays) -> Iterator[tuple[tuple[int, ...], Array]]:
-    counts, variables = arrays.label_counts.tolist(), arrays.variables.tolist()
+    counts = arrays.label_counts.tolist()
+    variables = arrays.variables.tolist()
     spans = itertools.pairwise(arrays.scope_at.tolist())
     for (first, end), kind, at in zip(spans, arrays.kinds.tolist(), arrays.function_at.tolist(), strict=True):
         scope = tuple(variables[first:end])
@@ -90,10 +106,16 @@ def _tables_in_order(arrays: FactorArrays) -> Iterator[tuple[tuple[int, ...], Ar
 
 
 def as_weights(costs: Array) -> tuple[Array, float]:
-    """`exp(shift - costs)`, and that shift, which is 0 unless a finite cost would become 0 or infinity."""
-    finite, shift = costs[costs < np.inf], 0.0
+    """Return `exp(shift - costs)` and the shift, which is 0 unless a finite cost would become 0 or infinity.
+
+    Raises:
+        ModelError: The costs lie too far apart for any shift.
+    """
+    finite = costs[costs < np.inf]
+    shift = 0.0
     if np.abs(finite).max(initial=0) > WIDEST_COST:
-        low, high = float(finite.min()), float(finite.max())
+        low = float(finite.min())
+        high = float(finite.max())
         if high - low > 2 * WIDEST_COST:
             raise ModelError(f"its costs from {low:g} to {high:g} lie too far apart for weights; scale them down")
         shift = max(low, high - WIDEST_COST)
@@ -101,7 +123,7 @@ def as_weights(costs: Array) -> tuple[Array, float]:
 
 
 def weight_words(costs: Array) -> list[str]:
-    """The weights as text, with few digits where those give the same costs."""
+    """Spell the weights of these costs, with few digits where those give the same costs."""
     distinct, which = np.unique(costs, return_inverse=True)
     weights = np.exp(-distinct)
     short = np.array([f"{weight:.12g}" for weight in weights.tolist()], np.float64)

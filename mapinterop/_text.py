@@ -22,6 +22,7 @@ _LOOK_ALIKES = {
 
 
 def _marked_encoding(data: bytes) -> str | None:
+    """Return the encoding that a byte-order mark or the first character's zero byte shows, if any."""
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
     if encoding is None and len(data) >= 2 and (data[0] == 0) != (data[1] == 0):
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
@@ -46,12 +47,15 @@ class Text:
         self._has_errors = _REPLACEMENT in content and not _is_valid(data, self._encoding)
         self.is_in_doubt = bool(declared and not (encoding or data.isascii()) and _is_valid(data, "utf-8"))
         content = content.lstrip("\N{ZERO WIDTH NO-BREAK SPACE}").removesuffix("\x1a")
-        self.content = content.replace("\r\n", "\n").replace("\r", "\n") if "\r" in content else content
+        if "\r" in content:
+            content = content.replace("\r\n", "\n").replace("\r", "\n")
+        self.content = content
         if (at := self.content.find("\0")) >= 0:
             line = 1 + self.content.count("\n", 0, at)
             raise FormatError(f"line {line}: this is no text, since it has a NUL; copy the file again")
 
     def why_garbled(self, name: str) -> str | None:
+        """Return the error message for a name with bytes that do not fit the encoding, or None for a sound one."""
         if not (self._has_errors and _REPLACEMENT in name):
             return None
         return (
@@ -69,7 +73,7 @@ def _is_valid(data: bytes, encoding: str) -> bool:
 
 
 def plain_text(data: bytes) -> bytes:
-    """`data` with ASCII characters as single bytes and no byte-order mark. Other bytes are left for comments."""
+    """Bring a text of numbers to single-byte ASCII without a byte-order mark. Other bytes are left for comments."""
     if encoding := _marked_encoding(data):
         data = data.decode(encoding, errors="replace").encode()
     if not data.isascii():

@@ -17,9 +17,23 @@ _EDGES_AT_ONCE = 2**15
 def pose(
     variables: int = 200, labels: int = 13, *, density: float = 1.0, seed: int = 0, dtype: DTypeLike = "float32"
 ) -> FactorGraph:
-    """Rigid pose estimation: each scene point picks a candidate point of an object, or the last label, "outlier".
+    """Make a dense model like those of rigid pose estimation.
 
-    Two picks cost the amount by which they change the points' distance. `density` is the share of pairs with a factor.
+    Each scene point picks a candidate point of an object, or the last label, "outlier". Two picks cost the amount by
+    which they change the points' distance.
+
+    Args:
+        variables: The number of scene points.
+        labels: The number of candidates of each, plus one.
+        density: The fraction of pairs that have a factor.
+        seed: The seed of the random numbers.
+        dtype: The type of the tables, float32 or float64.
+
+    Raises:
+        OptionError: There is no variable, there are fewer than 2 labels, or the density is outside 0 to 1.
+
+    >>> pose(10)
+    <FactorGraph: 10 variables, 55 factors>
     """
     _require(variables >= 1 and labels >= 2 and 0 <= density <= 1, "1 variable, 2 labels and a density from 0 to 1")
     rng = np.random.default_rng(seed)
@@ -35,7 +49,8 @@ def pose(
     model.add_factors(np.arange(variables), (unaries * variables * density).astype(dtype))
     pairs = np.column_stack(np.triu_indices(variables, 1))
     pairs = pairs[rng.random(len(pairs)) < density]
-    points, lengths = candidates.astype(np.float32), (candidates**2).sum(axis=2).astype(np.float32)
+    points = candidates.astype(np.float32)
+    lengths = (candidates**2).sum(axis=2).astype(np.float32)
     for first in range(0, len(pairs), _EDGES_AT_ONCE):
         scopes = pairs[first : first + _EDGES_AT_ONCE]
         u, v = scopes.T
@@ -49,7 +64,20 @@ def pose(
 
 
 def protein(variables: int = 300, labels: int = 81, *, seed: int = 0, dtype: DTypeLike = "float32") -> FactorGraph:
-    """Side-chain packing: residues in a box each pick one of 2 to `labels` rotamers, and near ones can clash."""
+    """Make a model like those of side-chain packing: residues in a box each pick a rotamer, and near ones clash.
+
+    Args:
+        variables: The number of residues.
+        labels: The most rotamers of a residue. The least is 2.
+        seed: The seed of the random numbers.
+        dtype: The type of the tables, float32 or float64.
+
+    Raises:
+        OptionError: There is no variable, or there are fewer than 2 labels.
+
+    >>> protein(20).num_variables
+    20
+    """
     _require(variables >= 1 and labels >= 2, "1 variable and 2 labels")
     rng = np.random.default_rng(seed)
     side = int(np.ceil(variables ** (1 / 3)))
@@ -70,7 +98,21 @@ def protein(variables: int = 300, labels: int = 81, *, seed: int = 0, dtype: DTy
 def grid(
     height: int = 100, width: int = 100, labels: int = 8, *, seed: int = 0, dtype: DTypeLike = "float32"
 ) -> FactorGraph:
-    """Segmentation of a noisy image: pixels in row-major order, with one Potts function between all neighbours."""
+    """Make a model for the segmentation of a noisy image, with one Potts function between all 4-neighbours.
+
+    Args:
+        height: The number of rows. The variables are the pixels in row-major order.
+        width: The number of columns.
+        labels: The number of segments' classes.
+        seed: The seed of the random numbers.
+        dtype: The type of the unary tables, float32 or float64.
+
+    Raises:
+        OptionError: There is no pixel, or there are fewer than 2 labels.
+
+    >>> grid(2, 3)
+    <FactorGraph: 6 variables, 13 factors>
+    """
     _require(height >= 1 and width >= 1 and labels >= 2, "1 row, 1 column and 2 labels")
     rng = np.random.default_rng(seed)
     pixels = np.arange(height * width).reshape(height, width)

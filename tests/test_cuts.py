@@ -90,7 +90,7 @@ def least_between(plain, one, other):
 
 @pytest.mark.parametrize("threads", [1, 2])
 def test_no_expansion_improves_on_expansion(monkeypatch, threads):
-    monkeypatch.setattr(solvers, "_THREADED_MOVE", 0)
+    monkeypatch.setattr(solvers, "_THREADED_MOVE_NS", 0)
     monkeypatch.setattr(solvers, "_LABELS_PER_THREAD", 2)
     for seed in range(25):
         both = metric_model(seed, mi.TruncatedLinear(0.7, 2))

@@ -61,9 +61,9 @@ def course(solver):
 def test_excerpts_change_no_bit(seed, solver, dtype, borrowed):
     model, (name, options) = peaked_model(seed, "float32" if borrowed else "float64"), solver
     with patch.object(packing, "CACHED_ENTRIES", 0):
-        with patch.object(excerpts, "_LEAST_SAVED", np.inf):
+        with patch.object(excerpts, "_LEAST_SAVED_ENTRIES", np.inf):
             expected, none = course(made(model, name, dtype, **options))
-        with patch.multiple(excerpts, _LEAST_SAVED=-np.inf, _LEAST_SAVING=-np.inf, _RETRY_FACTOR=2):
+        with patch.multiple(excerpts, _LEAST_SAVED_ENTRIES=-np.inf, _LEAST_SAVED_SHARE=-np.inf, _RETRY_FACTOR=2):
             found, count = course(made(model, name, dtype, **options))
     assert (found == expected, none, count > 0) == (True, 0, True)
 
@@ -71,7 +71,7 @@ def test_excerpts_change_no_bit(seed, solver, dtype, borrowed):
 @pytest.mark.parametrize("threads", [1, 2])
 def test_a_segmentation_model_gets_excerpts_and_keeps_them(threads):
     model = near_potts_grid(70)
-    with patch.object(excerpts, "_LEAST_SAVED", np.inf):
+    with patch.object(excerpts, "_LEAST_SAVED_ENTRIES", np.inf):
         expected, _ = course(made(model, "trws"))
     solver = made(model, "trws", threads=threads)
     found, _ = course(solver)

@@ -122,7 +122,7 @@ def test_the_sat_solver_and_its_cores(seed):
 
 @pytest.mark.parametrize(("pigeons", "status"), [(7, "optimal"), (8, "infeasible")])
 def test_pigeons_in_seven_holes_with_little_room_for_learnt_clauses(monkeypatch, pigeons, status):
-    monkeypatch.setattr(sat, "_FIRST_ROOM", 20)
+    monkeypatch.setattr(sat, "_FIRST_ROOM_CLAUSES", 20)
     model = mi.FactorGraph([7] * pigeons)
     model.add_factors(np.column_stack(np.triu_indices(pigeons, 1)), mi.Potts(0, equal=np.inf))
     assert mi.solve(model, "maxsat").status == status

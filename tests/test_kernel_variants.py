@@ -17,7 +17,7 @@ from _mapinterop_runtime.kernels import Kernel
 from _mapinterop_runtime.signatures import Group, signature_of
 from _mapinterop_runtime.targets import Target
 from mapinterop_solvers._auto import schedule
-from mapinterop_solvers._dual import agenda
+from mapinterop_solvers._dual import active_set
 from truth import BUILT_IN_SOLVERS, ROOT, SOLVERS, awkward, chain_with_a_knot, components, near_potts_grid
 
 # The last variant has the widest vectors and all kinds of factors.
@@ -68,7 +68,7 @@ def test_every_solver_and_kind_of_model_calls_just_the_listed_variants(monkeypat
                 mi.solve(model, solver, schedule="input", **options)
         for dtype in precisions:
             mi.solve(model, "mplp", uniform=True, dtype=dtype, max_iterations=1)
-    monkeypatch.setattr(agenda, "_SHORTEST_ITERATION", 0)
+    monkeypatch.setattr(active_set, "_SHORTEST_ITERATION_NS", 0)
     for dtype in precisions:
         mi.solve(chain_with_a_knot(1), "mplp++", dtype=dtype, max_iterations=20)
         mi.solve(near_potts_grid(15), "trws", dtype=dtype, max_iterations=3)

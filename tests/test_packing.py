@@ -18,10 +18,10 @@ from _mapinterop_runtime.kernels import stored_kernel
 from _mapinterop_runtime.signatures import Group, signature_of
 from _mapinterop_runtime.targets import host_targets
 from mapinterop.plugin import Settings
-from mapinterop_solvers._dual import agenda
+from mapinterop_solvers._dual import active_set
 from mapinterop_solvers._models import packing
 from mapinterop_solvers._models.problem import Problem
-from mapinterop_solvers._runtime import shares
+from mapinterop_solvers._runtime import slicing
 from mapinterop_solvers._runtime.tiles import row_minima, rows_13
 from mapinterop_solvers._runtime.vectors import span
 from truth import SOLVERS, Plain, assert_sound, chain_with_a_knot, seeds
@@ -46,7 +46,7 @@ def complete_graph(seed, counts, dtype="float32", forbidden=0.0):
 
 @pytest.fixture
 def borrowing(monkeypatch):
-    """As on a large model, no table is turned for speed."""
+    """As on a large model, no table is transposed for speed."""
     monkeypatch.setattr(packing, "CACHED_ENTRIES", 0)
 
 
@@ -55,7 +55,7 @@ def borrowing(monkeypatch):
 def test_a_copy_has_the_greatest_float32_that_is_not_above_each_cost(seed, counts, threads):
     model = complete_graph(seed, counts, "float64", forbidden=0.01)[0]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(shares, "_ENTRIES_PER_THREAD", 1)
+        patch.setattr(slicing, "_ENTRIES_PER_THREAD", 1)
         made = set_up(model, threads=threads)._packing
     p = made.packed
     for edge, factor in zip(p.edges, made.edge_factors, strict=True):
@@ -113,7 +113,7 @@ def test_a_fingerprint_changes_with_any_entry_and_threads_change_nothing(monkeyp
     for cell in range(table.size):
         model.add_factor((0, 1), table + 1e-3 * (np.arange(table.size) == cell).reshape(table.shape))
     model.add_factor((0, 1), model.table(0).copy())
-    monkeypatch.setattr(shares, "_ENTRIES_PER_THREAD", 1)
+    monkeypatch.setattr(slicing, "_ENTRIES_PER_THREAD", 1)
     one, three = Problem(model.arrays), Problem(model.arrays, threads=3)
     assert (len(set(one.fingerprints)), one.fingerprints[0]) == (table.size, one.fingerprints[-1])
     assert (one.scale, one.fingerprints.tolist()) == (three.scale, three.fingerprints.tolist())
@@ -125,7 +125,7 @@ def test_short_iterations_keep_the_bound_true_and_lose_nothing(seed, dtype):
     model, options = chain_with_a_knot(seed), {"dtype": dtype, "max_iterations": 400, "tolerance": 0}
     full = mi.solve(model, "mplp++", **options)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(agenda, "_SHORTEST_ITERATION", 0)
+        patch.setattr(active_set, "_SHORTEST_ITERATION_NS", 0)
         short = mi.solve(model, "mplp++", **options)
     assert short.trace.oracle_calls[-1] / short.iterations < 0.7 * full.trace.oracle_calls[-1] / full.iterations
     assert short.bound <= mi.solve(model, "exact").energy
@@ -134,7 +134,7 @@ def test_short_iterations_keep_the_bound_true_and_lose_nothing(seed, dtype):
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_a_short_iterations_bound_is_at_most_that_of_its_messages(monkeypatch, dtype):
-    monkeypatch.setattr(agenda, "_SHORTEST_ITERATION", 0)
+    monkeypatch.setattr(active_set, "_SHORTEST_ITERATION_NS", 0)
     made, shares_of_work = set_up(chain_with_a_knot(1), dtype=dtype), []
     made._renew_engine()
     p = made._packing.packed
@@ -143,12 +143,12 @@ def test_a_short_iterations_bound_is_at_most_that_of_its_messages(monkeypatch, d
         bound, beliefs = made._iterate(), p.unaries.reshape(40, 16).copy()
         np.add.at(beliefs, owners, p.messages.reshape(-1, 16)[p.links["message"]].astype(float))
         assert 0 <= beliefs.min(axis=1).sum() - bound + 1e-9 < 0.05
-        shares_of_work.append(made._share_of_work)
+        shares_of_work.append(made._work_share)
     assert min(shares_of_work) < 0.5
 
 
 def test_the_papers_schedules_leave_out_no_edge(monkeypatch):
-    monkeypatch.setattr(agenda, "_SHORTEST_ITERATION", 0)
+    monkeypatch.setattr(active_set, "_SHORTEST_ITERATION_NS", 0)
     model = chain_with_a_knot(1)
     edges = model.num_factors - model.num_variables
     calls = {

@@ -40,7 +40,7 @@ def test_marginal_map(monkeypatch, first):
 def test_the_k_best(monkeypatch, first):
     for seed in range(first, first + 125):
         # So short a round takes pruning, mini-buckets and a walk that is cut short.
-        monkeypatch.setattr(ranking_solver, "_FIRST_ROUND", 100 if seed % 4 == 0 else 5e7)
+        monkeypatch.setattr(ranking_solver, "_FIRST_ROUND_NS", 100 if seed % 4 == 0 else 5e7)
         model, energies, evidence, rng = seeded(seed)
         k = int(rng.choice([1, 2, 5, 30]))
         result = mi.k_best(model, k, evidence=evidence)
@@ -64,7 +64,7 @@ def test_a_list_that_is_cut_short_says_so():
 def test_pruning_and_elimination_agree_on_a_protein(monkeypatch):
     model = mi.generate.protein(14, labels=8)
     eliminated = mi.k_best(model, 20).ranking
-    monkeypatch.setattr(ranking_solver, "_FIRST_ROUND", 1e3)
+    monkeypatch.setattr(ranking_solver, "_FIRST_ROUND_NS", 1e3)
     assert mi.k_best(model, 20).ranking.energies.tolist() == pytest.approx(eliminated.energies.tolist())
 
 

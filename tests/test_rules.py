@@ -228,9 +228,9 @@ def test_a_pipeline_of_strips_changes_nothing(monkeypatch, solver, options, cliq
         model.add_factors(np.column_stack([corners + 71, corners, corners + 2]), mi.Potts(0.3))
     by_strips = nodes.by_strips
     monkeypatch.setattr(nodes, "by_strips", lambda *given: pipelines.append(by_strips(*given)) or pipelines[-1])
-    monkeypatch.setattr(nodes, "_SHORTEST_PIPELINE", 0)
+    monkeypatch.setattr(nodes, "_SHORTEST_PIPELINE_NS", 0)
     monkeypatch.setattr(nodes, "_sooner", lambda sweeps, others: others)
-    monkeypatch.setattr(nodes, "_LITTLE_GAIN", np.inf)
+    monkeypatch.setattr(nodes, "_LITTLE_GAIN_SHARE", np.inf)
     monkeypatch.setattr(nodes, "team_size", lambda total, span, threads: threads)
     one, many = (mi.solve(model, solver, threads=count, max_iterations=6, **options) for count in (1, threads))
     assert one.trace.bound.tolist() == many.trace.bound.tolist()

@@ -27,6 +27,7 @@ _CURVE_POINTS = 200
 
 
 def main(folder: Path, job: Job) -> None:
+    """Do one job, and leave its row and its result file in the folder."""
     threading.Thread(target=_end_with_parent, daemon=True).start()
     compiling = logging.FileHandler(folder / COMPILING, delay=True)
     compiling.setLevel(logging.WARNING)  # Lines of a solver's log have a lower level.
@@ -40,6 +41,7 @@ def main(folder: Path, job: Job) -> None:
 
 
 def _end_with_parent() -> None:
+    """Wait until the parent closes our stdin, as it does by ending in any way, and then end too."""
     if sys.platform == "win32":
         # A thread that blocks on stdin holds a lock that loading a library such as SciPy's may wait for.
         import _winapi
@@ -71,11 +73,13 @@ def _solved(model: mi.FactorGraph, job: Job, folder: Path) -> dict[str, Any]:
 
 
 def _taken_in(model: mi.FactorGraph, path: str) -> dict[str, Any]:
-    """The energy is worked out here; time and bound are taken on trust."""
-    energy, trace = model.energy(mi.read_labeling(path, model)), read_trace(path)
+    """Make a row from another program's result. The energy is recomputed; time and bound are taken on trust."""
+    energy = model.energy(mi.read_labeling(path, model))
+    trace = read_trace(path)
     if len(trace) == 0:
         return _row("imported", math.nan, energy, -math.inf, 0, [])
-    bound, curve = float(trace.bound[-1]), _curve(trace.seconds, trace.energy, trace.bound)
+    bound = float(trace.bound[-1])
+    curve = _curve(trace.seconds, trace.energy, trace.bound)
     status = "optimal" if is_optimal(energy, bound) else "imported"
     return _row(status, float(trace.seconds[-1]), energy, bound, int(trace.iteration[-1]), curve)
 
@@ -92,6 +96,7 @@ def _row(status: str, seconds: float, energy: float, bound: float, iterations: i
 
 
 def _curve(*columns: Array) -> list[Any]:
+    """Thin a trace out to rows at geometrically growing distances."""
     rows = np.column_stack(columns)
     picked = np.unique(np.geomspace(1, len(rows), _CURVE_POINTS).round().astype(int)) - 1 if len(rows) else []
     return list(rows[picked].tolist())

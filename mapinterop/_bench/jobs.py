@@ -14,19 +14,25 @@ from pathlib import Path
 from time import monotonic
 from typing import Any, NamedTuple
 
-COMPILING, ROW, RESULT = "compiling", "row.json", "result.h5"  # files that the child leaves
+# The files that the child leaves in its folder.
+COMPILING = "compiling"
+ROW = "row.json"
+RESULT = "result.h5"
 _COMPILING_SECONDS = 900
 
 
 @dataclass(frozen=True)
 class Job:
-    """With `outside`, a result file that another program wrote, nothing is solved, and `solver` is that one's name."""
+    """One solver on one model.
+
+    With `outside`, a result file that another program wrote, nothing is solved, and `solver` is that program's name.
+    """
 
     model: str
     solver: str
     settings: dict[str, Any]  # for `solve`
     reading: dict[str, Any]  # for `read`, where the format takes them
-    grace: float
+    grace: float  # seconds past the time limit, after which the run is killed
     outside: str | None = None
 
 
@@ -36,6 +42,7 @@ class Outcome(NamedTuple):
 
 
 def run_job(job: Job, cancelled: threading.Event | None = None) -> Outcome:
+    """Do a job in a child process, which is killed if it overruns or `cancelled` is set."""
     with tempfile.TemporaryDirectory(prefix="mapinterop-") as name:
         folder = Path(name)
         command = [sys.executable, "-P", "-m", "mapinterop._bench.child", name, json.dumps(dataclasses.asdict(job))]
@@ -44,7 +51,8 @@ def run_job(job: Job, cancelled: threading.Event | None = None) -> Outcome:
             (folder / "log").open("wb") as log,
             subprocess.Popen(command, stdin=subprocess.PIPE, stdout=log, stderr=log, start_new_session=True) as child,
         ):
-            began, allowed = monotonic(), job.settings["time_limit"] + job.grace
+            began = monotonic()
+            allowed = job.settings["time_limit"] + job.grace
             while child.poll() is None:
                 extra = _COMPILING_SECONDS + allowed if (folder / COMPILING).exists() else 0
                 if monotonic() - began > allowed + extra or (cancelled and cancelled.is_set()):

@@ -10,20 +10,24 @@ from mapinterop._io import working_formats
 
 
 def spelling_of(name: str) -> str:
-    """The same for all spellings, but for the case of an algorithm's flags."""
+    """Normalise a name's case and spaces. An algorithm's flags keep their case."""
     first, *flags = name.split()
     return " ".join([first.lower(), *flags])
 
 
 def method_named(name: str) -> Callable[..., mi.Result]:
-    """A solver's name comes first. FORMAT:NAME asks for that format's algorithm of the same name."""
+    """Find a solver, or else a format's algorithm. FORMAT:NAME asks for that format's algorithm."""
     if name in mi.solvers:
-        mi.solvers[name]
+        mi.solvers[name]  # Loading it now reports a broken plugin before any run.
         return partial(mi.solve, solver=name)
     owner, _, rest = name.partition(":")
-    formats, wanted = ([mi.formats[owner]()], rest) if owner in mi.formats else (working_formats(), name)
-    if found := next(filter(None, (plugin.algorithm(wanted) for plugin in formats)), None):
-        return found
+    if owner in mi.formats:
+        algorithms = iter([mi.formats[owner]().algorithm(rest)])
+    else:
+        algorithms = (plugin.algorithm(name) for plugin in working_formats())
+    for algorithm in algorithms:
+        if algorithm is not None:
+            return algorithm
     raise mi.OptionError(
         f"there is no solver {name!r}; choose from {', '.join(mi.solvers)}, or an algorithm of `opengm_min_sum -h`"
     )

@@ -23,11 +23,12 @@ td, th { padding: .2em .7em; text-align: right; border-bottom: 1px solid #ddd; f
 
 
 def write_page(runs: list[Row], path: Path) -> None:
+    """Write the report: a summary of all runs, and then a table and a plot for each model."""
     solvers = list(dict.fromkeys(run["solver"] for run in runs))
     parts = [
         f'<!doctype html><html lang="en"><meta charset="utf-8"><title>mapinterop bench</title><style>{_STYLE}</style>',
         "<h1>mapinterop bench</h1>",
-        _shares_plot(runs),
+        _solved_plot(runs),
         _table(summary(runs), SUMMARY_COLUMNS),
         "<p>Means are over the models that every solver answered. Below, energies are solid and bounds dashed.</p>",
     ]
@@ -47,29 +48,34 @@ def _table(rows: list[Row], columns: Sequence[str]) -> str:
     return f"<table><tr>{head}</tr>{body}</table>"
 
 
-def _shares_plot(runs: list[Row]) -> str:
+def _solved_plot(runs: list[Row]) -> str:
+    """Plot the percentage of models that each solver has proved, or nearly solved, over time."""
     from matplotlib.figure import Figure
 
-    by_solver, models = milestones(runs), len({run["model"] for run in runs})
+    by_solver = milestones(runs)
+    models = len({run["model"] for run in runs})
     seconds = np.array([run.get("seconds", np.nan) for run in runs] + [t for ts in by_solver.values() for _, t in ts])
     seconds = seconds[np.isfinite(seconds) & (seconds > 0)]
     if len(seconds) == 0:
         return ""
-    figure, first, last = Figure(figsize=(8, 3), layout="constrained"), seconds.min() / 2, seconds.max() * 2
+    figure = Figure(figsize=(8, 3), layout="constrained")
+    first = seconds.min() / 2
+    last = seconds.max() * 2
     titles = ("solved with a proof", "within 1% of the least energy")
     for column, (axes, title) in enumerate(zip(figure.subplots(1, 2, sharey=True), titles, strict=True)):
         lines = []
         for number, times in enumerate(by_solver.values()):
             reached = sorted(pair[column] for pair in times if pair[column] < np.inf)
-            shares = 100 * np.append(np.arange(len(reached) + 1), len(reached)) / models
+            percentages = 100 * np.append(np.arange(len(reached) + 1), len(reached)) / models
             style = {"color": f"C{number % 10}", "linestyle": ("-", "--", ":", "-.")[number % 4]}
-            lines += axes.step([first, *reached, last], shares, where="post", **style)
+            lines += axes.step([first, *reached, last], percentages, where="post", **style)
         axes.set(title=title, xscale="log", xlabel="seconds", ylabel="" if column else "% of the models")
         axes.set(xlim=(first, last), ylim=(-3, 103))
     return _picture(figure, lines, list(by_solver), "share of the models solved, or within 1%, over time")
 
 
 def _plot(runs: list[Row], solvers: list[str]) -> str:
+    """Plot one model's energies and bounds over time."""
     from matplotlib.figure import Figure
 
     runs = [run for run in runs if run.get("curve")]
@@ -77,7 +83,8 @@ def _plot(runs: list[Row], solvers: list[str]) -> str:
     if not np.isfinite(ends).any():
         return ""
     figure = Figure(figsize=(8, 2.8), layout="constrained")
-    axes, lines = figure.subplots(), []
+    axes = figure.subplots()
+    lines = []
     for run in runs:
         seconds, energies, bounds = np.array(run["curve"]).T
         style: dict[str, Any] = {
@@ -89,13 +96,15 @@ def _plot(runs: list[Row], solvers: list[str]) -> str:
         lines += axes.step(seconds, energies, where="post", **style)
         axes.plot(seconds, bounds, linestyle="--", fillstyle="none", **style)
     # The first iterations are far off, and would flatten all that matters.
-    low, high = ends[np.isfinite(ends)].min(), ends[np.isfinite(ends)].max()
+    low = ends[np.isfinite(ends)].min()
+    high = ends[np.isfinite(ends)].max()
     margin = max(0.6 * (high - low), 0.02 * abs(low), 1e-9)
     axes.set(xscale="log", xlabel="seconds", ylabel="energy and bound", ylim=(low - margin, high + margin))
     return _picture(figure, lines, [run["solver"] for run in runs], "energy and bound over time")
 
 
 def _picture(figure: Any, lines: list[Any], solvers: list[str], description: str) -> str:
+    """Add a legend to a figure, and return it as an HTML image that needs no other file."""
     names = [" " + cell(solver) for solver in solvers]
     legend = figure.axes[-1].legend(lines, names, loc="center left", bbox_to_anchor=(1, 0.5))
     for text in legend.get_texts():

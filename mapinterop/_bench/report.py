@@ -27,9 +27,13 @@ SUMMARY_COLUMNS = (
 
 
 def summary(runs: list[Row]) -> list[Row]:
-    """Means are over the models that every solver has an answer for (`compared`), or they could not be compared."""
+    """Make a row for each solver.
+
+    Means are over the models that every solver has answered, or they could not be compared. `compared` counts those.
+    """
     answers = [run for run in runs if "energy" in run]
-    solvers, answering = list(dict.fromkeys(run["solver"] for run in runs)), {run["solver"] for run in answers}
+    solvers = list(dict.fromkeys(run["solver"] for run in runs))
+    answering = {run["solver"] for run in answers}
     by_model: dict[str, list[Row]] = {}
     for run in answers:
         by_model.setdefault(run["model"], []).append(run)
@@ -60,13 +64,17 @@ def summary(runs: list[Row]) -> list[Row]:
 
 
 def milestones(runs: list[Row]) -> dict[str, list[tuple[float, float]]]:
-    """By solver, for each model: the seconds until a proof, and until an energy within 1% of the least; or inf."""
+    """List by solver, for each model, the seconds until a proof and until an energy within 1% of the least.
+
+    What was never reached takes inf.
+    """
     least: dict[str, float] = {}
     for run in runs:
         least[run["model"]] = min(least.get(run["model"], math.inf), run.get("energy", math.inf))
     times: dict[str, list[tuple[float, float]]] = {}
     for run in runs:
-        goal, seconds = least[run["model"]] + 0.01 * abs(least[run["model"]]), run.get("seconds", math.nan)
+        goal = least[run["model"]] + 0.01 * abs(least[run["model"]])
+        seconds = run.get("seconds", math.nan)
         proof = seconds if run.get("status") in ("optimal", "infeasible") else math.inf
         points = [*(run.get("curve") or []), (seconds, run.get("energy", math.inf), None)]
         near = [time for time, energy, _ in points if energy <= goal < math.inf and not math.isnan(time)]
@@ -75,8 +83,10 @@ def milestones(runs: list[Row]) -> dict[str, list[tuple[float, float]]]:
 
 
 def cell(value: Any) -> str:
-    """Characters that a terminal would obey, or that are no text, are spelt out."""
-    text = f"{value:.9g}" if isinstance(value, float) else "" if value is None else str(value)
+    """Format a value for a table. Characters that a terminal would obey, or that are no text, are spelt out."""
+    if value is None:
+        return ""
+    text = f"{value:.9g}" if isinstance(value, float) else str(value)
     return "".join(character if character.isprintable() else ascii(character)[1:-1] for character in text)
 
 
@@ -98,7 +108,9 @@ def write_csv(rows: list[Row], columns: Sequence[str], path: Path) -> None:
 
 
 def _inert(value: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula."""
+    """Put a quote before text that starts like a formula, which a spreadsheet would run."""
     if not isinstance(value, str):
         return value
-    return "'" * value.lstrip().startswith(("=", "+", "-", "@")) + cell(value)
+    if value.lstrip().startswith(("=", "+", "-", "@")):
+        return "'" + cell(value)
+    return cell(value)

@@ -13,8 +13,9 @@ from mapinterop._errors import MapinteropWarning, OptionError
 
 
 def run_here(jobs: list[Job], at_once: int, threads: int) -> Iterator[tuple[Job, Outcome]]:
-    """`threads` is for each run that does not say."""
-    cancelled, pool = threading.Event(), ThreadPoolExecutor(at_once)
+    """Do jobs on this machine, and yield each as it ends. A job that does not say otherwise gets `threads`."""
+    cancelled = threading.Event()
+    pool = ThreadPoolExecutor(at_once)
     try:
         futures = {
             pool.submit(run_job, replace(job, settings={"threads": threads, **job.settings}), cancelled): job
@@ -28,7 +29,7 @@ def run_here(jobs: list[Job], at_once: int, threads: int) -> Iterator[tuple[Job,
 
 
 def run_on_cluster(jobs: list[Job], address: str) -> Iterator[tuple[Job, Outcome]]:
-    """Dask hands a lost worker's runs to the others."""
+    """Do jobs on a Dask cluster, and yield each as it ends. Dask hands a lost worker's jobs to the others."""
     try:
         import distributed
     except ImportError:

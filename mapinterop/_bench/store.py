@@ -18,17 +18,22 @@ _VERSION = 1  # records that users keep must stay readable
 
 
 class Store:
+    """The runs in an output folder: a JSON record and an OpenGM result file for each."""
+
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         (folder / "runs").mkdir(parents=True, exist_ok=True)
 
     def row(self, job: Job) -> dict[str, Any] | None:
+        """Return the row of a job that is done, or None. A record of other settings or another file is an error."""
         path = self._path(job, ".json")
         if not path.exists():
             return None
         try:
             record = json.loads(path.read_text())
-            version, conditions, row = record["version"], record["conditions"], dict(record["row"])
+            version = record["version"]
+            conditions = record["conditions"]
+            row = dict(record["row"])
         except (ValueError, KeyError, TypeError) as error:
             raise FormatError(f"{path}: the record is damaged; delete it to do that run again") from error
         if version != _VERSION:
@@ -64,6 +69,7 @@ class Store:
 
 
 def _conditions(job: Job) -> dict[str, Any]:
+    """Collect what must be the same for a stored run to count as this job's."""
     sizes = [
         path.stat().st_size if path.exists() else None for path in map(file_of, filter(None, (job.model, job.outside)))
     ]

@@ -27,7 +27,8 @@ class _LazyGroup(FriendlyGroup):
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         # A misspelt name loads them all, so that click can suggest the right one.
-        for name in [cmd_name] if cmd_name in _MODULES else _MODULES:
+        names = [cmd_name] if cmd_name in _MODULES else list(_MODULES)
+        for name in names:
             self.add_command(getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name))
         return super().get_command(ctx, cmd_name)
 

@@ -14,6 +14,7 @@ _LABELS_SHOWN = 40
 
 
 def show_alone(model: mi.FactorGraph, result: mi.Result, as_json: bool, has_evidence: bool) -> None:
+    """Print one model's result in full, with its list of best labelings if it has one."""
     if result.status == "infeasible":
         note("Every labeling is forbidden" + (" under this evidence." if has_evidence else "."))
     elif math.isinf(result.energy):
@@ -26,6 +27,7 @@ def show_alone(model: mi.FactorGraph, result: mi.Result, as_json: bool, has_evid
 
 
 def show_row(source: str, width: int, model: mi.FactorGraph, result: mi.Result, as_json: bool) -> None:
+    """Print one result of several, as a line or a JSON object. `width` is that of the longest file name."""
     if as_json:
         show({"model": source, **_facts(model, result, as_json)}, as_json)
     else:
@@ -45,6 +47,7 @@ def show_statistics(result: mi.Result) -> None:
 
 
 def _described(model: mi.FactorGraph, result: mi.Result, labeling: Any, whole: bool) -> dict[str, Any]:
+    """Describe a labeling by numbers, and by names if there are any. Unless `whole`, a long one is cut short."""
     labels = labeling.tolist()
     if not whole and len(labels) > _LABELS_SHOWN:
         labels = [*labels[:_LABELS_SHOWN], f"... (-o or --json gives all {len(labels):,})"]
@@ -54,7 +57,7 @@ def _described(model: mi.FactorGraph, result: mi.Result, labeling: Any, whole: b
 
 
 def _ranked(model: mi.FactorGraph, result: mi.Result, whole: bool) -> list[dict[str, Any]]:
-    """In short, a long labeling has only what differs from the best."""
+    """Describe each of the best labelings. Unless `whole`, a long one has only what differs from the best."""
     assert result.ranking is not None
     entries = []
     for labeling, energy in zip(result.ranking.labelings, result.ranking.energies.tolist(), strict=True):
@@ -63,11 +66,13 @@ def _ranked(model: mi.FactorGraph, result: mi.Result, whole: bool) -> list[dict[
         else:
             pairs = zip(result.named(labeling).items(), labeling != result.labeling, strict=True)
             changes = " ".join(f"{name}={state}" for (name, state), differs in pairs if differs)
-            entries.append({"energy": energy, "labeling": ["as above" + f", but {changes}" * bool(changes)]})
+            text = f"as above, but {changes}" if changes else "as above"
+            entries.append({"energy": energy, "labeling": [text]})
     return entries
 
 
 def _facts(model: mi.FactorGraph, result: mi.Result, whole: bool) -> dict[str, Any]:
+    """Collect what is printed of a result. `whole` is for JSON, which has everything."""
     facts = {
         "status": str(result.status),
         "energy": result.energy,
@@ -86,5 +91,6 @@ def _facts(model: mi.FactorGraph, result: mi.Result, whole: bool) -> dict[str, A
         facts["statistics"] = {name: vars(method) for name, method in result.statistics.items()}
     if (ranking := result.ranking) is not None:
         facts |= {"list_proved": ranking.proved, "bound_on_others": ranking.bound}
-        facts |= {"best": _ranked(model, result, whole)} if whole else {}
+        if whole:
+            facts["best"] = _ranked(model, result, whole)
     return facts

@@ -48,7 +48,7 @@ from mapinterop._io import file_of, has_suffix_of
     "--time-limit", type=click.FloatRange(0), default=10.0, show_default=True, metavar="SECONDS", help="Per run."
 )
 @click.option("--max-iterations", type=click.IntRange(0))
-@click.option("--threads", type=click.IntRange(1), help="Per run.  [default: the cores, shared among the jobs]")
+@click.option("--threads", type=click.IntRange(1), help="Per run.  [default: the cores, divided among the jobs]")
 @click.option("--device", metavar="NAME")
 @click.option("--seed", type=click.IntRange(0))
 @click.option("--values", type=CONVENTIONS, help="What the entries of UAI and .fg models are.")
@@ -101,18 +101,20 @@ def bench(
         for model in models
         if (found := _result_for(model, folder))
     ]
-    for name in folders.keys() - {job.solver for job in all_jobs}:
+    unmatched = sorted(folders.keys() - {job.solver for job in all_jobs})
+    if unmatched:
+        name = unmatched[0]
         raise mi.OptionError(f"{folders[name]} has no result file for {name}; name each like its model, as in MODEL.h5")
 
-    store, root = Store(Path(output)), os.path.commonpath([file_of(model).parent for model in models])
+    store = Store(Path(output))
+    root = os.path.commonpath([file_of(model).parent for model in models])
     waiting = [job for job in all_jobs if (row := store.row(job)) is None or (retry_failed and "energy" not in row)]
     done = len(all_jobs) - len(waiting)
     note(f"{len(all_jobs)} runs, of which {done} are done already")
-    outcomes = (
-        run_on_cluster(waiting, scheduler)
-        if scheduler and waiting
-        else run_here(waiting, jobs, max(1, available_cores() // jobs))
-    )
+    if scheduler and waiting:
+        outcomes = run_on_cluster(waiting, scheduler)
+    else:
+        outcomes = run_here(waiting, jobs, max(1, available_cores() // jobs))
     for count, (job, outcome) in enumerate(outcomes, done + 1):
         store.save(job, outcome)
         said = (
@@ -126,6 +128,7 @@ def bench(
 
 
 def _report(runs: list[report.Row], folder: Path) -> None:
+    """Print the summary, and write the tables and the page into the folder."""
     summary = report.summary(runs)
     click.echo(report.as_text(summary, report.SUMMARY_COLUMNS))
     report.write_csv(summary, report.SUMMARY_COLUMNS, folder / "summary.csv")
@@ -138,6 +141,7 @@ def _report(runs: list[report.Row], folder: Path) -> None:
 
 
 def _outside_folders(outside: tuple[str, ...], solvers: list[str]) -> dict[str, Path]:
+    """Parse each --opengm NAME=FOLDER."""
     folders = {}
     for text in outside:
         name, _, folder = text.partition("=")
@@ -148,10 +152,12 @@ def _outside_folders(outside: tuple[str, ...], solvers: list[str]) -> dict[str, 
 
 
 def _find_models(places: tuple[str, ...], skipped: list[Path]) -> list[str]:
+    """List the model files that these files, folders and patterns name, except within the `skipped` folders."""
     models: list[str] = []
     for place in places:
         found = []
-        for name in [place] if file_of(place).exists() else sorted(glob.glob(place, recursive=True)):
+        names = [place] if file_of(place).exists() else sorted(glob.glob(place, recursive=True))
+        for name in names:
             path = Path(os.path.abspath(name))
             if path.is_dir() or name != place:
                 inside = sorted(path.rglob("*")) if path.is_dir() else [path]
@@ -168,6 +174,7 @@ def _find_models(places: tuple[str, ...], skipped: list[Path]) -> list[str]:
 
 
 def _result_for(model: str, folder: Path) -> Path | None:
+    """Find a model's result file in a folder. Its name is the model's, less any number of suffixes."""
     stem = file_of(model).name
     while stem:
         for path in (folder / f"{stem}.h5", folder / f"{stem}.txt"):

@@ -19,12 +19,17 @@ _MOST_PARTS = 16  # between commas, in one item of a list
 
 
 def files_among(texts: Sequence[str]) -> list[str]:
+    """Pick the arguments of --evidence that name files."""
     return [text for text in texts if "=" not in text or os.path.isfile(text)]
 
 
 def evidence_for(model: mi.FactorGraph, texts: Sequence[str], options: dict[str, Any]) -> dict[Any, Any]:
-    """Files go by numbers, and VAR=STATE by names or else numbers. The result has names where the model does."""
-    variables, numbered = model.variable_names, mi.FactorGraph(model.label_counts)
+    """Read all arguments of --evidence into one mapping, which has names where the model does.
+
+    Files refer to variables and labels by their numbers, and VAR=STATE by names or else numbers.
+    """
+    variables = model.variable_names
+    numbered = mi.FactorGraph(model.label_counts)
     files = files_among(texts)
     pairs: list[tuple[int, int]] = []
     for text in texts:
@@ -43,10 +48,14 @@ def evidence_for(model: mi.FactorGraph, texts: Sequence[str], options: dict[str,
 
 
 def query_for(model: mi.FactorGraph, text: str) -> list[Any]:
-    """A file goes by numbers, and a list by names or else numbers. The result has names where the model does."""
+    """Read the argument of --query into a list of variables, which has names where the model does.
+
+    A file refers to variables by their numbers, and a list by names or else numbers.
+    """
     names = model.variable_names
     if os.path.isfile(text) or text.lower().endswith(".query"):
-        numbers, numbered = mi.read_query(text), mi.FactorGraph(model.label_counts)
+        numbers = mi.read_query(text)
+        numbered = mi.FactorGraph(model.label_counts)
         with naming(text):
             return [names[v] if names else v for v in map(numbered.variable_index, numbers)]
     numbers = _read_list(text, lambda name: model.variable_index(_meant(name.strip(), names)), lambda _: False)
@@ -92,4 +101,5 @@ def _observation(model: mi.FactorGraph, text: str) -> tuple[int, int]:
 
 
 def _meant(text: str, names: tuple[Any, ...] | None) -> Any:
+    """Return the name that is spelt like this text, or else the number that it spells, or else the text."""
     return next((name for name in names or () if str(name) == text), int(text) if text.isdecimal() else text)

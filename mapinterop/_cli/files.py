@@ -65,17 +65,19 @@ def convert(
 @click.argument("target", metavar="OUTPUT")
 @click.option("--variables", type=click.IntRange(1), help="For pose (200) and protein (300).")
 @click.option("--labels", type=click.IntRange(2), help="For pose (13), grid (8), and at most for protein (81).")
-@click.option("--density", type=click.FloatRange(0, 1), help="For pose: the share of pairs that have a factor (1).")
+@click.option("--density", type=click.FloatRange(0, 1), help="For pose: the fraction of pairs that have a factor (1).")
 @click.option("--height", type=click.IntRange(1), help="For grid (100).")
 @click.option("--width", type=click.IntRange(1), help="For grid (100).")
 @click.option("--dtype", type=click.Choice(["float32", "float64"]), help="Of the tables (float32).")
 @click.option("--seed", type=click.IntRange(0), help="(0)")
 def generate(family: str, target: str, **options: Any) -> None:
     """Write a synthetic model: dense pose estimation, protein side chains, or an image grid."""
-    generator, options = getattr(generators, family), given(**options)
+    generator = getattr(generators, family)
+    options = given(**options)
     known = inspect.signature(generator).parameters
-    for name in options.keys() - known.keys():
-        raise OptionError(f"{family} has no --{name}; it takes --{', --'.join(known)}")
+    unknown = sorted(options.keys() - known.keys())
+    if unknown:
+        raise OptionError(f"{family} has no --{unknown[0]}; it takes --{', --'.join(known)}")
     _save(lambda: generator(**options), target, prepare_write(target, "model", None, {}))
 
 
@@ -92,7 +94,8 @@ def _save(make: Callable[[], FactorGraph], target: str, write: Callable[[FactorG
 def info(source: str, load: Callable[[str], FactorGraph], as_json: bool) -> None:
     """Describe MODEL."""
     model = load(source)
-    arrays, counts = model.arrays, model.label_counts
+    arrays = model.arrays
+    counts = model.label_counts
     orders = np.bincount(np.diff(arrays.scope_at)).tolist()
     functions = {
         name: len(np.unique(arrays.function_at[arrays.kinds == kind])) for kind, name in enumerate(_KIND_NAMES)
@@ -114,7 +117,9 @@ def info(source: str, load: Callable[[str], FactorGraph], as_json: bool) -> None
         "bayesian": model.children is not None,
         "named": model.variable_names is not None or model.state_names is not None,
     }
-    show(facts | ({"energy_limit": model.energy_limit} if model.energy_limit < np.inf else {}), as_json)
+    if model.energy_limit < np.inf:
+        facts["energy_limit"] = model.energy_limit
+    show(facts, as_json)
 
 
 @click.command()
@@ -123,7 +128,8 @@ def info(source: str, load: Callable[[str], FactorGraph], as_json: bool) -> None
 @json_option
 def evaluate(source: str, load: Callable[[str], FactorGraph], labeling: tuple[str, ...], as_json: bool) -> None:
     """Print the energy of LABELING: a result file (UAI or OpenGM), or labels such as 0,2,1."""
-    model, text = load(source), " ".join(labeling)
+    model = load(source)
+    text = " ".join(labeling)
     if re.fullmatch(r"[\s,]*(\d{1,18}([\s,]+|$))+", text) and not os.path.isfile(text):
         with naming(source):
             energy = model.energy([int(word) for word in re.findall(r"\d+", text)])

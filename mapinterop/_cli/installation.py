@@ -36,6 +36,7 @@ def plugins(as_json: bool) -> None:
 
 
 def _describe(registry: Any, name: str) -> dict[str, Any]:
+    """Load a plugin, and say what it is, or why it cannot be used."""
     try:
         plugin = registry[name]
     except mi.OptionError as error:

@@ -42,16 +42,17 @@ def parsed_options(flag: str, texts: Sequence[str]) -> dict[str, Any]:
 
 
 def given(**options: Any) -> dict[str, Any]:
+    """Keep the options that the user has set, which are those that are not None."""
     return {name: value for name, value in options.items() if value is not None}
 
 
 def model_argument(command: Callable[..., None]) -> Callable[..., None]:
-    """Adds MODEL and how to read it. The command gets its name as `source`, and `load`, which reads a model."""
+    """Add MODEL and the options for reading it. The command gets its name as `source`, and a function `load`."""
     return click.argument("source", metavar="MODEL")(_reading_options(command))
 
 
 def models_argument(command: Callable[..., None]) -> Callable[..., None]:
-    """The same for one or more, whose names come as `sources`."""
+    """Do the same for one or more models, whose names the command gets as `sources`."""
     return click.argument("sources", metavar="MODEL...", nargs=-1, required=True)(_reading_options(command))
 
 
@@ -84,6 +85,7 @@ def _reading_options(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def refuse_to_overwrite(outputs: list[str], inputs: list[str]) -> None:
+    """Raise an `OptionError` if an output is one of the inputs, under whatever name."""
     names = {_identity(name): name for name in inputs if file_of(name).exists()}
     for output in outputs:
         if file_of(output).exists() and (name := names.get(_identity(output))):
@@ -91,12 +93,13 @@ def refuse_to_overwrite(outputs: list[str], inputs: list[str]) -> None:
 
 
 def _identity(name: str) -> tuple[int, int]:
-    """The same for all names of one file."""
+    """Return a key that is the same for all names of one file."""
     facts = file_of(name).stat()
     return facts.st_dev, facts.st_ino
 
 
 def _numbers_in(name: str) -> list[float]:
+    """Read a text file of numbers, in which # starts a comment."""
     numbers = []
     for line, text in enumerate(plain_text(Path(name).read_bytes()).splitlines(), 1):
         for word in text.partition(b"#")[0].split():

@@ -20,6 +20,8 @@ _LOG_SECONDS = 2.0  # between lines, where stderr is no terminal
 
 
 class FriendlyGroup(click.Group):
+    """A group of commands whose warnings and errors take one line each."""
+
     def invoke(self, ctx: click.Context) -> Any:
         with warnings.catch_warnings():
             warnings.simplefilter("default", MapinteropWarning)
@@ -34,7 +36,7 @@ class FriendlyGroup(click.Group):
 
 @contextmanager
 def as_one_line() -> Iterator[None]:
-    """Turns what a user's mistake or the machine can cause into a `ClickException`."""
+    """Turn what a user's mistake or the machine can cause into a `ClickException`."""
     try:
         yield
     except MapinteropError as error:
@@ -52,7 +54,7 @@ def as_one_line() -> Iterator[None]:
 
 @contextmanager
 def hidden_progress(is_hidden: bool) -> Iterator[None]:
-    """Hides the progress of compiling, which goes through a logger."""
+    """Hide the progress of compiling, which goes through a logger."""
     if not is_hidden:
         yield
         return
@@ -68,10 +70,12 @@ def hidden_progress(is_hidden: bool) -> Iterator[None]:
 
 
 def note(message: str) -> None:
+    """Print a line that is no result, and so goes to stderr."""
     click.echo(message, err=True)
 
 
 def show(facts: Mapping[str, Any], as_json: bool) -> None:
+    """Print facts to stdout, as a JSON object or as a line for each."""
     if as_json:
         plain = {key: str(v) if isinstance(v, float) and math.isinf(v) else v for key, v in facts.items()}
         click.echo(json.dumps(plain, allow_nan=False))
@@ -93,7 +97,7 @@ def _as_text(value: Any) -> str:
 
 @contextmanager
 def status(doing: str) -> Iterator[None]:
-    """A line on a terminal, for as long as the block runs."""
+    """Show a line on a terminal, for as long as the block runs."""
     if not sys.stderr.isatty():
         yield
         return
@@ -107,15 +111,18 @@ def status(doing: str) -> Iterator[None]:
 
 @contextmanager
 def progress_display(max_iterations: int | None) -> Iterator[Callable[[Progress], None]]:
-    """A callback for `solve`: a bar on a terminal, and elsewhere a line now and then."""
-    on_terminal, due, bar = sys.stderr.isatty(), _QUIET_SECONDS, None
+    """Give a callback for `solve`, which draws a bar on a terminal, and elsewhere prints a line now and then."""
+    on_terminal = sys.stderr.isatty()
+    due = _QUIET_SECONDS
+    bar = None
 
     def update(now: Progress) -> None:
         nonlocal due, bar
         if now.seconds < due:
             return
         line = f"iteration {now.iteration}  energy {now.energy:.9g}  bound {now.bound:.9g}  gap {now.gap:.3g}"
-        line += f"  [{now.seconds:.0f} s]" if on_terminal else ""
+        if on_terminal:
+            line += f"  [{now.seconds:.0f} s]"
         due = now.seconds + (0.1 if on_terminal else _LOG_SECONDS)
         if not on_terminal:
             note(line)

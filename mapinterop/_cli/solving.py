@@ -81,11 +81,13 @@ def solve(
     Several models get a line or a JSON object each, and limits hold for each. In the names after -o, --evidence,
     --query and --start, {name} stands for the model's file name without .gz, .bz2 or .xz, and {folder} for its folder.
     """
-    own_options, evidence_options = parsed_options("--option", options), given(dialect=dialect, sample=sample)
+    own_options = parsed_options("--option", options)
+    evidence_options = given(dialect=dialect, sample=sample)
     if best is not None:
         if solver.lower() not in ("auto", "kbest") or query is not None:
             raise mi.OptionError("--best has a solver of its own, and ranks whole labelings; drop --solver and --query")
-        solver, own_options["k"] = "kbest", best
+        solver = "kbest"
+        own_options["k"] = best
     if (memory is not None and query is None) or (query is not None and start is not None):
         raise mi.OptionError("--memory needs --query, and --start does not go with it; drop one")
     check_options(mi.solvers[solver], own_options, f"solver {solver}")
@@ -144,6 +146,7 @@ class _Task(NamedTuple):
 
     @classmethod
     def for_model(cls, source: str, observations: tuple[str, ...], *names: str | None) -> _Task:
+        """Fill a model's {name} and {folder} into the names of its other files."""
         path = file_of(source)
         parts = {"{name}": without_compression(path).name, "{folder}": str(path.parent)}
 
@@ -154,7 +157,7 @@ class _Task(NamedTuple):
 
 
 def _check_outputs(tasks: list[_Task]) -> None:
-    """Before any work: no result may replace an input, or another result."""
+    """Check before any work that no result would replace an input, or another result."""
     writers: dict[str, str] = {}
     for task in tasks:
         if task.output is not None:
@@ -173,7 +176,7 @@ def _check_outputs(tasks: list[_Task]) -> None:
 
 
 def _run_all(run: Callable[[_Task], mi.Result], tasks: list[_Task]) -> None:
-    """A bad file costs one line, and the status 1 at the end. Ctrl-C ends the whole list."""
+    """Solve the models in turn. A bad file costs one line, and the status 1 at the end. Ctrl-C ends the list."""
     failed = False
     for done, task in enumerate(tasks, 1):
         try:
@@ -182,7 +185,8 @@ def _run_all(run: Callable[[_Task], mi.Result], tasks: list[_Task]) -> None:
         except click.ClickException as error:
             place = "" if error.message.startswith(f"{task.source}:") else f"{task.source}: "
             note(f"Error: {place}{error.message}")
-            failed, is_interrupted = True, False
+            failed = True
+            is_interrupted = False
         if is_interrupted and done < len(tasks):
             raise click.ClickException(f"interrupted; the last {len(tasks) - done} models were not solved")
     if failed:

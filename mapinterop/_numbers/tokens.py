@@ -45,24 +45,28 @@ class Tokens:
         return len(self.numbers)
 
     def word(self, index: int) -> str:
+        """Return a word, shortened for a message."""
         return self._word(index)[:40].decode(errors="replace")
 
     def text(self, index: int) -> str:
-        """The whole word, of which `word` has only enough for a message."""
+        """Return a whole word."""
         return self._word(index).decode(errors="replace")
 
     def starting_with(self, characters: bytes) -> Array:
-        """The indices of the words that start with one of these."""
+        """Return the indices of the words that start with one of these characters."""
         return np.flatnonzero(np.isin(self._bytes[self._starts], list(characters)))
 
     def line(self, index: int) -> int:
+        """Return the number of the line that a word is on, from 1."""
         at = self._start + (int(self._starts[min(index, len(self) - 1)]) if len(self) else 0)
         return 1 + self._text.count(b"\n", 0, at) + self._text.count(b"\r", 0, at) - self._text.count(b"\r\n", 0, at)
 
     def error(self, index: int, message: str) -> FormatError:
+        """Make an error that names a word's line."""
         return FormatError(f"line {self.line(index)}: {message}")
 
     def unexpected(self, index: int, expected: str) -> FormatError:
+        """Make the error for a word that is not what was `expected`, or is missing."""
         if index >= len(self):
             return self.error(index, f"the file ends before {expected}; it is cut short, or a count is too high")
         word = self.word(index)
@@ -74,15 +78,17 @@ class Tokens:
         return self.error(index, f"expected {expected}, found {word!r}{hint}")
 
     def counts(self, first: int, count: int, what: str) -> Array:
-        """`count` whole numbers that are not negative."""
+        """Read `count` whole numbers that are not negative. `what` names them in the error if they are not."""
         some = self.numbers[first : first + count]
-        for wrong in np.flatnonzero(~((some >= 0) & (some < 2**53) & (some == np.floor(some))))[:1]:
-            raise self.unexpected(first + wrong, what)
+        is_count = (some >= 0) & (some < 2**53) & (some == np.floor(some))
+        if not is_count.all():
+            raise self.unexpected(first + int(is_count.argmin()), what)
         if len(some) < count:
             raise self.unexpected(len(self), what)
         return some.astype(np.int64)
 
     def count(self, index: int, what: str) -> int:
+        """Read one whole number that is not negative."""
         number = float(self.numbers[index]) if index < len(self) else -1.0
         if not (0 <= number < 2**53 and number.is_integer()):
             raise self.unexpected(index, what)
@@ -98,6 +104,7 @@ class Tokens:
         return match[0] if match else b""
 
     def _decide(self, indices: Array) -> None:
+        """Parse the words that the quick parsers left as NaN, up to the first that is no number."""
         for index in indices:
             word = self._word(index)
             if not _NUMBER.fullmatch(word):
@@ -115,7 +122,7 @@ class Tokens:
 
 
 def _ordinary_value(word: bytes) -> float:
-    """The word's value, or NaN where it needs a closer look."""
+    """Return a word's value, or NaN where it needs a closer look."""
     try:
         value = float(word)
     except ValueError:

@@ -21,8 +21,8 @@ from mapinterop_toulbar2._costs import WholeCosts
 
 __all__ = ["Toulbar2"]
 
-_WAIT = 0.05  # seconds per step
-_GRACE = 1.0  # seconds for it to report once asked to stop
+_WAIT_SECONDS = 0.05  # for the process, in each step
+_GRACE_SECONDS = 1.0  # for it to report once asked to stop
 
 
 class Toulbar2(Solver):
@@ -53,6 +53,7 @@ class Toulbar2(Solver):
             self._start()
 
     def _start(self) -> None:
+        """Write the model in whole costs, and start a process on it."""
         (self._path / "answer.json").unlink(missing_ok=True)
         self._scaled = self._costs.scaled(self.energy)
         mi.write(self._scaled, self._path / "model.cfn", digits=0)
@@ -67,7 +68,7 @@ class Toulbar2(Solver):
         if self._process is None:
             return
         try:
-            self._process.wait(_WAIT)
+            self._process.wait(_WAIT_SECONDS)
         except subprocess.TimeoutExpired:
             return
         self._process.communicate()
@@ -79,7 +80,7 @@ class Toulbar2(Solver):
             )
         if answer is None or not answer["is_complete"]:
             raise KeyboardInterrupt  # Someone else has stopped it, such as a batch system. That ends the solve too.
-        # Large penalties take the other costs' digits, until a labeling without them shows where to cap them.
+        # Beside large penalties the other costs lose precision, until a labeling without them shows where to cap them.
         self.converged = self.proved or not self._costs.gains_by(self.energy)
         if not self.converged:
             self._start()
@@ -88,7 +89,7 @@ class Toulbar2(Solver):
         if self._process is not None and self._process.poll() is None:
             self._process.send_signal(signal.SIGINT)
             with suppress(subprocess.TimeoutExpired):
-                self._process.wait(_GRACE)
+                self._process.wait(_GRACE_SECONDS)
             self._read_answer()
 
     def close(self) -> None:

@@ -13,6 +13,8 @@ _TOTAL_BITS = 50  # so that every sum is exact in float64 too
 
 
 class WholeCosts:
+    """Scales a model's costs to integers, and bounds on those back. `floor` is the sum of the tables' minima."""
+
     def __init__(self, model: mi.FactorGraph) -> None:
         self._arrays = arrays = model.arrays
         if sum(math.prod(batch.shape) * len(batch.factors) for batch in arrays.batches()) > mi.limits.get("entries"):
@@ -23,22 +25,26 @@ class WholeCosts:
             self._least[batch.factors] = least = tables.min(axis=1)
             excess = tables - np.where(least < np.inf, least, 0)[:, None]
             self._spreads[batch.factors] = excess.max(axis=1, where=excess < np.inf, initial=0)
-        self.floor, self._cap, self._scale = math.fsum(self._least), math.inf, 1.0
+        self.floor = math.fsum(self._least)
+        self._cap = math.inf
+        self._scale = 1.0
 
     def _cap_for(self, energy: float) -> float:
-        """No labeling with a cost this far above its table's least is as good as one of this energy."""
+        """Return an excess over a table's least cost that no labeling as good as this energy can have."""
         return 2 * (energy - self.floor) + GENEROUS_ERROR * float(np.abs(self._least).sum()) or 2.0**-1000
 
     def _total(self, cap: float) -> float:
+        """Add up each table's largest excess, capped."""
         return float(np.minimum(self._spreads, cap).sum())
 
     def gains_by(self, energy: float) -> bool:
-        """Whether knowing of this energy would leave the costs many more digits."""
+        """Tell whether capping for this energy would give the costs at least four more bits."""
         return 16 * self._total(self._cap_for(energy)) < self._total(self._cap)
 
     def scaled(self, energy: float) -> mi.FactorGraph:
-        """Each table less its least cost, capped for a known energy, and in units of a power of two."""
-        arrays, self._cap = self._arrays, self._cap_for(energy)
+        """Make the model of whole costs: each table less its least cost, capped, in units of a power of two."""
+        arrays = self._arrays
+        self._cap = self._cap_for(energy)
         self._scale = math.ldexp(1.0, min(1000, _TOTAL_BITS - math.frexp(self._total(self._cap))[1]))
         model = mi.FactorGraph(arrays.label_counts)
         for batch in arrays.batches():
@@ -49,4 +55,5 @@ class WholeCosts:
         return model
 
     def bound_from(self, scaled_bound: float) -> float:
+        """Turn a bound on the last scaled model into one on the original."""
         return self.floor + max(0.0, scaled_bound) / self._scale * (1 - DIFFERENCE_ERROR)

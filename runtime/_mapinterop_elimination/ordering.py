@@ -1,4 +1,8 @@
-"""Elimination orders, by the greedy rule of least fill-in."""
+"""Elimination orders, by the greedy rule of least fill-in, weighted by the numbers of labels.
+
+The largest context of an order is its induced width. The least of those over all orders is the treewidth, which is
+NP-hard to find. So ties are broken at random, and callers try several orders.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +19,7 @@ from _mapinterop_runtime.pacing import paced
 from _mapinterop_runtime.scalars import maximum, minimum
 from _mapinterop_runtime.signatures import Float64s, Int64s
 
-# What to do when every variable left would make too large a table.
+# What to do when every variable that is left would make too large a table: end the order, or fix a bulky variable.
 STOP, FIX = range(2)
 
 _ARC = np.dtype([("to", "i4"), ("next", "i4")])
@@ -23,16 +27,22 @@ _NODE = np.dtype(
     [("arcs", "i8"), ("degree", "i8"), ("bits", "f8"), ("width", "f8"), ("key", "f8"), ("gone", "?"), ("kept", "?")],
     align=True,
 )
+# The counters: the arcs and the heap entries in use, and whether an array was too short.
 _ARCS, _HEAP, _FULL = range(3)
-_TOO_WIDE = 1e15  # keys from here on
+# The key of a variable that may not be eliminated is at least this.
+_TOO_WIDE = 1e15
+# With more neighbours than this, counting the fill-in takes too long, and the table's size stands in for it.
 _MOST_NEIGHBOURS_COUNTED = 40
-_MUCH_FILL = 30  # arcs
+# After a step that adds so many arcs, the neighbours' neighbours are rated again too.
+_MUCH_FILL_ARCS = 30
+# The variables of a factor with more than this many are never eliminated.
 _WIDEST_FACTOR = 64
-_MOST_ARCS = 2**23  # a graph that fills in beyond this is given up
+# A graph that fills in beyond this many arcs is given up.
+_MOST_ARCS = 2**23
 
 
 class Order(NamedTuple):
-    """The variables to eliminate, in turn, and the neighbours that each has by then."""
+    """The variables to eliminate, in turn, and the context of each: the neighbours that it has by then."""
 
     variables: Int64s
     context_at: Int64s
@@ -46,6 +56,7 @@ class Order(NamedTuple):
         return Order(self.variables[is_kept], offsets_of(context_sizes[is_kept]), contexts, self.entries[is_kept])
 
     def followed_by(self, later: Order) -> Order:
+        """Join this order and one for other variables."""
         return Order(
             variables=np.append(self.variables, later.variables),
             context_at=np.append(self.context_at, self.context_at[-1] + later.context_at[1:]),
@@ -67,15 +78,18 @@ class _Graph(NamedTuple):
 
 
 def elimination_work(model: TabularModel, order: Order) -> float:
-    """About how many table entries get read."""
+    """Estimate how many table entries an elimination in this order reads."""
     with np.errstate(over="ignore"):
         return 3.0 * float((order.entries * model.labels[order.variables]).sum())
 
 
 class Planner:
+    """Finds elimination orders for one model, or for any part of it."""
+
     def __init__(self, model: TabularModel, kept: Array | None = None) -> None:
         """Variables that are `kept` are never eliminated, nor are those in a factor too wide for any table."""
-        self._model, self._local = model, np.full(len(model.labels), -1)
+        self._model = model
+        self._local = np.full(len(model.labels), -1)
         orders = np.diff(model.scope_at)[model.owners]
         self._links = np.bincount(model.variables, (orders - 1) * (orders <= _WIDEST_FACTOR), len(model.labels))
         self._kept = np.zeros(len(model.labels), bool) if kept is None else kept.copy()
@@ -84,39 +98,54 @@ class Planner:
     def order(
         self, free: Array, most_entries: float, then: int, rng: np.random.Generator, most_neighbours: int = 2**30
     ) -> Order:
-        """Over the `free` variables, with the others fixed. A variable's table covers itself and its neighbours.
+        """Order as many of the `free` variables as the limits allow, with all others fixed.
 
-        With FIX, variables that are left out of the order are to be fixed too; contexts may still name them.
+        Args:
+            free: The variables.
+            most_entries: The largest table, over a variable and its neighbours.
+            then: STOP or FIX. With FIX, variables that are left out are to be fixed too; contexts may still name them.
+            rng: It breaks ties.
+            most_neighbours: The largest context.
         """
         count = len(free)
         capacity = 2 * int(np.minimum(self._links[free], count).sum()) + 16 * count + 64
-        noise, widths = rng.random(count), np.log2(np.maximum(self._model.labels[free], 2))  # so that few axes fit
+        noise = rng.random(count)
+        most_bits = math.log2(most_entries) + 1e-9
         self._local[free] = np.arange(count)
-        found = -1
-        while found < 0:
-            graph = _Graph(
-                nodes=np.zeros(count, _NODE),
-                arcs=np.empty(capacity, _ARC),
-                pairs=np.zeros(1 << capacity.bit_length(), np.int64),
-                heap=np.empty(capacity, ENTRY),
-                around=np.empty(2 * count, np.int64),
-                noise=noise,
-                counters=np.array([1, 0, 0]),
+        while True:
+            graph = self._empty_graph(free, noise, capacity)
+            planned = Order(
+                variables=np.empty(count, np.int64),
+                context_at=np.zeros(count + 1, np.int64),
+                contexts=np.empty(capacity, np.int64),
+                entries=np.empty(count),
             )
-            graph.nodes["width"], graph.nodes["kept"] = widths, self._kept[free]
-            out = Order(
-                np.empty(count, np.int64), np.zeros(count + 1, np.int64), np.empty(capacity, np.int64), np.empty(count)
-            )
-            found = _plan(
-                self._model, free, self._local, graph, math.log2(most_entries) + 1e-9, most_neighbours, then, out
-            )
-            found, capacity = max(found, 0) if capacity >= _MOST_ARCS else found, min(4 * capacity, _MOST_ARCS)
+            length = _plan(self._model, free, self._local, graph, most_bits, most_neighbours, then, planned)
+            if length >= 0 or capacity >= _MOST_ARCS:
+                break
+            capacity = min(4 * capacity, _MOST_ARCS)
         self._local[free] = -1
-        contexts = free[out.contexts[: out.context_at[found]]]
+
+        length = max(length, 0)
         with np.errstate(over="ignore"):
-            return Order(
-                free[out.variables[:found]], out.context_at[: found + 1], contexts, np.exp2(out.entries[:found]).round()
-            )
+            entries = np.exp2(planned.entries[:length]).round()
+        contexts = free[planned.contexts[: planned.context_at[length]]]
+        return Order(free[planned.variables[:length]], planned.context_at[: length + 1], contexts, entries)
+
+    def _empty_graph(self, free: Array, noise: Array, capacity: int) -> _Graph:
+        nodes = np.zeros(len(free), _NODE)
+        # A variable with one label counts as two, so that a table's size also limits its number of axes.
+        nodes["width"] = np.log2(np.maximum(self._model.labels[free], 2))
+        nodes["kept"] = self._kept[free]
+        return _Graph(
+            nodes=nodes,
+            arcs=np.empty(capacity, _ARC),
+            pairs=np.zeros(1 << capacity.bit_length(), np.int64),
+            heap=np.empty(capacity, ENTRY),
+            around=np.empty(2 * len(free), np.int64),
+            noise=noise,
+            counters=np.array([1, 0, 0]),
+        )
 
 
 @stored_kernel
@@ -124,125 +153,167 @@ def _plan(
     model: TabularModel,
     free: Int64s,
     local: Int64s,
-    g: _Graph,
+    graph: _Graph,
     most_bits: float,
     most_neighbours: int,
     then: int,
     out: Order,
 ) -> int:
-    """Returns the length of the order, or -1 if the arrays were too short."""
-    work = 0
-    for a in range(len(free)):
-        for k in range(model.slots_at[free[a]], model.slots_at[free[a] + 1]):
-            factor = model.owners[model.slots[k]]
-            order = model.scope_at[factor + 1] - model.scope_at[factor]
-            work = paced(work + 32 * minimum(order, _WIDEST_FACTOR))
-            for slot in range(model.scope_at[factor], model.scope_at[factor + 1] if order <= _WIDEST_FACTOR else 0):
-                if local[model.variables[slot]] > a:
-                    _connect(g, a, local[model.variables[slot]])
-    found, changed = 0, len(free)
-    for a in range(changed):
-        g.around[a] = a
-    while not g.counters[_FULL]:
+    """Write a min-fill order into `out`, with its sizes in bits. Returns its length, or -1 if an array was too short.
+
+    `around` lists the nodes whose keys are out of date. The heap keeps their old entries, which are passed over.
+    """
+    work = _build_graph(model, free, local, graph)
+    length = 0
+    changed = len(free)
+    for node in range(changed):
+        graph.around[node] = node
+    while not graph.counters[_FULL]:
         for k in range(changed):
-            _rate(g, g.around[k], most_bits, most_neighbours)
-            counted = minimum(g.nodes[g.around[k]].degree, _MOST_NEIGHBOURS_COUNTED)
+            _rate(graph, graph.around[k], most_bits, most_neighbours)
+            counted = minimum(graph.nodes[graph.around[k]].degree, _MOST_NEIGHBOURS_COUNTED)
             work = paced(work + 64 + 4 * counted * counted)
         changed = 0
-        if g.counters[_HEAP] == 0:
+        if graph.counters[_HEAP] == 0:
             break
-        key, a, g.counters[_HEAP] = pop(g.heap, g.counters[_HEAP])
-        if g.nodes[a].gone or key != g.nodes[a].key:
+        key, node, graph.counters[_HEAP] = pop(graph.heap, graph.counters[_HEAP])
+        if graph.nodes[node].gone or key != graph.nodes[node].key:
             continue
         if key >= _TOO_WIDE and then == STOP:
             break
-        changed, arcs = _neighbours(g, a, 0), g.counters[_ARCS]
+
+        arcs_before = graph.counters[_ARCS]
         if key >= _TOO_WIDE:
-            stuck = a
-            for k in range(changed):
-                a = g.around[k] if _bulk(g, g.around[k]) > _bulk(g, a) else a
-            changed = _neighbours(g, a, 0) if a != stuck else changed
-        else:
-            out.variables[found], out.entries[found], first = a, g.nodes[a].bits, out.context_at[found]
-            for k in range(changed):
-                out.contexts[first + k] = g.around[k]
-                for j in range(k):
-                    _connect(g, g.around[j], g.around[k])
-            found += 1
-            out.context_at[found] = first + changed
-        g.nodes[a].gone = True
+            node = _bulkiest_near(graph, node)
+        changed = _neighbours(graph, node, 0)
+        if key < _TOO_WIDE:
+            _append_and_fill_in(graph, node, changed, out, length)
+            length += 1
+        graph.nodes[node].gone = True
         for k in range(changed):
-            g.nodes[g.around[k]].degree -= 1
-            g.nodes[g.around[k]].bits -= g.nodes[a].width
-        if then == STOP and g.counters[_ARCS] > arcs + _MUCH_FILL:
-            # Nodes with the neighbours of `a` have lost their fill-in, and each of those neighbours leads to them.
-            for k in range(len(g.nodes), len(g.nodes) + _neighbours(g, g.around[0], len(g.nodes))):
-                if g.pairs[_find(g, a, g.around[k])[0]] == 0:
-                    g.around[changed], changed = g.around[k], changed + 1
-    return -1 if g.counters[_FULL] else found
+            graph.nodes[graph.around[k]].degree -= 1
+            graph.nodes[graph.around[k]].bits -= graph.nodes[node].width
+
+        if then == STOP and graph.counters[_ARCS] > arcs_before + _MUCH_FILL_ARCS:
+            # Nodes with the same neighbours have lost their fill-in, and each of those neighbours leads to them.
+            for k in range(len(graph.nodes), len(graph.nodes) + _neighbours(graph, graph.around[0], len(graph.nodes))):
+                if graph.pairs[_find(graph, node, graph.around[k])[0]] == 0:
+                    graph.around[changed] = graph.around[k]
+                    changed += 1
+    return -1 if graph.counters[_FULL] else length
 
 
 @inline
-def _bulk(g: _Graph, a: int) -> float:
-    return g.nodes[a].bits * (1.0 + 0.5 * g.noise[a])  # type: ignore[no-any-return]
+def _build_graph(model: TabularModel, free: Array, local: Array, graph: _Graph) -> int:
+    """Connect each two free variables that share a factor. Returns the work since the last checkpoint."""
+    work = 0
+    for node in range(len(free)):
+        for k in range(model.slots_at[free[node]], model.slots_at[free[node] + 1]):
+            factor = model.owners[model.slots[k]]
+            order = model.scope_at[factor + 1] - model.scope_at[factor]
+            work = paced(work + 32 * minimum(order, _WIDEST_FACTOR))
+            if order <= _WIDEST_FACTOR:
+                for slot in range(model.scope_at[factor], model.scope_at[factor + 1]):
+                    if local[model.variables[slot]] > node:
+                        _connect(graph, node, local[model.variables[slot]])
+    return work
 
 
 @inline
-def _find(g: _Graph, a: int, b: int) -> tuple[int, int]:
-    """The pair's place in the set, and its code."""
+def _append_and_fill_in(graph: _Graph, node: int, neighbours: int, out: Order, place: int) -> None:
+    """Put the node at this place of the order, and connect all its neighbours, which are listed in `around`."""
+    first = out.context_at[place]
+    out.variables[place] = node
+    out.entries[place] = graph.nodes[node].bits
+    out.context_at[place + 1] = first + neighbours
+    for k in range(neighbours):
+        out.contexts[first + k] = graph.around[k]
+        for j in range(k):
+            _connect(graph, graph.around[j], graph.around[k])
+
+
+@inline
+def _bulkiest_near(graph: _Graph, node: int) -> int:
+    """Choose the node to fix: of this one and its neighbours, the one with the largest table, up to some noise."""
+    bulkiest = node
+    for k in range(_neighbours(graph, node, 0)):
+        if _bulk(graph, graph.around[k]) > _bulk(graph, bulkiest):
+            bulkiest = graph.around[k]
+    return bulkiest
+
+
+@inline
+def _bulk(graph: _Graph, node: int) -> float:
+    return graph.nodes[node].bits * (1.0 + 0.5 * graph.noise[node])  # type: ignore[no-any-return]
+
+
+@inline
+def _find(graph: _Graph, a: int, b: int) -> tuple[int, int]:
+    """Look a pair up in the hash set. Returns its place, or else the free place for it; and its code."""
     code = (minimum(a, b) << 32) + maximum(a, b)
-    at = (code * 0x5851F42D4C957F2D >> 33) & (len(g.pairs) - 1)
-    while g.pairs[at] != 0 and g.pairs[at] != code:
-        at = (at + 1) & (len(g.pairs) - 1)
+    at = (code * 0x5851F42D4C957F2D >> 33) & (len(graph.pairs) - 1)
+    while graph.pairs[at] != 0 and graph.pairs[at] != code:
+        at = (at + 1) & (len(graph.pairs) - 1)
     return at, code
 
 
 @inline
-def _connect(g: _Graph, a: int, b: int) -> None:
-    at, code = _find(g, a, b)
-    if g.counters[_ARCS] + 2 > len(g.arcs):
-        g.counters[_FULL] = 1
-    elif g.pairs[at] == 0:
-        g.pairs[at] = code
+def _connect(graph: _Graph, a: int, b: int) -> None:
+    """Add an arc each way between two nodes, unless they have those already."""
+    at, code = _find(graph, a, b)
+    if graph.counters[_ARCS] + 2 > len(graph.arcs):
+        graph.counters[_FULL] = 1
+    elif graph.pairs[at] == 0:
+        graph.pairs[at] = code
         for _ in range(2):
-            arc, node = g.arcs[g.counters[_ARCS]], g.nodes[a]
-            arc.to, arc.next, node.arcs = b, node.arcs, g.counters[_ARCS]
-            node.degree, node.bits = node.degree + 1, node.bits + g.nodes[b].width
-            g.counters[_ARCS] += 1
+            arc = graph.arcs[graph.counters[_ARCS]]
+            node = graph.nodes[a]
+            arc.to = b
+            arc.next = node.arcs
+            node.arcs = graph.counters[_ARCS]
+            node.degree += 1
+            node.bits += graph.nodes[b].width
+            graph.counters[_ARCS] += 1
             a, b = b, a
 
 
 @inline
-def _neighbours(g: _Graph, a: int, first: int) -> int:
-    """List them in `around` from `first` on."""
-    count, arc, previous = 0, g.nodes[a].arcs, 0
+def _neighbours(graph: _Graph, a: int, first: int) -> int:
+    """List a node's neighbours in `around` from `first` on, and count them. Arcs to removed nodes are unlinked."""
+    count = 0
+    arc = graph.nodes[a].arcs
+    previous = 0
     while arc:
-        following = int(g.arcs[arc].next)
-        if not g.nodes[g.arcs[arc].to].gone:
-            g.around[first + count], count, previous = g.arcs[arc].to, count + 1, arc
+        following = int(graph.arcs[arc].next)
+        if not graph.nodes[graph.arcs[arc].to].gone:
+            graph.around[first + count] = graph.arcs[arc].to
+            count += 1
+            previous = arc
         elif previous:
-            g.arcs[previous].next = following
+            graph.arcs[previous].next = following
         else:
-            g.nodes[a].arcs = following
+            graph.nodes[a].arcs = following
         arc = following
     return count
 
 
 @inline
-def _rate(g: _Graph, a: int, most_bits: float, most_neighbours: int) -> None:
-    node, first = g.nodes[a], len(g.nodes)
+def _rate(graph: _Graph, a: int, most_bits: float, most_neighbours: int) -> None:
+    """Give a node its key, which is the weighted fill-in of eliminating it now, and put it on the heap."""
+    node = graph.nodes[a]
+    first = len(graph.nodes)
     if node.kept or node.degree > most_neighbours or (node.degree > 0 and node.bits + node.width > most_bits):
-        key = _TOO_WIDE + node.bits + g.noise[a]
+        key = _TOO_WIDE + node.bits + graph.noise[a]
     elif node.degree > _MOST_NEIGHBOURS_COUNTED:
         key = node.bits * node.bits
     else:
-        key = 0.02 * node.bits + 0.5 * g.noise[a]
-        for k in range(first, first + _neighbours(g, a, first)):
+        key = 0.02 * node.bits + 0.5 * graph.noise[a]
+        for k in range(first, first + _neighbours(graph, a, first)):
             for j in range(first, k):
-                if g.pairs[_find(g, g.around[j], g.around[k])[0]] == 0:
-                    key += g.nodes[g.around[j]].width * g.nodes[g.around[k]].width
+                if graph.pairs[_find(graph, graph.around[j], graph.around[k])[0]] == 0:
+                    key += graph.nodes[graph.around[j]].width * graph.nodes[graph.around[k]].width
     node.key = key
-    if g.counters[_HEAP] == len(g.heap):
-        g.counters[_FULL] = 1
+    if graph.counters[_HEAP] == len(graph.heap):
+        graph.counters[_FULL] = 1
     else:
-        g.counters[_HEAP] = push(g.heap, g.counters[_HEAP], key, a)
+        graph.counters[_HEAP] = push(graph.heap, graph.counters[_HEAP], key, a)

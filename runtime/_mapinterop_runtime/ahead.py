@@ -42,6 +42,8 @@ _MOST_WORKERS = 16  # each takes about 400 MB, and more would only wait for the 
 
 
 class Variant(NamedTuple):
+    """One compiled form of a kernel: its argument types, and the option that those take on each axis."""
+
     kernel: Kernel
     signature: Group
     options: dict[str, int]  # by axis
@@ -59,7 +61,7 @@ class _Job(NamedTuple):
 
 @cache
 def catalogue() -> list[Variant]:
-    """Every variant of every kernel of ours, in the same order in every process."""
+    """List every variant of every kernel of ours, in the same order in every process."""
     kernels: dict[Kernel, None] = {}
     for home in _HOMES_OF_KERNELS:
         folders = getattr(importlib.import_module(home), "__path__", [])
@@ -76,7 +78,8 @@ def fill(folder: Path, targets: Sequence[Target], workers: int, variants: Sequen
         if variants is None or variant in variants:
             symbol = variant.symbol
             missing = [t for t in targets if not (store.read(store.BUILT, t, symbol) or store.read(folder, t, symbol))]
-            jobs += [_Job(index, symbol, missing)] if missing else []
+            if missing:
+                jobs.append(_Job(index, symbol, missing))
     if jobs:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()  # to fail before the work, and not after it
@@ -85,6 +88,7 @@ def fill(folder: Path, targets: Sequence[Target], workers: int, variants: Sequen
 
 
 def _run(jobs: list[_Job], folder: Path, workers: int) -> None:
+    """Compile the jobs in a pool of processes, with a progress bar."""
     context = multiprocessing.get_context("spawn")  # LLVM's locks do not survive a fork
     stopped = context.Event()
     with (
@@ -99,7 +103,7 @@ def _run(jobs: list[_Job], folder: Path, workers: int) -> None:
 
 
 def _batches(jobs: list[_Job], workers: int) -> Iterator[list[_Job]]:
-    """Variants for one kind of model go to one worker, which then types the functions that they share only once."""
+    """Group the jobs, longest first. Variants for one kind of model go together, so shared helpers are typed once."""
     alike: dict[object, list[_Job]] = {}
     for job in jobs:
         kernel, _, options = catalogue()[job.variant]
@@ -111,6 +115,7 @@ def _batches(jobs: list[_Job], workers: int) -> Iterator[list[_Job]]:
 
 
 def _size(batch: list[_Job]) -> int:
+    """Estimate a batch's time by the number of functions that numba has to type for it."""
     return sum(len(catalogue()[job.variant].kernel.ingredients.functions) for job in batch)
 
 
@@ -118,6 +123,7 @@ _stopped = threading.Event()  # in a worker, the parent's
 
 
 def _start_worker(stopped: Any) -> None:
+    """Set up a compiling process, so that it ends with its parent and leaves Ctrl-C to that."""
     global _stopped
     _stopped = stopped
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent, which then sets `stopped`
@@ -132,6 +138,7 @@ def _end_with_parent() -> None:
 
 
 def _compile(batch: list[_Job], folder: Path) -> int:
+    """Compile and store a batch in a worker, and return its length for the progress bar."""
     for job in batch:
         if _stopped.is_set():
             break
@@ -149,10 +156,11 @@ def _compile(batch: list[_Job], folder: Path) -> int:
 
 
 def _build(folder: Path, targets: Sequence[Target]) -> None:
-    """A wheel takes code from a cache folder only if that is named, and never from the builder's own by chance."""
-    for variant, target in itertools.product(catalogue(), targets if os.environ.get(store.CACHE_VARIABLE) else ()):
-        if code := store.read(store.cache_folder(), target, variant.symbol):
-            store.write(folder, target, variant.symbol, code)
+    """Fill the folder for a wheel. It takes code from a cache folder only if that is named, never by chance."""
+    if os.environ.get(store.CACHE_VARIABLE):
+        for variant, target in itertools.product(catalogue(), targets):
+            if code := store.read(store.cache_folder(), target, variant.symbol):
+                store.write(folder, target, variant.symbol, code)
     fill(folder, targets, available_cores())
 
 

@@ -12,9 +12,11 @@ _counting = threading.Lock()
 
 
 def start_compiling() -> None:
+    """Stop the working clock until the matching `stop_compiling`."""
     global _compiling, _under_way
     with _counting:
-        _compiling, _under_way = (compile_seconds(), perf_counter()), _under_way + 1
+        _compiling = (compile_seconds(), perf_counter())
+        _under_way += 1
 
 
 def stop_compiling() -> None:
@@ -25,10 +27,11 @@ def stop_compiling() -> None:
 
 
 def compile_seconds() -> float:
-    """How long this process has spent compiling kernels."""
+    """Add up how long this process has spent compiling kernels."""
     finished, began = _compiling
     return finished if began is None else finished + perf_counter() - began
 
 
 def working_clock() -> float:
+    """Read a clock in seconds that does not count the time spent compiling."""
     return perf_counter() - compile_seconds()

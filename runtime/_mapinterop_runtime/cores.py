@@ -11,24 +11,25 @@ from pathlib import Path, PurePosixPath
 
 
 def available_cores() -> int:
-    """Those that this process may run on, and no more than its cgroup's CPU quota pays for."""
+    """Count the cores that this process may run on, up to what its cgroup's CPU quota pays for."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return max(1, int(min(cores, cpu_quota(Path("/")))))  # rounded down, since waiting threads spin
 
 
 @cache
 def cpu_quota(root: Path) -> float:
-    """In cores: the least over the process's cgroup and all above it."""
+    """Read the CPU quota in cores, which is the least over the process's cgroup and all above it."""
     quotas = [math.inf]
     for folder, names in _cgroup_folders(root):
         with suppress(OSError, ValueError):  # no such file, or "max"
             quota, period = map(int, " ".join((folder / name).read_text() for name in names).split())
-            quotas += [quota / period] if min(quota, period) > 0 else []
+            if quota > 0 and period > 0:
+                quotas.append(quota / period)
     return min(quotas)
 
 
 def _cgroup_folders(root: Path) -> Iterator[tuple[Path, tuple[str, ...]]]:
-    """Each with the files that hold its quota and period. A container may see its own cgroup as the top one."""
+    """Yield each folder that may hold a quota, with its files' names. A container may see its own as the top."""
     try:
         lines = (root / "proc/self/cgroup").read_text(errors="replace").splitlines()
     except OSError:

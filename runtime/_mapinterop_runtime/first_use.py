@@ -36,6 +36,7 @@ def compile_now(kernel: Kernel, signature: Group) -> bytes:
 
 
 def _keep(target: Target, symbol: str, code: bytes) -> None:
+    """Store the code in the cache folder, or warn that it cannot be."""
     try:
         store.write(store.cache_folder(), target, symbol, code)
     except SettingError as error:

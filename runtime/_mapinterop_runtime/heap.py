@@ -15,23 +15,36 @@ Heap: TypeAlias = Annotated[Array, ENTRY]
 
 @inline
 def push(heap: Array, size: int, key: float, item: int) -> int:
-    """Returns the new size."""
+    """Add an item, and return the new size."""
     at = size
-    while at and heap[(at - 1) >> 1].key > key:
-        heap[at].key, heap[at].item, at = heap[(at - 1) >> 1].key, heap[(at - 1) >> 1].item, (at - 1) >> 1
-    heap[at].key, heap[at].item = key, item
+    while at > 0:
+        parent = (at - 1) >> 1
+        if not heap[parent].key > key:
+            break
+        heap[at].key = heap[parent].key
+        heap[at].item = heap[parent].item
+        at = parent
+    heap[at].key = key
+    heap[at].item = item
     return size + 1
 
 
 @inline
 def pop(heap: Array, size: int) -> tuple[float, int, int]:
-    """The least key, its item, and the new size."""
-    key, item, last, at = heap[0].key, heap[0].item, heap[size - 1], 0
+    """Remove the entry with the least key. Returns that key, its item, and the new size."""
+    key = heap[0].key
+    item = heap[0].item
+    last = heap[size - 1]
+    at = 0
     while 2 * at + 2 < size:
         child = 2 * at + 1
-        child += child + 2 < size and heap[child + 1].key < heap[child].key
+        if child + 2 < size and heap[child + 1].key < heap[child].key:
+            child += 1
         if heap[child].key >= last.key:
             break
-        heap[at].key, heap[at].item, at = heap[child].key, heap[child].item, child
-    heap[at].key, heap[at].item = last.key, last.item
+        heap[at].key = heap[child].key
+        heap[at].item = heap[child].item
+        at = child
+    heap[at].key = last.key
+    heap[at].item = last.item
     return key, item, size - 1

@@ -1,4 +1,4 @@
-"""Operations on arrays of indices that several forms of a model need."""
+"""Operations on arrays of indices, which are quicker than NumPy's or missing from it."""
 
 from __future__ import annotations
 
@@ -11,54 +11,58 @@ from _mapinterop_runtime.signatures import Int32s, Int64s
 
 
 def ragged_range(starts: Array, sizes: Array) -> Array:
-    """The ranges of these sizes from these starts, one after the other."""
+    """Concatenate the ranges of these sizes from these starts."""
     offsets = offsets_of(sizes)
     return np.asarray(np.repeat(starts - offsets[:-1], sizes) + np.arange(offsets[-1]))
 
 
 def inverse(permutation: Array) -> Array:
+    """Find the place of each number in a permutation."""
     places = np.empty(len(permutation), np.int32)
     places[permutation] = np.arange(len(permutation))
     return places
 
 
 def joined(records: list[Array]) -> Array:
-    """A new array. NumPy copies records field by field, and plain bytes several times faster."""
+    """Concatenate arrays of records as plain bytes, which is several times faster than NumPy's way, field by field."""
     return np.concatenate([some.view(np.uint8) for some in records]).view(records[0].dtype)
 
 
 def distinct(values: Array) -> Array:
-    """In order. `np.unique` takes longer, and imports all of `numpy.ma`."""
+    """List the distinct values in ascending order. `np.unique` takes longer, and imports all of `numpy.ma`."""
     ordered = np.sort(values, axis=None)
-    return np.asarray(ordered[np.append(True, ordered[1:] != ordered[:-1])[: len(ordered)]])
+    is_new = np.ones(len(ordered), bool)
+    is_new[1:] = ordered[1:] != ordered[:-1]
+    return np.asarray(ordered[is_new])
 
 
 def median(values: Array) -> float:
-    """`np.median` imports `numpy.ma` too."""
+    """Find the median without `np.median`, which imports `numpy.ma` too."""
     middle = [(len(values) - 1) // 2, len(values) // 2]
     return float(np.partition(values, middle)[middle].mean())
 
 
 def sizes_of(labels: Array, scope_at: Array, variables: Array) -> Array:
-    """Each scope's number of joint labelings, in floating point, which cannot wrap around."""
+    """Count each scope's joint labelings, in floating point, which cannot wrap around."""
     with np.errstate(over="ignore"):
         sizes = np.multiply.reduceat(np.append(labels[variables], 1.0), scope_at[:-1])
     return np.where(np.diff(scope_at) > 0, sizes, 1.0)
 
 
 def cheapest_of_each(costs: Array, label_at: Array) -> Array:
-    """Each variable's first label of least cost."""
+    """Find each variable's first label of least cost."""
     is_least = costs == np.repeat(np.minimum.reduceat(costs, label_at[:-1]), np.diff(label_at))
     least = np.flatnonzero(is_least)
     return np.asarray(least[np.searchsorted(least, label_at[:-1])] - label_at[:-1])
 
 
 def first_of_equals(*keys: Array) -> Array:
-    """For each position, the first position where all keys are the same as there."""
+    """For each position, find the first position at which all keys are the same as there."""
     count = len(keys[0])
     if (keys[0][1:] > keys[0][:-1]).all():
         return np.arange(count)
-    varying, first = [key for key in keys if (key != key[0]).any()], np.zeros(count, np.int64)
+    varying = [key for key in keys if (key != key[0]).any()]
+    first = np.zeros(count, np.int64)
     if varying:
         _find_first_rows(np.stack(varying, axis=1, dtype=np.int64), np.zeros(2 << count.bit_length(), np.int32), first)
     return first
@@ -66,10 +70,13 @@ def first_of_equals(*keys: Array) -> Array:
 
 @stored_kernel
 def _find_first_rows(rows: Int64s, seen: Int32s, first: Int64s) -> None:
-    """`seen` is a hash table of row numbers, each plus 1."""
-    width, work = len(rows) // len(first), 0
+    """Find each row's first equal one by open addressing. `seen` is the hash table, of row numbers plus 1."""
+    width = len(rows) // len(first)
+    work = 0
     for row in range(len(first)):
-        place, is_equal, work = 0, False, paced(work + 32)
+        place = 0
+        is_equal = False
+        work = paced(work + 32)
         for k in range(width):
             place = (place ^ place >> 29 ^ rows[row * width + k]) * 0x5851F42D4C957F2D
         place >>= 30
@@ -77,14 +84,16 @@ def _find_first_rows(rows: Int64s, seen: Int32s, first: Int64s) -> None:
             place = (place + 1) & (len(seen) - 1)
             if seen[place] == 0:
                 seen[place] = row + 1
-            first[row], is_equal = seen[place] - 1, True
+            first[row] = seen[place] - 1
+            is_equal = True
             for k in range(width):
                 is_equal &= rows[row * width + k] == rows[first[row] * width + k]
 
 
 def order_by(keys: Array, count: int) -> Array:
-    """A stable argsort, in linear time, of keys from 0 to below `count`."""
-    keys, order = keys.astype(np.int64, copy=False), np.empty(len(keys), np.int64)
+    """Make a stable argsort of keys from 0 to below `count`, by counting sort."""
+    keys = keys.astype(np.int64, copy=False)
+    order = np.empty(len(keys), np.int64)
     _place_by_key(keys, offsets_of(np.bincount(keys, minlength=count)), order)
     return order
 

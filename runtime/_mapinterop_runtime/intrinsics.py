@@ -27,16 +27,26 @@ ir: Any = _LazyModule("llvmlite.ir")
 types: Any = _LazyModule("_mapinterop_runtime.compiler.datatypes")
 
 # What an intrinsic may accept, by the names in `types`.
-ANY, BOOLEAN, INTEGER, NUMBER = "Type", "Boolean", "Integer", "Number"
-ITEMS, SPAN, TILE, VECTOR, WIDTH = "ItemsType", "SpanType", "UniTuple", "VectorType", "WidthType"
+ANY = "Type"
+BOOLEAN = "Boolean"
+INTEGER = "Integer"
+NUMBER = "Number"
+ITEMS = "ItemsType"
+SPAN = "SpanType"
+TILE = "UniTuple"
+VECTOR = "VectorType"
+WIDTH = "WidthType"
 
 # Ways to wait that differ from machine to machine. The back end defines the first, and the loader the second.
-PAUSE, YIELD_CORE = "mapinterop_pause", "mapinterop_yield_core"
+PAUSE = "mapinterop_pause"
+YIELD_CORE = "mapinterop_yield_core"
 VECTOR_BITS = "mapinterop_vector_bits"  # the back end makes this function return a constant
 CHECKPOINT = "mapinterop_checkpoint"  # the loader gives this name to a Python function
 
 
 class Intrinsic(NamedTuple):
+    """A function for compiled code: its name there, what writes its instructions, and its types."""
+
     called_as: Any
     emit: Callable[..., Any]
     returns: Callable[..., Any]
@@ -60,10 +70,12 @@ def intrinsic(
 
 
 def nothing(*_: Any) -> Any:
+    """Give the return type of an intrinsic that returns nothing."""
     return types.none
 
 
 def first_of(first: Any, *_: Any) -> Any:
+    """Give the return type of an intrinsic that returns the type of its first argument."""
     return first
 
 
@@ -83,32 +95,38 @@ class Emitter:
     """LLVM's instruction builder, with the numba types of the call at hand."""
 
     def __init__(self, context: Any, builder: Any, call: Any) -> None:
-        self.context, self.builder, self.types = context, builder, call.args
+        self.context = context
+        self.builder = builder
+        self.types = call.args
         self.returns = call.return_type
         self.result = context.get_value_type(call.return_type)
 
     def shuffle(self, a: Any, b: Any, picks: list[int]) -> Any:
+        """Make a vector of these lanes, counted through `a` and then `b`."""
         return self.builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(ir.IntType(32), len(picks)), picks))
 
     def broadcast(self, scalar: Any, lanes: int) -> Any:
+        """Make a vector with the number in every lane."""
         one = self.builder.insert_element(ir.Constant(ir.VectorType(scalar.type, lanes), None), scalar, int32(0))
         return self.shuffle(one, one, [0] * lanes)
 
     def vector(self, value: Any, position: int) -> Any:
-        """An argument as a vector like the result, if it is a number."""
+        """Turn the argument at this position into a vector like the result, if it is a number."""
         if isinstance(value.type, ir.VectorType):
             return value
         scalar = self.context.cast(self.builder, value, self.types[position], self.returns.dtype)
         return self.broadcast(scalar, self.returns.lanes)
 
     def least(self, a: Any, b: Any) -> Any:
+        """Take the minimum lane by lane. Where either is NaN, that is `b`."""
         return self.builder.select(self.builder.fcmp_ordered("<", a, b), a, b)
 
     def address(self, pointer: Any, at: Any, lanes: int = 0) -> Any:
+        """Point to the element `at`, which is the second argument; or with `lanes`, to a vector that starts there."""
         element = self.builder.gep(pointer, [self.context.cast(self.builder, at, self.types[1], types.intp)])
-        return (
-            self.builder.bitcast(element, ir.VectorType(pointer.type.pointee, lanes).as_pointer()) if lanes else element
-        )
+        if lanes == 0:
+            return element
+        return self.builder.bitcast(element, ir.VectorType(pointer.type.pointee, lanes).as_pointer())
 
     def check_index(self, array: Any, at: Any, may_be_end: bool = False) -> None:
         """In the debug mode, make the kernel fail unless `at`, which is the second argument, lies within the array."""
@@ -121,6 +139,7 @@ class Emitter:
             self.context.call_conv.return_exc(builder)
 
     def data(self, array: Any) -> Any:
+        """Take the pointer out of a bare array."""
         return self.builder.extract_value(array, 0)
 
     def call(self, name: str, result: Any, *arguments: Any) -> Any:

@@ -33,12 +33,13 @@ _loading = threading.RLock()
 
 
 class Kernel:
-    """Calls the variant that fits the arguments. The first such call loads it, or else compiles it."""
+    """A compiled function. It calls the variant that fits the arguments, after loading or compiling that once."""
 
     def __init__(self, function: Callable[..., Any], optimises_loops: bool) -> None:
         functools.update_wrapper(self, function)
         sources.remember(function)
-        self.function, self.optimises_loops = function, optimises_loops
+        self.function = function
+        self.optimises_loops = optimises_loops
         self._loaded: list[tuple[loader.Entry, tuple[Any, ...]]] = []
 
     def __call__(self, *arguments: Any) -> Any:
@@ -50,6 +51,7 @@ class Kernel:
 
     @property
     def title(self) -> str:
+        """Its module and name, for messages."""
         return f"{self.function.__module__.rpartition('.')[2].strip('_')}.{self.function.__name__.strip('_')}"
 
     @functools.cached_property
@@ -57,11 +59,12 @@ class Kernel:
         return sources.ingredients(self.function)
 
     def symbol(self, signature: Group) -> str:
-        """The name of a variant's entry, and of its file."""
+        """Name a variant's entry and its file, by a digest of all that goes into it."""
         digest = hashlib.sha256(self.ingredients.digest + as_text(signature).encode()).hexdigest()
         return f"{self.title.replace('.', '_')}_{digest[:24]}{'_checked' if IS_DEBUGGING else ''}"
 
     def _load(self, signature: Group) -> tuple[loader.Entry, tuple[Any, ...]]:
+        """Find or compile the variant for these argument types, and put it first among those to try."""
         with _loading:
             loader.check_executable_memory()
             symbol = self.symbol(signature)
@@ -90,22 +93,22 @@ _KERNEL = _CheckedKernel if IS_DEBUGGING else Kernel
 
 
 def stored_kernel(function: Compiled) -> Compiled:
-    """A function that Python calls. Its loops are short or vectorised by hand, so LLVM does not unroll them."""
+    """Make a kernel that Python calls. Its loops are short or vectorised by hand, so LLVM does not unroll them."""
     return cast(Compiled, _KERNEL(function, optimises_loops=False))
 
 
 def streaming_kernel(function: Compiled) -> Compiled:
-    """A `stored_kernel` with long, plain loops, which LLVM may unroll and vectorise."""
+    """Make a `stored_kernel` with long, plain loops, which LLVM may unroll and vectorise."""
     return cast(Compiled, _KERNEL(function, optimises_loops=True))
 
 
 def inline(function: Compiled) -> Compiled:
-    """A function that only kernels call; it is compiled as part of each."""
+    """Make a function that only kernels call. It is compiled as part of each."""
     return _helper(function, None, None)
 
 
 def only_with(field: str, otherwise: bool | None = None) -> Callable[[Compiled], Compiled]:
-    """Like `inline`; but where this field of the first argument is None, a call compiles to `otherwise`."""
+    """Make an `inline` function whose calls compile to `otherwise` where this field of its first argument is None."""
     return lambda function: _helper(function, field, otherwise)
 
 

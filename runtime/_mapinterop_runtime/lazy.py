@@ -9,7 +9,7 @@ from typing import Any
 
 
 def lazy_names(package: str, homes: Mapping[str, str]) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
-    """The package's `__getattr__` and `__dir__`. `homes` has each name's module, or the name itself for a module."""
+    """Make a package's `__getattr__` and `__dir__`. `homes` has each name's module, or its own for a module."""
     known = vars(sys.modules[package])
 
     def find(name: str) -> Any:

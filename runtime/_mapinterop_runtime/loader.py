@@ -55,17 +55,20 @@ _entries: dict[str, Entry] = {}
 
 
 def expected_objects(signature: Signature) -> tuple[Any, ...]:
+    """List what a kernel's entry compares its arguments with."""
     return (*COMMON_OBJECTS, *map(_expected, nodes_of(signature)))
 
 
 def _expected(node: Signature) -> Any:
     if isinstance(node, Group):
         return node.kind
-    return tuple if isinstance(node, Width) else SCALARS[node] if isinstance(node, type) else node
+    if isinstance(node, Width):
+        return tuple
+    return SCALARS[node] if isinstance(node, type) else node
 
 
 def load(symbol: str, code: bytes) -> Entry:
-    """The code stays in memory until the process ends. One thread at a time may call this."""
+    """Load object code for the rest of the process, and return its entry. One thread at a time may call this."""
     from llvmlite import binding
 
     if symbol not in _entries:  # a module that was reloaded asks again
@@ -110,6 +113,7 @@ def define_outside_symbols() -> None:
 
 @cache
 def _engine() -> Any:
+    """Make the one LLVM engine that holds all loaded kernels."""
     from llvmlite import binding
 
     define_outside_symbols()

@@ -14,7 +14,8 @@ WORK_BETWEEN_CHECKPOINTS = 2**23
 @intrinsic(lambda: types.boolean)
 def _checkpoint_raises(emit: Emitter) -> Any:
     """Call `stopping.checkpoint`, which also lets Python handle signals. Any exception stays set for the entry."""
-    byte, module = ir.IntType(8), emit.builder.module
+    byte = ir.IntType(8)
+    module = emit.builder.module
     function = module.globals.get(CHECKPOINT) or ir.GlobalVariable(module, byte, CHECKPOINT)
     state = emit.call("PyGILState_Ensure", ir.IntType(32))
     answer = emit.call("PyObject_CallNoArgs", byte.as_pointer(), function)
@@ -25,7 +26,7 @@ def _checkpoint_raises(emit: Emitter) -> Any:
 
 @inline
 def paced(work: int) -> int:
-    """Use it as `work = paced(work + amount)`: once enough is done, it passes a checkpoint and starts again from 0."""
+    """Count work towards the next checkpoint, as in `work = paced(work + amount)`. After one it starts again from 0."""
     if work < WORK_BETWEEN_CHECKPOINTS:
         return work
     if _checkpoint_raises():

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 
 
 def spell_out_what_cannot_be_printed() -> None:
-    """Or else a name such as a Greek letter would end the command, where the output is in a code page."""
+    """Make stdout escape what its code page lacks, so that a Greek letter cannot end the command."""
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in ("strict", "surrogateescape"):
         sys.stdout.reconfigure(errors="backslashreplace")
 

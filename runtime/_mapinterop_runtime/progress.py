@@ -21,7 +21,7 @@ def warn_once(message: str) -> None:
 
 @contextmanager
 def progress_bar(doing: str, total: int) -> Iterator[Callable[[int], object]]:
-    """Gives a function that counts steps: on a bar in a terminal or notebook, and elsewhere in a line now and then."""
+    """Give a function that counts steps: on a bar in a terminal or notebook, and else in a line now and then."""
     is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if is_watched and logger.isEnabledFor(logging.WARNING):
         from tqdm import tqdm
@@ -30,7 +30,8 @@ def progress_bar(doing: str, total: int) -> Iterator[Callable[[int], object]]:
         with tqdm(desc=doing, total=total, bar_format=layout, leave=False) as bar:
             yield bar.update
         return
-    done, due = 0, monotonic() + _LOG_SECONDS
+    done = 0
+    due = monotonic() + _LOG_SECONDS
 
     def advance(steps: int) -> None:
         nonlocal done, due

@@ -9,6 +9,7 @@ from _mapinterop_runtime.intrinsics import BOOLEAN, INTEGER, ITEMS, NUMBER, WIDT
 
 
 def _loaded_type(items: Any, _: Any) -> Any:
+    """Give the type that an item loads as. Signed integers widen, so helpers are compiled for one width."""
     return types.int64 if isinstance(items.dtype, types.Integer) and items.dtype.signed else items.dtype
 
 
@@ -44,6 +45,7 @@ def _common_type(a: Any, b: Any) -> Any:
 
 
 def _choose(emit: Emitter, comparison: str, *given: Any) -> Any:
+    """Select the first of two numbers if the comparison holds, and else the second."""
     a, b = (emit.context.cast(emit.builder, *pair, emit.returns) for pair in zip(given, emit.types, strict=True))
     compare = emit.builder.icmp_signed if emit.returns == types.int64 else emit.builder.fcmp_ordered
     return emit.builder.select(compare(comparison, a, b), a, b)
@@ -57,4 +59,5 @@ def minimum(emit: Emitter, a: Any, b: Any) -> Any:
 
 @intrinsic(_common_type, NUMBER, NUMBER)
 def maximum(emit: Emitter, a: Any, b: Any) -> Any:
+    """Take the larger in one instruction."""
     return _choose(emit, ">", a, b)

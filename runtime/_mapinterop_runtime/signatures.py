@@ -40,7 +40,8 @@ class OneOf:
     """In an annotation: a variant for each option. All annotations with the same `axis` take the same option."""
 
     def __init__(self, axis: str, *options: Any) -> None:
-        self.axis, self.options = axis, options
+        self.axis = axis
+        self.options = options
 
 
 Bools: TypeAlias = Annotated[NDArray[Any], np.bool_]
@@ -52,6 +53,7 @@ Float64s: TypeAlias = Annotated[NDArray[Any], np.float64]
 
 
 def signature_of(value: Any) -> Signature:
+    """Return the signature of an argument, or raise a `TypeError` if no kernel can take it."""
     if isinstance(value, np.ndarray):
         if not value.flags.c_contiguous:
             raise TypeError("a kernel takes only contiguous arrays")
@@ -67,7 +69,7 @@ def signature_of(value: Any) -> Signature:
 
 
 def as_text(signature: Signature) -> str:
-    """All that compiled code relies on, spelled the same in every process and version of Python."""
+    """Spell out all that compiled code relies on, in the same way in every process and version of Python."""
     if isinstance(signature, Group):
         names = getattr(signature.kind, "_fields", range(len(signature.members)))
         return f"({', '.join(f'{name}: {as_text(one)}' for name, one in zip(names, signature.members, strict=True))})"
@@ -80,7 +82,7 @@ def as_text(signature: Signature) -> str:
 
 
 def nodes_of(signature: Signature) -> Iterator[Signature]:
-    """The signature and all its members, each group before its own."""
+    """Walk a signature in preorder: each group comes before its members."""
     yield signature
     if isinstance(signature, Group):
         for member in signature.members:
@@ -88,7 +90,7 @@ def nodes_of(signature: Signature) -> Iterator[Signature]:
 
 
 def listed_variants(function: Callable[..., Any]) -> dict[Group, dict[str, int]]:
-    """The signatures that a kernel's annotations allow, each with the option that it takes on each axis."""
+    """List the signatures that a kernel's annotations allow, each with its option on each axis."""
     hints = _hints(function)
     axes = {choice.axis: range(len(choice.options)) for choice in _choices(hints)}
     picks = [dict(zip(axes, options, strict=True)) for options in itertools.product(*axes.values())]
@@ -96,6 +98,7 @@ def listed_variants(function: Callable[..., Any]) -> dict[Group, dict[str, int]]
 
 
 def _hints(annotated: Any) -> list[Any]:
+    """Return the annotations of a function's arguments or a named tuple's fields, as types to compile for."""
     hints = get_type_hints(annotated, include_extras=True)
     hints.pop("return", None)
     return [hint.__metadata__[0] if get_origin(hint) is Annotated else hint for hint in hints.values()]
@@ -106,6 +109,7 @@ def _is_named_tuple(hint: Any) -> bool:
 
 
 def _choices(hints: list[Any]) -> Iterator[OneOf]:
+    """Find every `OneOf` in these annotations, also within named tuples."""
     for hint in hints:
         if isinstance(hint, OneOf):
             yield hint
@@ -114,6 +118,7 @@ def _choices(hints: list[Any]) -> Iterator[OneOf]:
 
 
 def _resolved(hint: Any, pick: Mapping[str, int]) -> Signature:
+    """Turn an annotation into a signature, taking on each axis the option that `pick` names."""
     if isinstance(hint, OneOf):
         return _resolved(hint.options[pick[hint.axis]], pick)
     if _is_named_tuple(hint):

@@ -62,18 +62,20 @@ def remember(function: Callable[..., Any], is_intrinsic: bool = False) -> None:
 
 
 def ingredients(kernel: Callable[..., Any]) -> Ingredients:
-    """The digest covers the kernel, the functions that it calls, the constants that they name, and the compiler."""
-    texts, reached = {_toolchain_digest()}, [kernel]
+    """Collect the functions that a kernel reaches, and digest them with their constants and the compiler."""
+    texts = {_toolchain_digest()}
+    reached = [kernel]
     for function in reached:
         text, callees = _read(function)
         texts.add(text)
-        reached += [callee for callee in callees if callee not in reached]
+        reached.extend(callee for callee in callees if callee not in reached)
     compiled = [function for function in reached if not _sources[function].is_intrinsic]
     return Ingredients(hashlib.sha256(b"".join(sorted(texts))).digest(), compiled)
 
 
 @cache
 def _lines(path: str, modified: int = 0) -> list[bytes]:
+    """Read a file's lines. The time of its last change is only there to be part of the cache's key."""
     with open(path, "rb") as file:
         return file.read().splitlines()
 
@@ -97,8 +99,9 @@ def _without_prose(text: bytes) -> bytes:
 
 @cache
 def _read(function: Callable[..., Any]) -> tuple[bytes, list[Callable[..., Any]]]:
-    """A digest of one function with the values that it names, and the functions that it calls."""
-    (lines, is_intrinsic), code = _sources[function], function.__code__
+    """Digest one function with the values that it names, and list the functions that it calls."""
+    (lines, is_intrinsic) = _sources[function]
+    code = function.__code__
     if is_intrinsic:
         # No name leads to an operator, so an intrinsic stands for its whole file, with the operators there.
         return hashlib.sha256(_code(lines) or marshal.dumps(code)).digest(), []
@@ -112,7 +115,7 @@ def _read(function: Callable[..., Any]) -> tuple[bytes, list[Callable[..., Any]]
 
 
 def _definition(lines: list[bytes], code: CodeType) -> list[bytes]:
-    """From the first decorator to the last line of the body. Kernels and their parts stand at the top of a module."""
+    """Cut out the lines from a function's first decorator to its end. Kernels stand at the top of a module."""
     first = end = code.co_firstlineno - 1
     while end < len(lines) and not lines[end].startswith(b"def "):
         end += 1
@@ -123,7 +126,9 @@ def _definition(lines: list[bytes], code: CodeType) -> list[bytes]:
 
 
 def _named_values(function: Callable[..., Any]) -> Iterator[tuple[str, Any]]:
-    names, package = sorted(_names(function.__code__)), function.__module__.partition(".")[0]
+    """Yield the globals that a function uses, with the members of our own modules that it names."""
+    names = sorted(_names(function.__code__))
+    package = function.__module__.partition(".")[0]
     for name in filter(function.__globals__.__contains__, names):
         value = function.__globals__[name]
         yield name, value
@@ -137,6 +142,7 @@ def _names(code: CodeType) -> set[str]:
 
 
 def _spelled(value: Any) -> str:
+    """Write a constant as text that is the same in every process and every version of Python."""
     if isinstance(value, np.ndarray):
         return as_text(value.dtype) + hashlib.sha256(value.tobytes()).hexdigest()
     if isinstance(value, np.dtype):

@@ -47,11 +47,12 @@ def build_failure() -> str | None:
 
 
 def find(name: str) -> bytes | None:
-    """The best stored code that this CPU can run."""
+    """Read the best stored code of this name that this CPU can run, if there is any."""
     return next(filter(None, (read(folder, target, name) for folder, target in _places())), None)
 
 
 def _places() -> Iterator[tuple[Path, Target]]:
+    """Yield the folders and the levels to look in, the best first."""
     best, *lower = host_targets()
     yield BUILT, best
     # Lower levels in the cache are other machines', which share the home folder. They must not slow this one for good.
@@ -61,16 +62,18 @@ def _places() -> Iterator[tuple[Path, Target]]:
 
 
 def read(folder: Path, target: Target, name: str) -> bytes | None:
-    """None if the file is missing or damaged."""
+    """Read one file's code, or return None if it is missing or damaged."""
     try:
         content = _path(folder, target, name).read_bytes()
     except OSError:
         return None
-    code, checksum = content[:-_CHECKSUM_BYTES], content[-_CHECKSUM_BYTES:]
+    code = content[:-_CHECKSUM_BYTES]
+    checksum = content[-_CHECKSUM_BYTES:]
     return code if checksum == _checksum(target, name, code) else None
 
 
 def write(folder: Path, target: Target, name: str, code: bytes) -> None:
+    """Store one file's code atomically."""
     path = _path(folder, target, name)
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{os.urandom(8).hex()}.part")
@@ -87,6 +90,7 @@ def write(folder: Path, target: Target, name: str, code: bytes) -> None:
 
 
 def cannot_write(folder: Path, error: OSError) -> str:
+    """Word the warning for a cache folder that cannot be written."""
     return (
         f"{folder}: compiled kernels cannot be kept there ({error.strerror}); "
         f"make room, or set {CACHE_VARIABLE} to a folder that can be written"
@@ -98,5 +102,5 @@ def _path(folder: Path, target: Target, name: str) -> Path:
 
 
 def _checksum(target: Target, name: str, code: bytes) -> bytes:
-    """It covers the place too, so a file that was copied to another level's folder is never run."""
+    """Digest the code with its place, so that a file that was copied to another level's folder is never run."""
     return hashlib.sha256(f"{target}/{name}".encode() + code).digest()

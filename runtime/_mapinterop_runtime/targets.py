@@ -25,7 +25,7 @@ _TRIPLES = {"linux": "{}-unknown-linux-gnu", "darwin": "{}-apple-darwin", "win32
 
 
 class Target(NamedTuple):
-    """`system` is as in `sys.platform`. Outside x86-64, `level` is just the architecture, such as "aarch64"."""
+    """A system, as in `sys.platform`, and an x86-64 level or another architecture, such as "aarch64"."""
 
     system: str
     level: str
@@ -53,17 +53,23 @@ class Target(NamedTuple):
         architecture = "x86_64" if self.is_x86 else self.level
         known = _TRIPLES.get(self.system)
         triple = known.format(architecture) if known else binding.get_process_triple()
+        if self.is_x86:
+            relocation = "static"
+        elif architecture.startswith("powerpc"):
+            relocation = "pic"
+        else:
+            relocation = "default"
         return binding.Target.from_triple(triple).create_target_machine(
             cpu=self.level if self.is_x86 else "",
             opt=3,
-            reloc="static" if self.is_x86 else "pic" if architecture.startswith("powerpc") else "default",
+            reloc=relocation,
             codemodel="large" if known else "jitdefault",
             jit=True,
         )
 
 
 def levels_with(features: Mapping[str, bool]) -> list[str]:
-    """The x86-64 levels whose every instruction a CPU with these features has, the best first."""
+    """List the x86-64 levels whose every instruction a CPU with these features has, the best first."""
     levels: list[str] = []
     for level, added in X86_LEVELS.items():
         if not all(features.get(feature) for feature in added):
@@ -87,7 +93,7 @@ def _host_levels() -> list[str]:
 
 
 def host_targets() -> list[Target]:
-    """All whose code may run here, the best first."""
+    """List the targets whose code may run here, the best first."""
     levels = _host_levels()
     if highest := os.environ.get(LEVEL_VARIABLE):
         if highest not in levels:

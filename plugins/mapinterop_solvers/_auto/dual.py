@@ -160,7 +160,7 @@ class Dual:
         """Take turns at plain iterations and annealing. TRW-S comes back if it was gaining faster than annealing."""
         soft_iterations = _FIRST_ANNEALING_ITERATIONS
         window = WINDOW_ITERATIONS
-        if self.solver.iteration_time > _LONG_ITERATION_NS:
+        if self.solver.iteration_ns > _LONG_ITERATION_NS:
             soft_iterations = soft_iterations * 2 // 5
             if not isinstance(self.solver, TRWS):
                 window //= 4
@@ -172,9 +172,9 @@ class Dual:
             if isinstance(self.solver, TRWS):
                 trws_gain_per_ns = gain_per_ns
                 self.solver.round_now()  # This may close the gap, and in any case sets the first temperature.
-                yield self.solver.iteration_time
+                yield self.solver.iteration_ns
                 self._switch_to(SoftHandshake, steps=0)
-                yield _ITERATIONS_PER_SWITCH * self.solver.iteration_time
+                yield _ITERATIONS_PER_SWITCH * self.solver.iteration_ns
 
             gain_per_ns = yield from self._anneal(soft_iterations)
             soft_iterations *= _ANNEALING_GROWTH
@@ -220,7 +220,7 @@ class Dual:
             self.solver.step()
         finally:
             self._context.oracle_calls += self.solver.oracle_calls - calls_before
-        return _ITERATION_FACTOR * self.solver.iteration_time + _PYTHON_NS_PER_ITERATION
+        return _ITERATION_FACTOR * self.solver.iteration_ns + _PYTHON_NS_PER_ITERATION
 
     def _switch_to(self, rule: type[DualAscent], **options: Any) -> None:
         """Hand the messages over to another rule. The old solver's tables go before the new one's are made."""

@@ -238,7 +238,8 @@ def moved(labeling: Array, source: ReducedModel, target: ReducedModel) -> Array:
 
 def has_shrunk(later: ReducedModel, earlier: ReducedModel, share: float | None = None) -> bool:
     """Tell whether at most this share of the labels is left; by default, few enough to be worth starting afresh."""
-    share = _WORTH_A_RESTART if share is None else share
+    if share is None:
+        share = _WORTH_A_RESTART
     return bool(later.model.label_at[-1] <= share * earlier.model.label_at[-1])
 
 

@@ -25,7 +25,7 @@ from mapinterop_solvers._runtime.vectors import (
 
 
 class Mixing(NamedTuple):
-    """`new` and `old` lie like a packed model's messages, and both get the mixture."""
+    """What damping works on. `new` and `old` lie like a packed model's messages, and both get the mixture."""
 
     lanes: Lanes
     nodes: Annotated[Array, NODE]
@@ -40,24 +40,29 @@ class Mixing(NamedTuple):
 
 
 @stored_kernel
-def mix(m: Mixing, first: int, end: int, damping: float) -> float:
-    """For these nodes. Returns the largest change of a message."""
-    falls = splat(span(m.beliefs, 0, m.lanes), 0.0)
+def mix(mixing: Mixing, first: int, end: int, damping: float) -> float:
+    """Normalise and damp the messages to these nodes, and sum their beliefs. Returns the largest change."""
+    falls = splat(span(mixing.beliefs, 0, mixing.lanes), 0.0)
     for index in range(first, end):
-        node, degree = m.nodes[index], m.nodes[index + 1].links - m.nodes[index].links
-        belief, share = span(m.beliefs, node.at, m.lanes), span(m.shares, node.at, m.lanes)
-        unary, at = span(m.unaries, node.at, m.lanes), m.links[node.links].message if degree else 0
-        new, old, stride = vector_span(m.new, at, m.lanes), vector_span(m.old, at, m.lanes), padded(node.labels, share)
+        node = mixing.nodes[index]
+        degree = mixing.nodes[index + 1].links - mixing.nodes[index].links
+        belief = span(mixing.beliefs, node.at, mixing.lanes)
+        share = span(mixing.shares, node.at, mixing.lanes)
+        unary = span(mixing.unaries, node.at, mixing.lanes)
+        at = mixing.links[node.links].message if degree else 0
+        new = vector_span(mixing.new, at, mixing.lanes)
+        old = vector_span(mixing.old, at, mixing.lanes)
+        stride = padded(node.labels, share)
         if stride == width(share):
-            falls = _mix_node(m, index, unary, belief, share, new, old, degree, width(share), damping, falls)
+            falls = _mix_node(mixing, index, unary, belief, share, new, old, degree, width(share), damping, falls)
         else:
-            falls = _mix_node(m, index, unary, belief, share, new, old, degree, stride, damping, falls)
+            falls = _mix_node(mixing, index, unary, belief, share, new, old, degree, stride, damping, falls)
     return -1.0 * lowest(falls)  # type: ignore[no-any-return]
 
 
 @inline
 def _mix_node(
-    m: Mixing,
+    mixing: Mixing,
     index: int,
     unary: Span,
     belief: Span,
@@ -69,23 +74,29 @@ def _mix_node(
     damping: float,
     falls: Vector,
 ) -> Vector:
+    """Do that for one node. `falls` has minus the largest change so far in each lane, and is returned."""
     for j in range(0, stride, width(belief)):
         belief[j] = share[j] = convert(unary[j], belief)  # the share says which labels are alive, until it is set
     for _ in range(degree):
         least = _least_alive(new, share, stride)
         for j in range(0, stride, width(belief)):
-            step = (1.0 - damping) * (where_finite(share[j], minimum(new[j] - least, m.cap), 0.0) - old[j])
-            message, falls = old[j] + step, minimum(falls, -abs(step))
-            new[j], old[j], belief[j] = message, message, belief[j] + message
-        new, old = new + stride, old + stride
+            step = (1.0 - damping) * (where_finite(share[j], minimum(new[j] - least, mixing.cap), 0.0) - old[j])
+            message = old[j] + step
+            falls = minimum(falls, -abs(step))
+            new[j] = message
+            old[j] = message
+            belief[j] += message
+        new += stride
+        old += stride
     least = _least_alive(belief, belief, stride)
     for j in range(0, stride, width(belief)):
-        share[j] = m.weights[index] * (belief[j] - least)
+        share[j] = mixing.weights[index] * (belief[j] - least)
     return falls
 
 
 @inline
 def _least_alive(values: Span, alive: Span, stride: int) -> Any:
+    """Find the least value among the labels that are finite in `alive`."""
     least = splat(values, inf)
     for j in range(0, stride, width(values)):
         least = minimum(where_finite(alive[j], values[j], inf), least)

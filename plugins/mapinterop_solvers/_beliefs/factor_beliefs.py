@@ -13,7 +13,10 @@ from mapinterop_solvers._dual.warm_start import Messages, factors_by_link
 
 
 class FactorBeliefs:
-    """Factors on the same variables count as one. Variables with one possible label are no part of any."""
+    """Gives a factor's min-marginals when it is called with its number.
+
+    Factors on the same variables count as one. Variables with one possible label are no part of any.
+    """
 
     _factor_weights: Array | None = None  # Results that were pickled without them get this default.
 
@@ -22,7 +25,10 @@ class FactorBeliefs:
     ) -> None:
         """`beliefs` and `weights` are in the order of the variables. Any `factor_weights` take the latter's place."""
         self._factor_weights = factor_weights
-        self._model, self._state, self._beliefs, self._weights = model, state, beliefs, weights
+        self._model = model
+        self._state = state
+        self._beliefs = beliefs
+        self._weights = weights
 
     def __call__(self, factor: int) -> Array:
         scope = self._model.scope(factor)
@@ -42,8 +48,9 @@ class FactorBeliefs:
         return float(self._factor_weights[factor - constants_before])
 
     def _coupling(self, free: list[int]) -> Array:
-        """The costs of the factors on just these variables, less their messages."""
-        model, (slots_at, owners) = self._model, self._factors_by_variable
+        """Add up the costs of the factors on just these variables, less their messages."""
+        model = self._model
+        (slots_at, owners) = self._factors_by_variable
         total = np.zeros(model.label_counts[free])
         for factor in owners[slots_at[free[0]] : slots_at[free[0] + 1]].tolist():
             scope = model.scope(factor)
@@ -55,7 +62,9 @@ class FactorBeliefs:
         return total
 
     def _message(self, factor: int, variable: int) -> Array:
-        state, (node_of, link_factors) = self._state, self._links
+        """Give the factor's message to the variable, in the model's units."""
+        state = self._state
+        (node_of, link_factors) = self._links
         first, end = state.nodes["links"][node_of[variable] : node_of[variable] + 2]
         message = np.zeros(self._model.label_counts[variable])
         for link in first + np.flatnonzero(link_factors[first:end] == factor):
@@ -66,6 +75,7 @@ class FactorBeliefs:
         return self._beliefs[self._label_at[variable] : self._label_at[variable + 1]]
 
     def _free(self, scope: tuple[int, ...]) -> list[int]:
+        """List the variables of a scope that have more than one possible label."""
         return [variable for variable in scope if np.isfinite(self._belief(variable)).sum() > 1]
 
     @cached_property
@@ -87,6 +97,6 @@ class FactorBeliefs:
 
 
 def _along(table: Array, variables: list[int], scope: tuple[int, ...] | list[int]) -> Array:
-    """A table on some of the scope's variables, with an axis for each of them all."""
+    """Give a table on some of the scope's variables an axis for each of them all, so that it broadcasts."""
     axes = [scope.index(variable) for variable in variables]
     return np.expand_dims(table.transpose(np.argsort(axes)), [axis for axis in range(len(scope)) if axis not in axes])

@@ -8,11 +8,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from _mapinterop_runtime.kernels import inline, stored_kernel
+from _mapinterop_runtime.kernels import stored_kernel
 from _mapinterop_runtime.pacing import paced
 from _mapinterop_runtime.signatures import Bools, Int32s, Int64s
 from _mapinterop_runtime.stopping import checkpoint
 from mapinterop.plugin import Array, FactorArrays
+from mapinterop_solvers._models.components import root_of
 
 
 def forest_weights(arrays: FactorArrays) -> Array:
@@ -50,22 +51,13 @@ def _grow_forest(
         end = scope_at[candidates[place] + 1]
         closes_cycle = False
         for slot in range(first, end):
-            root = _root(parents, variables[slot])
+            root = root_of(parents, variables[slot])
             if seen_by[root] == place:
                 closes_cycle = True
             seen_by[root] = place
         if not closes_cycle:
             is_taken[place] = True
-            root = _root(parents, variables[first])
+            root = root_of(parents, variables[first])
             for slot in range(first + 1, end):
-                parents[_root(parents, variables[slot])] = root
+                parents[root_of(parents, variables[slot])] = root
         work = paced(work + 8 * (end - first))
-
-
-@inline
-def _root(parents: Array, node: int) -> int:
-    """Find a tree's root in a union-find structure, and halve the path to it."""
-    while parents[node] != node:
-        parents[node] = parents[parents[node]]
-        node = parents[node]
-    return node

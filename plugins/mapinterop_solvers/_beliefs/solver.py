@@ -13,7 +13,7 @@ from mapinterop import FactorGraph, OptionError
 from mapinterop.plugin import Array, Settings, offsets_of
 from mapinterop_solvers._beliefs.damping import Mixing, mix
 from mapinterop_solvers._beliefs.factor_beliefs import FactorBeliefs
-from mapinterop_solvers._beliefs.forest import forest_levels, tree_shares
+from mapinterop_solvers._beliefs.forest import edge_appearances, forest_levels
 from mapinterop_solvers._beliefs.forest_cover import forest_weights
 from mapinterop_solvers._beliefs.variable_messages import VariableMessages, send_to_factors
 from mapinterop_solvers._dual.node_solver import NodeSolver
@@ -21,11 +21,12 @@ from mapinterop_solvers._dual.warm_start import Messages, factors_by_link, messa
 from mapinterop_solvers._models.lowered import LoweredModel
 from mapinterop_solvers._models.packed import DOUBLE, aligned_zeros
 from mapinterop_solvers._models.units import LARGEST_COST
-from mapinterop_solvers._runtime.shares import in_shares
+from mapinterop_solvers._runtime.slicing import in_slices
 from mapinterop_solvers._schedules.nodes import LinkRanges, Sweep, input_levels
 from mapinterop_solvers._schedules.sends import NOTHING_MORE
 
-_PATIENCE = 100  # iterations without a better labeling or a smaller change
+# It ends after so many iterations with neither a better labeling nor a smaller change of the messages.
+_PATIENCE_ITERATIONS = 100
 
 
 class BeliefPropagation(NodeSolver):
@@ -34,7 +35,9 @@ class BeliefPropagation(NodeSolver):
     devices = ("cpu",)
     judges_progress = True
     _gives_bounds = False
-    _calmest, _lowest, _idle_iterations = inf, inf, 0
+    _least_change_so_far = inf
+    _last_energy = inf
+    _idle_iterations = 0
     _factor_weights: Array | None = None
     _outgoing: VariableMessages | None = None
 
@@ -70,10 +73,11 @@ class BeliefPropagation(NodeSolver):
         super().__init__(model, settings)
 
     def _levels_of(self, lowered: LoweredModel) -> Array:
-        levels, count = forest_levels(lowered), len(lowered.label_counts)
+        levels = forest_levels(lowered)
+        count = len(lowered.label_counts)
         self._is_forest = levels is not None
         is_uniform = self._reweighting not in (False, "forests")
-        self._weights = tree_shares(lowered) if is_uniform else np.ones(count)
+        self._weights = edge_appearances(lowered) if is_uniform else np.ones(count)
         if self._reweighting == "forests" and levels is None:
             self._factor_weights = forest_weights(self.problem.arrays)
         if levels is not None:
@@ -104,14 +108,21 @@ class BeliefPropagation(NodeSolver):
             self._double_messages()
 
     def _double_messages(self) -> None:
-        """The first half is what nodes read. In parallel, they write the second; in sequence, it keeps the old."""
-        packing, plan, size = self._packing, self._plan, len(self._packing.packed.messages)
+        """Make room for a second set of messages.
+
+        The first half is what nodes read. In parallel, they write the second; in sequence, it keeps the old messages.
+        """
+        packing = self._packing
+        plan = self._plan
+        size = len(self._packing.packed.messages)
         both = aligned_zeros(2 * size, packing.packed.messages.dtype)
         both[:size] = both[size:] = packing.packed.messages
         packing.packed = p = packing.packed._replace(messages=both)
-        new, old = both[:size], both[size:]
+        new = both[:size]
+        old = both[size:]
         if not self._is_sequential:
-            plan.visits["then"], new, old = NOTHING_MORE, old, new
+            plan.visits["then"] = NOTHING_MORE
+            new, old = old, new
             plan.sends["message"] += size // len(p.lanes)
         cap = min(2.0 * packing.largest_cost * (1 + len(self.problem.arrays.kinds)), LARGEST_COST[both.dtype])
         weights = self._weights[packing.variables]
@@ -124,12 +135,14 @@ class BeliefPropagation(NodeSolver):
 
     def _keep_variable_messages(self, from_factors: Array) -> None:
         """Make room for the messages from variables. They start at 0, or from the factors' after a warm start."""
-        p = self._packing.packed
-        weights = np.ones(len(p.links))
+        packed = self._packing.packed
+        weights = np.ones(len(packed.links))
         if self._factor_weights is not None:
             weights = self._factor_weights[factors_by_link(messages_of(self._packing))]
         to_factors = np.zeros_like(from_factors)
-        self._outgoing = VariableMessages(len(p.lanes), p.nodes, p.links, p.shares, weights, from_factors, to_factors)
+        self._outgoing = VariableMessages(
+            len(packed.lanes), packed.nodes, packed.links, packed.shares, weights, from_factors, to_factors
+        )
         self._undisguised = from_factors.copy()
         if self._has_other_messages:
             send_to_factors(self._outgoing, 0, len(self._entries), 0.0)
@@ -142,7 +155,7 @@ class BeliefPropagation(NodeSolver):
         damping = self._damping if self._damps_both else 0.0
         self._undisguised[:] = outgoing.from_factors
         try:
-            in_shares(
+            in_slices(
                 lambda some: send_to_factors(outgoing, some.start, some.stop, damping), self._entries, self._threads
             )
             return super()._iterate()
@@ -156,15 +169,18 @@ class BeliefPropagation(NodeSolver):
             self._rounder.polish(cheapest_of_each(beliefs, offsets_of(self.problem.arrays.label_counts)))
 
     def _mix(self, damping: float) -> float:
+        """Damp the new messages, and return the largest change."""
         if (sums := self._packing.packed.potts_sums) is not None:
             sums[:] = 0
         if self._threads == 1:
             return mix(self._mixing, 0, len(self._entries), damping)
-        entries, threads = self._entries, self._threads
-        return max(in_shares(lambda some: mix(self._mixing, some.start, some.stop, damping), entries, threads))
+        entries = self._entries
+        threads = self._threads
+        return max(in_slices(lambda some: mix(self._mixing, some.start, some.stop, damping), entries, threads))
 
     def _step(self) -> None:
-        is_first, bound = self.oracle_calls == 0, self._iterate()
+        is_first = self.oracle_calls == 0
+        bound = self._iterate()
         if self._is_forest:
             self.incumbent.raise_bound(bound if self._packing.is_bounded else -inf)
             self._round_if_due(is_first=True)
@@ -172,16 +188,19 @@ class BeliefPropagation(NodeSolver):
             return
         change = self._mix(self._damping)
         self._round_if_due(is_first)
-        is_gain = change < self._calmest or self.incumbent.energy < self._lowest
+        is_gain = change < self._least_change_so_far or self.incumbent.energy < self._last_energy
         self._idle_iterations = 0 if is_gain else self._idle_iterations + 1
-        self._calmest, self._lowest = min(change, self._calmest), self.incumbent.energy
+        self._least_change_so_far = min(change, self._least_change_so_far)
+        self._last_energy = self.incumbent.energy
         if self._least_change is not None:
             self.converged = change * self._units.unit < self._least_change
         if tolerance := self.settings.tolerance:
-            self.converged |= change < tolerance * self.problem.scale.typical or self._idle_iterations >= _PATIENCE
+            self.converged |= (
+                change < tolerance * self.problem.scale.typical or self._idle_iterations >= _PATIENCE_ITERATIONS
+            )
 
     def unaries(self) -> Array | None:
-        """Min-marginals, less their least."""
+        """Return each variable's min-marginals, less their least."""
         if not self._is_set_up or self.incumbent.bound == inf:
             return None
         beliefs = self._packing.by_variable(self._packing.packed.beliefs)
@@ -191,11 +210,12 @@ class BeliefPropagation(NodeSolver):
             return np.asarray(self._units.unit * (beliefs - np.repeat(least, counts)))
 
     def factor_marginals(self) -> FactorBeliefs | None:
-        state, beliefs = self.state(), self.unaries()
+        state = self.state()
+        beliefs = self.unaries()
         if state is None or beliefs is None:
             return None
         return FactorBeliefs(self.model, state, beliefs, self._weights, self._factor_weights)
 
     def state(self) -> Messages | None:
         state = super().state()
-        return state and state._replace(shares=None, course=None)
+        return None if state is None else state._replace(shares=None, course=None)

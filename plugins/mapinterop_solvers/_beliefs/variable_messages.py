@@ -28,15 +28,15 @@ class VariableMessages(NamedTuple):
 
 
 @stored_kernel
-def send_to_factors(m: VariableMessages, first: int, end: int, damping: float) -> None:
+def send_to_factors(messages: VariableMessages, first: int, end: int, damping: float) -> None:
     """Update the messages from these nodes, and disguise the factors' messages so that the sweep reads them."""
     for index in range(first, end):
-        node = m.nodes[index]
-        for link in range(node.links, m.nodes[index + 1].links):
-            at = m.links[link].message * m.lanes
+        node = messages.nodes[index]
+        for link in range(node.links, messages.nodes[index + 1].links):
+            at = messages.links[link].message * messages.lanes
             for label in range(node.labels):
-                share = m.shares[node.at + label]
+                share = messages.shares[node.at + label]
                 if share < inf:
-                    new = m.weights[link] * share - m.from_factors[at + label]
-                    m.to_factors[at + label] = (1.0 - damping) * new + damping * m.to_factors[at + label]
-                    m.from_factors[at + label] = share - m.to_factors[at + label]
+                    new = messages.weights[link] * share - messages.from_factors[at + label]
+                    messages.to_factors[at + label] = (1.0 - damping) * new + damping * messages.to_factors[at + label]
+                    messages.from_factors[at + label] = share - messages.to_factors[at + label]

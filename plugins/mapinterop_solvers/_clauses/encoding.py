@@ -24,9 +24,19 @@ _ENTRIES_AT_ONCE = 2**16  # of tables; encoding so many takes about a tenth of a
 
 
 class Encoding:
+    """Adds a model's clauses to a SAT solver.
+
+    Attributes:
+        literals: By label.
+        weights: What each soft literal costs if it is true.
+        floor: The sum of the factors' least costs, which the weights come on top of.
+    """
+
     def __init__(self, model: TabularModel, sat: SatSolver, energy: float) -> None:
         """Labelings of this energy or more may be left out."""
-        self._model, self._sat, arrays = model, sat, arrays_of(model)
+        self._model = model
+        self._sat = sat
+        arrays = arrays_of(model)
         self.literals = np.empty(model.label_at[-1], np.int64)
         self.weights: dict[int, float] = {}
         self.size = 0  # literals in all clauses
@@ -47,26 +57,28 @@ class Encoding:
                 self._add_tables(batch._replace(factors=batch.factors[some], scopes=batch.scopes[some]), excess)
 
     def literals_of(self, labeling: Array) -> Array:
-        """One for each label: its own, or the opposite."""
+        """List a literal for each label: its own if the labeling has it, and else the opposite."""
         is_other = np.ones(len(self.literals), np.int64)
         is_other[self._model.label_at[:-1] + labeling] = 0
         return np.asarray(self.literals ^ is_other)
 
     def labeling(self) -> Array:
-        """After a search that was satisfied."""
+        """Read the labeling off a search that was satisfied."""
         return np.asarray(np.flatnonzero(self._sat.holds(self.literals)) - self._model.label_at[:-1])
 
     def _new(self, *shape: int) -> Array:
+        """Make new variables, and return their true literals in this shape."""
         count = int(np.prod(shape))
         return self._sat.new_variables(count) + 2 * np.arange(count).reshape(shape)
 
     def _add(self, *columns: Array) -> None:
+        """Add a clause for each row of these columns."""
         clauses = np.column_stack([column.ravel() for column in columns])
         self._sat.add_rows(clauses)
         self.size += clauses.size
 
     def _one_of(self, count: int, labels: int) -> Array:
-        """A row of literals for each of so many variables, of which exactly one is true."""
+        """Make a row of literals for each of so many variables, of which exactly one is true."""
         if labels == 2:
             return np.asarray(self._new(count, 1) + np.array([1, 0]))
         literals = self._new(count, labels)
@@ -81,20 +93,25 @@ class Encoding:
         return literals
 
     def _add_tables(self, batch: Batch, excess: Array) -> None:
+        """Add the clauses and the soft literals of some tables, given as their excess over their least."""
         factors, cells = np.nonzero(excess)
         if len(factors) == 0:
             return
-        costs, labels = excess[factors, cells], np.column_stack(np.unravel_index(cells, batch.shape))
+        costs = excess[factors, cells]
+        labels = np.column_stack(np.unravel_index(cells, batch.shape))
         if 1 < len(batch.shape) <= _WIDEST_SHORTENED:
             _drop_needless(excess.reshape(-1, *batch.shape), factors, labels, costs)
         order = np.lexsort((*labels.T, costs, factors))
-        factors, costs, labels = factors[order], costs[order], labels[order]
+        factors = factors[order]
+        costs = costs[order]
+        labels = labels[order]
         is_new_factor = np.append(True, factors[1:] != factors[:-1])
         is_new_cost = is_new_factor | np.append(True, costs[1:] != costs[:-1])
         is_new = is_new_cost | np.append(True, (labels[1:] != labels[:-1]).any(axis=1))
 
         is_step = is_new_cost & (costs < inf)
-        steps, is_lowest = self._new(int(is_step.sum())), is_new_factor[is_step]
+        steps = self._new(int(is_step.sum()))
+        is_lowest = is_new_factor[is_step]
         weights = costs[is_step] - np.where(is_lowest, 0.0, np.roll(costs[is_step], 1))
         self.weights.update(zip(steps.tolist(), weights.tolist(), strict=True))
         self._add(steps[~is_lowest] ^ 1, steps[~is_lowest] - 2)
@@ -111,4 +128,5 @@ def _drop_needless(tables: Array, factors: Array, labels: Array, costs: Array) -
             checkpoint()
             least = tables.min(axis=tuple(1 + k for k in range(axis + 1) if bits >> k & 1), keepdims=True)
             is_needless = np.broadcast_to(least, tables.shape)[factors[entries], *labels[entries].T] >= costs[entries]
-            dropped[entries[is_needless]], labels[entries[is_needless], axis] = bits, NONE
+            dropped[entries[is_needless]] = bits
+            labels[entries[is_needless], axis] = NONE

@@ -8,15 +8,15 @@ from mapinterop_solvers._clauses.cores import CoreSearch
 from mapinterop_solvers._models.budget import CLAUSE_ENTRIES
 from mapinterop_solvers._models.model_incumbent import ModelIncumbent
 from mapinterop_solvers._models.tabular import expanded_sizes
-from mapinterop_solvers._presolve.staged_solver import StagedSolver
+from mapinterop_solvers._presolve.tabular_solver import TabularSolver
 
 
-class MaxSAT(StagedSolver):
+class MaxSAT(TabularSolver):
     """Search that learns clauses from conflicts, and bounds from cores: for hard constraints and few distinct costs."""
 
     _name = "maxsat"
 
-    def _method(self, standing: ModelIncumbent) -> Iterator[float]:
-        if expanded_sizes(standing.model).sum() > CLAUSE_ENTRIES:
+    def _method(self, incumbent: ModelIncumbent) -> Iterator[float]:
+        if expanded_sizes(incumbent.model).sum() > CLAUSE_ENTRIES:
             self._refuse()
-        return CoreSearch(standing).run()
+        return CoreSearch(incumbent).run()

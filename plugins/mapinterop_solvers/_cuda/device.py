@@ -22,6 +22,7 @@ def _cupy() -> Any:
 
 
 def why_no_gpu() -> str | None:
+    """Say why no GPU can be used, with the mend. Returns None if one can."""
     try:
         cupy = _cupy()
     except ImportError as error:
@@ -37,24 +38,38 @@ def why_no_gpu() -> str | None:
 
 
 class Launch(NamedTuple):
+    """One kernel launch of a CUDA graph."""
+
     kernel: str
     blocks: int
     shared_bytes: int
     arguments: tuple[Any, ...]  # device arrays, and Python's ints and floats as C's int and double
 
 
+def _as_c_value(argument: Any) -> Any:
+    if isinstance(argument, int):
+        return np.int32(argument)
+    if isinstance(argument, float):
+        return np.float64(argument)
+    return argument
+
+
 class Device:
     """A stream of its own, and the kernels that have been asked for."""
 
     def __init__(self, bytes_needed: int) -> None:
-        self._cupy, self._bytes_needed = _cupy(), bytes_needed
+        self._cupy = _cupy()
+        self._bytes_needed = bytes_needed
         # CuPy keeps freed memory for the stream that had it, where an earlier engine's would be of no use to this one.
         self._cupy.get_default_memory_pool().free_all_blocks()
         self._stream = self._cupy.cuda.Stream(non_blocking=True)
         self._modules: dict[program.Variant, Any] = {}
 
     def upload(self, array: Array) -> Any:
-        """`cupy.asarray` would first copy it to pinned host memory, rounded up to a power of two."""
+        """Copy an array to the device.
+
+        `cupy.asarray` would first copy it to pinned host memory, rounded up to a power of two.
+        """
         plain = array.view(np.uint8) if array.dtype.names else array
         with self._explaining(), self._stream:
             on_device = self._cupy.empty(plain.shape, plain.dtype)
@@ -70,16 +85,13 @@ class Device:
             array.fill(value)
 
     def record(self, variant: program.Variant, launches: list[Launch]) -> Any:
-        """A CUDA graph: one call then replays thousands of launches, each waiting for the one before."""
+        """Capture the launches as a CUDA graph, so that one call replays them all, each after the one before."""
         kernels = self._kernels(variant, {launch.kernel for launch in launches})
         with self._explaining(), self._stream:
             self._stream.begin_capture()
             try:
                 for name, blocks, shared_bytes, arguments in launches:
-                    typed = tuple(
-                        np.int32(a) if isinstance(a, int) else np.float64(a) if isinstance(a, float) else a
-                        for a in arguments
-                    )
+                    typed = tuple(_as_c_value(argument) for argument in arguments)
                     kernels[name]((blocks,), (program.THREADS,), typed, shared_mem=shared_bytes)
             finally:
                 graph = self._stream.end_capture()
@@ -89,6 +101,7 @@ class Device:
         graph.launch(stream=self._stream)
 
     def _kernels(self, variant: program.Variant, names: set[str]) -> dict[str, Any]:
+        """Compile a variant if that has not been done, and return its kernels of these names."""
         if variant not in self._modules:
             self._modules[variant] = self._cupy.RawModule(code=program.source(variant), options=program.OPTIONS)
         clock.start_compiling()
@@ -104,6 +117,7 @@ class Device:
 
     @contextmanager
     def _explaining(self) -> Iterator[None]:
+        """Turn CuPy's lack of memory into an error that says how much is needed, and what to do."""
         try:
             yield
         except self._cupy.cuda.memory.OutOfMemoryError as error:

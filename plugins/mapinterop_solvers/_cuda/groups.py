@@ -1,4 +1,8 @@
-"""Sharing a level's edges among the blocks of one launch. Each block takes a group that suits one kind of team."""
+"""Dividing a level's edges among the blocks of one launch.
+
+A team is the threads that work on one edge together: a tile of a warp, or a whole block. Each block takes a group of
+edges that suit the same kind of team.
+"""
 
 from __future__ import annotations
 
@@ -17,6 +21,8 @@ _TEAMS_PER_BLOCK = np.array([*(THREADS // width for width in TILE_WIDTHS), 1])
 
 
 class Level(NamedTuple):
+    """The launch for items that are independent of each other: a matching's edges, or a wavefront's messages."""
+
     groups: slice
     buffer_size: int  # labels, for each of a whole block's four vectors
     on_chip: int  # entries of the largest table that is copied to shared memory
@@ -24,6 +30,8 @@ class Level(NamedTuple):
 
 
 class Grouping(NamedTuple):
+    """The groups of all levels."""
+
     chosen: Array  # the items in the order that the groups count them in
     groups: Array
     levels: dict[int, Level]  # in rising order, and only those that have items
@@ -31,13 +39,22 @@ class Grouping(NamedTuple):
 
 
 def grouped(levels: Array, directions: Array | int, widest: Array, entries: Array, itemsize: int) -> Grouping:
-    """By item: its level, 0 or 1 that a group must agree on, its labels, and the entries that it would like on chip."""
+    """Sort items into levels, and each level's items into groups of one block each.
+
+    Args:
+        levels: Each item's level.
+        directions: 0 or 1 for each item. A group's items must agree on it.
+        widest: Each item's largest number of labels.
+        entries: The size of the table that each item would like in shared memory.
+        itemsize: The bytes of one cost.
+    """
     teams = np.searchsorted(TILE_WIDTHS, widest)
     # The largest tables start first, so that a launch does not end on them.
     keys = (levels.astype(np.int64) * (BLOCK_TEAM + 1) + BLOCK_TEAM - teams) * 2 + directions
     chosen = np.argsort(keys, kind="stable").astype(np.int32)
     runs = _starts(keys[chosen])
-    run_teams, lengths = teams[chosen[runs[:-1]]], np.diff(runs)
+    run_teams = teams[chosen[runs[:-1]]]
+    lengths = np.diff(runs)
     blocks = -(-lengths // _TEAMS_PER_BLOCK[run_teams])
 
     groups = np.empty(blocks.sum(), GROUP)
@@ -46,7 +63,8 @@ def grouped(levels: Array, directions: Array | int, widest: Array, entries: Arra
     groups["first"] = np.repeat(runs[:-1], blocks) + sizes * ragged_range(np.zeros_like(blocks), blocks)
     groups["count"] = np.minimum(sizes, np.repeat(runs[1:], blocks) - groups["first"])
 
-    by_level, item_at = {}, offsets_of(groups["count"])
+    by_level = {}
+    item_at = offsets_of(groups["count"])
     for first, end in pairwise(_starts(levels[chosen[groups["first"]]]).tolist()):
         items = chosen[item_at[first] : item_at[end]]
         large = items[teams[items] == BLOCK_TEAM]
@@ -59,5 +77,5 @@ def grouped(levels: Array, directions: Array | int, widest: Array, entries: Arra
 
 
 def _starts(ordered: Array) -> Array:
-    """Of each run of equal numbers, which are not negative; and the end of the last."""
+    """Return where each run of equal numbers starts, and where the last ends. No number is negative."""
     return np.append(np.flatnonzero(np.diff(ordered, prepend=-1)), len(ordered))

@@ -52,7 +52,10 @@ class Variant(NamedTuple):
 
 
 def source(variant: Variant) -> str:
-    """Its kernels have plain C names: CuPy 14.0 never finds a module in its cache if they are named by templates."""
+    """Write the CUDA source of a variant.
+
+    Its kernels have plain C names: CuPy 14.0 never finds a module in its cache if they are named by templates.
+    """
     constants = {**_CONSTANTS, "TEAMS": variant.teams, "RULE": variant.rule or 0}
     lines = [
         f"typedef {_C_TYPES[variant.dtype.str[1:]]} real;",

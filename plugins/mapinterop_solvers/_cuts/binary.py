@@ -18,18 +18,27 @@ from mapinterop_solvers._models.incumbent import Incumbent
 from mapinterop_solvers._models.problem import Problem
 from mapinterop_solvers._models.scale import measure
 
-_WORTH_ANOTHER_CUT = 2.0**-10  # of the cap
-_NEGLIGIBLE = 2.0**-26  # of an energy's excess; far less than `optimal` allows
+# Another cut follows if the cap has fallen below this share of what it was.
+_WORTH_ANOTHER_CUT = 2.0**-10
+# A rounding error of this share of an energy's excess is far less than "optimal" allows.
+_NEGLIGIBLE_SHARE = 2.0**-26
 
 
 class BinaryModel:
-    """`wide_variables` have more than two allowed labels. If there are any, nothing else here may be used."""
+    """A problem as one choice between two labelings, for graph cuts.
+
+    Attributes:
+        wide_variables: Those with more than two allowed labels. If there are any, nothing else here may be used.
+        labeling: The last cut's.
+    """
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._choice = problem, Choice(problem.arrays)
+        self._problem = problem
+        self._choice = Choice(problem.arrays)
         label_at = offsets_of(counts := problem.arrays.label_counts)
         is_allowed = summed_unary_tables(problem.arrays, label_at) < inf
-        self._zeros, self._ones = np.zeros(len(counts), np.int64), counts - 1
+        self._zeros = np.zeros(len(counts), np.int64)
+        self._ones = counts - 1
         if not is_allowed.all():
             allowed = np.append(np.flatnonzero(is_allowed), 0)
             firsts = np.searchsorted(allowed[:-1], label_at)
@@ -46,17 +55,20 @@ class BinaryModel:
         return self._choice.left_out
 
     def energy(self, incumbent: Incumbent) -> Quadratic:
+        """Make the quadratic energy, with costs capped a little above the incumbent's gap."""
         self._cap = cap_for(self._problem, incumbent.energy)
         return self._choice.energy(self._zeros, self._ones, self._cap, with_fixed=True)
 
-    def cut(self, energy: Quadratic, incumbent: Incumbent, most_time: float = inf, strong: bool = False) -> bool:
+    def cut(self, energy: Quadratic, incumbent: Incumbent, most_ns: float = inf, strong: bool = False) -> bool:
         """Improve the incumbent's labeling and bound. Says whether another cap would now give more."""
-        problem, count = self._problem, self._problem.num_variables
+        problem = self._problem
+        count = self._problem.num_variables
         if energy.constant == inf:
             incumbent.raise_bound(inf)
             return False
-        partial = minimise(energy, MaxFlow(most_time), strong)
-        values, persistent = partial.values[:count], partial.persistent[:count]
+        partial = minimise(energy, MaxFlow(most_ns), strong)
+        values = partial.values[:count]
+        persistent = partial.persistent[:count]
         self.labeling = np.where(values, self._ones, self._zeros)
         if not persistent.all():
             is_allowed = (incumbent.labeling == self._zeros) | (incumbent.labeling == self._ones)
@@ -74,7 +86,7 @@ class BinaryModel:
         is_cap_safe = self._knows_all_costs or incumbent.energy - problem.scale.floor < self._cap
         # A wide cap can take the digits of the ordinary costs, and the cut then decides nothing about those.
         at_stake = max(bound - problem.scale.floor, problem.scale.typical)
-        is_precise = SUM_ERROR * energy.size <= _NEGLIGIBLE * at_stake
+        is_precise = SUM_ERROR * energy.size <= _NEGLIGIBLE_SHARE * at_stake
         self.persistent = (persistent & (is_cap_safe and is_precise)) | (self._zeros == self._ones)
         cap = cap_for(problem, incumbent.energy)
         return cap < _WORTH_ANOTHER_CUT * self._cap or (cap > self._cap and not is_cap_safe)

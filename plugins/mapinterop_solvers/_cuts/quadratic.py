@@ -12,7 +12,7 @@ from mapinterop.plugin import Array
 
 
 class Quadratic(NamedTuple):
-    """Of variables that are 0 or 1: `constant + linear @ x`, plus the weight of each edge whose ends differ.
+    """An energy of variables that are 0 or 1: `constant + linear @ x`, plus the weight of each edge whose ends differ.
 
     It is submodular if no weight is negative. `size` sums the magnitudes of all that was added up to make it.
     """
@@ -25,10 +25,11 @@ class Quadratic(NamedTuple):
     size: float
 
     def merged(self) -> Quadratic:
-        """With one edge for each pair, and none where the weights cancel."""
+        """Add up the edges on each pair, and drop those whose weights cancel."""
         if len(self.weights) == 0:
             return self
-        low, high = np.minimum(self.first, self.second), np.maximum(self.first, self.second)
+        low = np.minimum(self.first, self.second)
+        high = np.maximum(self.first, self.second)
         twins = first_of_equals(low.astype(np.int64) * len(self.linear) + high)
         sums = np.bincount(twins, self.weights)
         kept = np.flatnonzero(np.abs(sums) > SUM_ERROR * np.bincount(twins, np.abs(self.weights)))
@@ -42,13 +43,18 @@ class Terms:
     """
 
     def __init__(self, energy: Quadratic) -> None:
-        self.constant, self._size, self._count = energy.constant, energy.size, len(energy.linear)
+        self.constant = energy.constant
+        self._size = energy.size
+        self._count = len(energy.linear)
         self._linear = [(np.arange(self._count), energy.linear)]
         self._edges = [(energy.first, energy.second, energy.weights)]
 
     def add(self, coefficients: Array, literals: Array) -> None:
-        used, degree = coefficients != 0, literals.shape[1]
-        coefficients, literals = coefficients[used], literals[used]
+        """Add each coefficient times the product of its row of literals."""
+        used = coefficients != 0
+        degree = literals.shape[1]
+        coefficients = coefficients[used]
+        literals = literals[used]
         self._size += degree**2 * float(np.abs(coefficients).sum())
         if degree == 0:
             self.constant += float(coefficients.sum())
@@ -62,6 +68,7 @@ class Terms:
             self._add_penalties(coefficients[~is_reward], literals[~is_reward])
 
     def whole(self) -> Quadratic:
+        """Make the energy of all terms so far."""
         variables, coefficients = map(np.concatenate, zip(*self._linear, strict=True))
         first, second, weights = map(np.concatenate, zip(*self._edges, strict=True))
         linear = np.bincount(variables, coefficients, self._count).astype(np.float64)
@@ -72,23 +79,25 @@ class Terms:
         self._linear.append((np.maximum(literals, ~literals), np.where(literals < 0, -coefficients, coefficients)))
 
     def _add_pair(self, coefficients: Array, a: Array, b: Array) -> None:
-        """A product is half of: both literals, less 1 if they differ."""
-        halves, is_crossed = coefficients / 2, (a < 0) != (b < 0)
+        """Add products of two literals. Such a product is half of their sum, less a half if they differ."""
+        halves = coefficients / 2
+        is_crossed = (a < 0) != (b < 0)
         self._add_single(halves, a)
         self._add_single(halves, b)
         self.constant -= float(halves[is_crossed].sum())
         self._edges.append((np.maximum(a, ~a), np.maximum(b, ~b), np.where(is_crossed, halves, -halves)))
 
     def _add_switch(self, rewards: Array, literals: Array, threshold: float) -> None:
-        """A negative reward for each true literal beyond the threshold, by a new variable that says if any is."""
+        """Add a negative reward for each true literal beyond the threshold, by a new variable that says if any is."""
         switches = self._count + np.arange(len(rewards))
         self._count += len(rewards)
-        switches, degree = np.where(literals[:, 0] < 0, ~switches, switches), literals.shape[1]
+        switches = np.where(literals[:, 0] < 0, ~switches, switches)
+        degree = literals.shape[1]
         self._add_single(-threshold * rewards, switches)
         self._add_pair(np.repeat(rewards, degree), np.repeat(switches, degree), literals.ravel())
 
     def _add_penalties(self, coefficients: Array, literals: Array) -> None:
-        """Ishikawa's reduction (2011). It keeps a submodular factor of three variables submodular."""
+        """Add positive products by Ishikawa's reduction (2011), which keeps a submodular triple submodular."""
         if len(coefficients) == 0:
             return
         degree = literals.shape[1]

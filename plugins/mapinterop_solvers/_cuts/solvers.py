@@ -22,8 +22,11 @@ from mapinterop_solvers._primal.formula_search import FormulaSearch
 from mapinterop_solvers._primal.slices import advance
 from mapinterop_solvers._runtime.helpers import Helpers
 
-_RANDOM_PROPOSALS = 4  # in an iteration, for each label
-_THREADED_MOVE, _LABELS_PER_THREAD = 2e6, 4  # nanoseconds; fusing must cost little beside a thread's moves
+# Without given proposals, an iteration of fusion has so many random ones for each label.
+_RANDOM_PROPOSALS = 4
+# Threads expand side by side if a move takes this long and each gets so many labels, so that fusing costs little.
+_THREADED_MOVE_NS = 2e6
+_LABELS_PER_THREAD = 4
 
 
 class QPBO(AnytimeSolver):
@@ -31,7 +34,8 @@ class QPBO(AnytimeSolver):
 
     judges_progress = True
     _needs_packing = False
-    _name, _others = "qpbo", "auto, or expansion"
+    _name = "qpbo"
+    _others = "auto, or expansion"
     _binary: BinaryModel | None = None
 
     def __init__(self, model: FactorGraph, settings: Settings, *, strong: bool = False) -> None:
@@ -41,13 +45,13 @@ class QPBO(AnytimeSolver):
 
     def _set_up(self) -> None:
         self._binary = binary = BinaryModel(self.problem)
-        for variable in binary.wide_variables[:1]:
-            self._refuse(f"variable {variable} has more than two allowed labels")
+        if len(binary.wide_variables):
+            self._refuse(f"variable {binary.wide_variables[0]} has more than two allowed labels")
         self._energy = binary.energy(self.incumbent)
         self._check(self._energy, binary)
 
     def _check(self, energy: Quadratic, binary: BinaryModel) -> None:
-        pass
+        """Refuse an energy that this solver cannot take. QPBO takes any."""
 
     def _refuse(self, reason: str) -> NoReturn:
         raise OptionError(f"solver {self._name} cannot take this model: {reason}; use the solver {self._others}")
@@ -69,7 +73,8 @@ class QPBO(AnytimeSolver):
 class GraphCut(QPBO):
     """A minimum cut: exact on submodular binary models, and a refusal of others."""
 
-    _name, _others = "graphcut", "auto, qpbo or expansion"
+    _name = "graphcut"
+    _others = "auto, qpbo or expansion"
 
     def __init__(self, model: FactorGraph, settings: Settings) -> None:
         super().__init__(model, settings)
@@ -78,13 +83,16 @@ class GraphCut(QPBO):
         if energy.constant == np.inf:
             return
         arrays = self.problem.arrays
-        for factor in binary.left_out[:1]:
-            order, variable = np.diff(arrays.scope_at)[factor], arrays.variables[arrays.scope_at[factor]]
+        if len(binary.left_out):
+            factor = binary.left_out[0]
+            order = np.diff(arrays.scope_at)[factor]
+            variable = arrays.variables[arrays.scope_at[factor]]
             self._refuse(
                 f"variable {variable} is in a factor of {order} variables, and only an attractive Potts function "
                 f"may have more than {MOST_CHOOSERS}"
             )
-        for edge in np.flatnonzero(energy.weights < 0)[:1]:
+        if (energy.weights < 0).any():
+            edge = np.argmax(energy.weights < 0)
             self._refuse(
                 f"the costs of variables {energy.first[edge]} and {energy.second[edge]} are not submodular, which "
                 "asks for cost(0, 0) + cost(1, 1) <= cost(0, 1) + cost(1, 0)"
@@ -92,32 +100,36 @@ class GraphCut(QPBO):
 
 
 class _MoveSolver(AnytimeSolver):
-    """An iteration tries each move once. It ends when as many in a row as an iteration has have gained nothing."""
+    """Makes moves by graph cuts, each once in an iteration, until a whole round of them has gained nothing."""
 
     _gives_bounds = _needs_packing = False
     options_with_labels = ("order", "proposals")
 
     def __init__(self, model: FactorGraph, settings: Settings, *, one_move: bool = False) -> None:
         """With `one_move`, an iteration is just the next move."""
-        self._one_move, self._round = bool(one_move), iter(list[tuple[Array, float]]())
+        self._one_move = bool(one_move)
+        self._round = iter(list[tuple[Array, float]]())
         super().__init__(model, settings)
 
     @abstractmethod
     def _moves(self) -> Iterator[tuple[Array, float]]:
-        """Each takes the labeling and the energy as they are by then."""
+        """Yield the outcome of each move, which starts from the incumbent as that is by then."""
 
     @abstractmethod
     def _move_count(self) -> int: ...
 
     def _set_up(self) -> None:
-        self._fuser, self._failures, self._rng = Fuser(self.problem), 0, np.random.default_rng(self.settings.seed)
+        self._fuser = Fuser(self.problem)
+        self._failures = 0
+        self._rng = np.random.default_rng(self.settings.seed)
         self._labels = int(self.problem.arrays.label_counts.max(initial=1))
         if self.settings.start is None:
             self.incumbent.offer(cheapest_labels(self.problem.arrays, by_cost=False))
 
     def _step(self) -> None:
         incumbent = self.incumbent
-        for labeling, energy in self._next_move() if self._one_move else self._moves():
+        moves = self._next_move() if self._one_move else self._moves()
+        for labeling, energy in moves:
             self._failures = 0 if energy < incumbent.energy else self._failures + 1
             incumbent.offer(labeling, energy)
             if self._failures >= self._move_count():
@@ -126,10 +138,12 @@ class _MoveSolver(AnytimeSolver):
             # A cut does not see that the last use of a label may cost more than all others.
             before = incumbent.energy
             advance(FormulaSearch(self.problem, incumbent, self._rng).change_labels_in_use(), np.inf)
-            self._failures = 0 if incumbent.energy < before else self._failures
+            if incumbent.energy < before:
+                self._failures = 0
         self.converged = self._failures >= self._move_count()
 
     def _next_move(self) -> list[tuple[Array, float]]:
+        """Make the next move of the present round, or of a new one. The list is empty if there is none."""
         if (move := next(self._round, None)) is None:
             self._round = self._moves()
             move = next(self._round, None)
@@ -147,7 +161,7 @@ class Expansion(_MoveSolver):
     def _set_up(self) -> None:
         super()._set_up()
         is_free = self._order is None and not self._one_move and not self.problem.arrays.custom
-        is_worth_threads = is_free and self._fuser.least_time >= _THREADED_MOVE
+        is_worth_threads = is_free and self._fuser.least_ns >= _THREADED_MOVE_NS
         threads = min(self.settings.threads, self._labels // _LABELS_PER_THREAD) if is_worth_threads else 1
         self._fusers = [self._fuser, *(Fuser(self.problem.for_another_thread()) for _ in range(threads - 1))]
 
@@ -162,18 +176,18 @@ class Expansion(_MoveSolver):
         return 1 if len(self._fusers) > 1 else len(self._order or range(self._labels))
 
     def _expand_side_by_side(self) -> tuple[Array, float]:
-        """Each thread expands its share of the labels in a copy of the labeling, and the copies are fused."""
+        """Let each thread expand its part of the labels in a copy of the labeling, and fuse the copies."""
         threads = len(self._fusers)
         found = [(self.incumbent.labeling, self.incumbent.energy)] * threads
 
-        def expand_share(thread: int) -> None:
+        def expand_part(thread: int) -> None:
             for label in range(thread * self._labels // threads, (thread + 1) * self._labels // threads):
                 found[thread] = self._fusers[thread].expand(*found[thread], label)
 
         try:
             with Helpers(threads - 1) as helpers:
-                jobs = [helpers.submit(expand_share, k) for k in range(1, threads)]
-                expand_share(0)
+                jobs = [helpers.submit(expand_part, k) for k in range(1, threads)]
+                expand_part(0)
             for job in jobs:
                 job.result()
             return functools.reduce(lambda best, other: self._fuser.fuse(best[0], other[0]), found)
@@ -229,7 +243,7 @@ def _checked_order(given: Any, labels: int) -> list[int]:
 
 
 def _checked_proposals(given: Any, model: FactorGraph) -> list[Array]:
-    """One labeling or result, or several."""
+    """Check the option `proposals`, which is one labeling or result, or several."""
     given = getattr(given, "labeling", given)
     if isinstance(given, str) or not np.iterable(given):
         raise OptionError(f"proposals must be a labeling or a result, a list of those, or 'up-down', not {given!r}")

@@ -17,7 +17,7 @@ Kernel = Callable[[TaskQueue, bool, Array, Workspace], None]
 
 class Engine(Protocol):
     def run(self) -> float:
-        """One iteration. Returns the sum of the nodes' minima."""
+        """Do one iteration, and return the sum of the nodes' minima."""
 
     def fetch(self) -> None:
         """Bring the packed arrays up to date."""
@@ -26,6 +26,8 @@ class Engine(Protocol):
 
 
 class ThreadEngine:
+    """Runs a kernel's tasks on a team of threads."""
+
     def __init__(self, packing: Packing, iterate: Kernel, waits: list[list[int]], threads: int) -> None:
         """`iterate(queue, leads, minima, workspace)` leaves each node's part of the bound in `minima`."""
         self._minima = minima = np.zeros(len(packing.variables))

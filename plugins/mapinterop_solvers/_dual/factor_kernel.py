@@ -39,9 +39,9 @@ class FactorWork(NamedTuple):
     queue: TaskQueue
     leads: bool
     tasks: Annotated[Array, TASK]
-    agenda: Int32s  # the edges that the tasks' ranges stand for, and EDGES_AHEAD more
+    active_set: Int32s  # the edges that the tasks' ranges stand for, and EDGES_AHEAD more
     p: Packed
-    is_awake: Bytes  # by node: it has an edge on the agenda
+    is_active: Bytes  # by node: it has an active edge
     bases: Float64s  # the unaries, plus the messages of the edges that are left out
     totals: Float64s  # they start and end as the bases
     minima: Float64s  # gets each node's part of the bound
@@ -52,19 +52,20 @@ class FactorWork(NamedTuple):
 @inline
 def update_factors(work: FactorWork, rule: Any, is_soft: bool) -> None:
     """Apply `rule(factor)` to each. With `is_soft`, minima through tables are soft at the work's temperature."""
-    queue, leads, tasks, agenda, p, is_awake, bases, totals, minima, _, workspace = work
+    queue, leads, tasks, active_set, p, is_active, bases, totals, minima, _, workspace = work
     begin(queue, leads)
     while True:
         index = claim(queue, leads)
         if index < 0:
             return
-        task, temperature = tasks[index], work.temperature[0] if is_soft else 0.0
+        task = tasks[index]
+        temperature = work.temperature[0] if is_soft else 0.0
         for place in range(task.edges, task.edges_end):
-            _update_edge(p, agenda, place, rule, temperature, totals, workspace)
+            _update_edge(p, active_set, place, rule, temperature, totals, workspace)
         for clique in range(task.cliques, task.cliques_end):
             _update_clique(p, clique, rule, temperature, totals, workspace)
         for node in range(task.nodes, task.nodes_end):
-            if is_awake[node]:
+            if is_active[node]:
                 minima[node] = _settle(p, p.nodes[node], bases, totals)
         complete(queue, index)
         spend(workspace, _WORK_PER_FACTOR * (task.edges_end - task.edges + task.cliques_end - task.cliques))
@@ -72,51 +73,61 @@ def update_factors(work: FactorWork, rule: Any, is_soft: bool) -> None:
 
 @inline
 def _update_edge(
-    p: Packed, agenda: Array, place: int, rule: Any, temperature: float, totals: Array, workspace: Workspace
+    packed: Packed, active_set: Array, place: int, rule: Any, temperature: float, totals: Array, workspace: Workspace
 ) -> None:
-    record = p.edges[agenda[place]]
-    edge, to_u = edge_of(p, record), vector_span(p.messages, record.message, p.lanes)
-    u_at, v_at, to_v, table = p.nodes[record.u].at, p.nodes[record.v].at, to_u + padded(edge.columns, to_u), edge.table
-    u_belief, u_total = span(p.beliefs, u_at, p.lanes), span(totals, u_at, p.lanes)
-    v_belief, v_total = span(p.beliefs, v_at, p.lanes), span(totals, v_at, p.lanes)
+    """Apply the rule to the edge at this place of the active set, through the view that suits its table."""
+    record = packed.edges[active_set[place]]
+    edge = edge_of(packed, record)
+    to_u = vector_span(packed.messages, record.message, packed.lanes)
+    u_at = packed.nodes[record.u].at
+    v_at = packed.nodes[record.v].at
+    to_v = to_u + padded(edge.columns, to_u)
+    table = edge.table
+    u_belief = span(packed.beliefs, u_at, packed.lanes)
+    u_total = span(totals, u_at, packed.lanes)
+    v_belief = span(packed.beliefs, v_at, packed.lanes)
+    v_total = span(totals, v_at, packed.lanes)
     if maximum(edge.rows, edge.columns) > width(table) or edge.form != TABLE or temperature > 0:
         u = End(u_belief, to_u, u_total, u_belief, buffer_of(workspace, 0, table), edge.columns)
         v = End(v_belief, to_v, v_total, v_belief, buffer_of(workspace, 1, table), edge.rows)
         lead = 1 if edge.rows * edge.columns >= _SLOW_TABLE else EDGES_AHEAD // 2
-        ahead = span(p.tables, p.edges[agenda[place + lead]].table, p.lanes)
-        _update(edge_view(edge, ahead, v, u, p.slack, temperature, workspace), rule)
+        ahead = span(packed.tables, packed.edges[active_set[place + lead]].table, packed.lanes)
+        _update(edge_view(edge, ahead, v, u, packed.slack, temperature, workspace), rule)
         return
     if width(table) == 4:  # such small tables are always copies, which lie in the order of the visits
         ahead = table + _ENTRIES_AHEAD
     else:
-        ahead = span(p.tables, p.edges[agenda[place + EDGES_AHEAD]].table, p.lanes)
+        ahead = span(packed.tables, packed.edges[active_set[place + EDGES_AHEAD]].table, packed.lanes)
     u = End(u_belief, to_u, u_total, local_vector(table), local_vector(table), width(table))
     v = End(v_belief, to_v, v_total, local_vector(table), local_vector(table), width(table))
     if edge.rows <= 2:
-        _update_tile(edge, ahead, 2, v, u, rule, p.slack, workspace)
+        _update_tile(edge, ahead, 2, v, u, rule, packed.slack, workspace)
     elif edge.rows <= 4 or width(table) == 4:
-        _update_tile(edge, ahead, 4, v, u, rule, p.slack, workspace)
+        _update_tile(edge, ahead, 4, v, u, rule, packed.slack, workspace)
     elif edge.rows <= 7:
-        _update_tile(edge, ahead, 7, v, u, rule, p.slack, workspace)
+        _update_tile(edge, ahead, 7, v, u, rule, packed.slack, workspace)
     elif edge.rows <= 10:
-        _update_tile(edge, ahead, 10, v, u, rule, p.slack, workspace)
+        _update_tile(edge, ahead, 10, v, u, rule, packed.slack, workspace)
     elif edge.rows <= 13:
-        _update_tile(edge, ahead, 13, v, u, rule, p.slack, workspace)
+        _update_tile(edge, ahead, 13, v, u, rule, packed.slack, workspace)
     else:
-        _update_tile(edge, ahead, 16, v, u, rule, p.slack, workspace)
+        _update_tile(edge, ahead, 16, v, u, rule, packed.slack, workspace)
 
 
 @inline
 def _update_tile(
     edge: Edge, ahead: Span, height: int, v: End, u: End, rule: Any, slack: float, workspace: Workspace
 ) -> None:
+    """Apply the rule to a table that fits a tile of this height, which is a constant."""
     tile = Edge(edge.has_distances, TABLE, edge.table, height, edge.columns, edge.columns)
     _update(tile_view(tile, ahead, v, u, slack, workspace), rule)
 
 
 @only_with("cliques")
-def _update_clique(p: Packed, index: int, rule: Any, temperature: float, totals: Array, workspace: Workspace) -> None:
-    _update(clique_view(p, index, totals, temperature, workspace), rule)
+def _update_clique(
+    packed: Packed, index: int, rule: Any, temperature: float, totals: Array, workspace: Workspace
+) -> None:
+    _update(clique_view(packed, index, totals, temperature, workspace), rule)
 
 
 @inline
@@ -126,11 +137,16 @@ def _update(factor: Any, rule: Any) -> None:
 
 
 @inline
-def _settle(p: Packed, node: Any, bases: Array, totals: Array) -> float:
-    """Make the node's total its belief, and return its minimum."""
-    total, base = span(totals, node.at, p.lanes), span(bases, node.at, p.lanes)
-    belief, least, j = span(p.beliefs, node.at, p.lanes), splat(total, inf), 0
+def _settle(packed: Packed, node: Any, bases: Array, totals: Array) -> float:
+    """Make the node's total its belief, and return its minimum, which is the node's part of the bound."""
+    total = span(totals, node.at, packed.lanes)
+    base = span(bases, node.at, packed.lanes)
+    belief = span(packed.beliefs, node.at, packed.lanes)
+    least = splat(total, inf)
+    j = 0
     while j < node.labels:
-        least, belief[j] = minimum(least, total[j]), convert(total[j], belief)
-        total[j], j = base[j], j + width(total)
+        least = minimum(least, total[j])
+        belief[j] = convert(total[j], belief)
+        total[j] = base[j]
+        j += width(total)
     return lowest(least)  # type: ignore[no-any-return]

@@ -56,15 +56,15 @@ def iterate(
     visits: Annotated[Array, VISIT],
     sends: Annotated[Array, SEND],
     excerpts: Excerpts,
-    p: Packed,
+    packed: Packed,
     minima: Float64s,
     workspace: Workspace,
 ) -> None:
-    """Task i does the visits from `tasks[i]` to `tasks[i + 1]`, as far as they lie in the range `active`.
+    """Do this thread's part of an iteration, and leave each node's part of the bound in `minima`.
 
-    `minima` gets each node's part of the bound.
+    Task i does the visits from `tasks[i]` to `tasks[i + 1]`, as far as they lie in the range `active`.
     """
-    shares = p.shares
+    shares = packed.shares
     begin(queue, leads)
     while True:
         task = claim(queue, leads)
@@ -74,34 +74,41 @@ def iterate(
             if index & 1023 == 1023:
                 spend(workspace, _WORK_PER_SEND * (visits[index].end - visits[index - 1023].first))
             visit = visits[index]
-            node, k = p.nodes[visit.node], int(visit.first)
-            end, labels, share = int(visit.end), int(node.labels), span(shares, node.at, p.lanes)
-            x, alive, degree = buffer_of(workspace, 0, share), share[0], p.nodes[visit.node + 1].links - node.links
+            node = packed.nodes[visit.node]
+            k = int(visit.first)
+            end = int(visit.end)
+            labels = int(node.labels)
+            share = span(shares, node.at, packed.lanes)
+            x = buffer_of(workspace, 0, share)
+            alive = share[0]
+            degree = packed.nodes[visit.node + 1].links - node.links
             if width(x) > 4 and labels > width(x):  # wide tables drive these out of the cache
-                prefetch_lines(span(p.unaries, node.at, p.lanes), 4)
-                prefetch_lines(vector_span(p.messages, visit.messages, p.lanes), 6)
+                prefetch_lines(span(packed.unaries, node.at, packed.lanes), 4)
+                prefetch_lines(vector_span(packed.messages, visit.messages, packed.lanes), 6)
             while k < end:
                 # The usual case gets a loop of its own, short enough for everything to stay in registers.
                 while k < end and sends[k].form == TILE_FORM:
-                    collect_from_tile(p, labels, alive, sends[k], sends[k + SENDS_AHEAD], shares, x)
+                    collect_from_tile(packed, labels, alive, sends[k], sends[k + SENDS_AHEAD], shares, x)
                     k += 1
                 if k == end:
                     break
-                if collect_from_excerpt(excerpts, p, labels, share, sends, k, workspace):
+                if collect_from_excerpt(excerpts, packed, labels, share, sends, k, workspace):
                     k += 1
                     continue
                 if sends[k].form == TWO_VECTORS_FORM:
-                    collect_from_two_vectors(p, labels, share, sends[k], sends[k + 2], shares, x)
+                    collect_from_two_vectors(packed, labels, share, sends[k], sends[k + 2], shares, x)
                 elif sends[k].form == POTTS_FORM:
-                    collect_from_potts(p, labels, share, sends[k], sends[k + SENDS_AHEAD], shares)
+                    collect_from_potts(packed, labels, share, sends[k], sends[k + SENDS_AHEAD], shares)
                 elif sends[k].form == CLIQUE_FORM:
-                    collect_from_clique(p, node, sends[k], shares, workspace)
+                    collect_from_clique(packed, node, sends[k], shares, workspace)
                 else:
-                    collect_from_edge(p, node, sends, k, shares, workspace)
+                    collect_from_edge(packed, node, sends, k, shares, workspace)
                 k += 1
             if visit.then == SHARE:
-                share_out(p, node, degree, visit, share, span(p.beliefs, node.at, p.lanes), 0.0)
+                share_out(packed, node, degree, visit, share, span(packed.beliefs, node.at, packed.lanes), 0.0)
             elif visit.then == SHARE_AND_BOUND:
-                total = span(workspace.reals, 0, p.lanes)
-                minima[visit.node] = share_out(p, node, degree, visit, share, total, 1.01 * (p.slack + roundoff(share)))
+                total = span(workspace.reals, 0, packed.lanes)
+                minima[visit.node] = share_out(
+                    packed, node, degree, visit, share, total, 1.01 * (packed.slack + roundoff(share))
+                )
         complete(queue, task)

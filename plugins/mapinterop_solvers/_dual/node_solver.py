@@ -31,6 +31,8 @@ from mapinterop_solvers._schedules.sends import follow_tables
 
 
 class NodeSolver(DualAscent):
+    """Block-coordinate ascent whose blocks are nodes. A subclass gives `_sweeps`."""
+
     _schedule_on_gpu: ClassVar[str] = "input"
     _excerpt_plan: ExcerptPlan | None = None  # a GPU has none
 
@@ -40,9 +42,10 @@ class NodeSolver(DualAscent):
 
     @abstractmethod
     def _sweeps(self, links: LinkRanges) -> list[Sweep]:
-        """The passes of one iteration."""
+        """Plan the passes of one iteration."""
 
     def _levels_of(self, lowered: LoweredModel) -> Array:
+        """Give each variable its level. Those of one level may be visited at the same time."""
         return input_levels(lowered) if self._schedule == "input" else colours(lowered)
 
     def _lay_out(self) -> Layout:
@@ -51,20 +54,23 @@ class NodeSolver(DualAscent):
         self._packing = packing = Packing(lowered, arrangement, self.settings, self.problem)
         threads = 1 if self.settings.device == "cuda" else self.settings.threads
         self._plan = plan = node_schedule(lowered, arrangement, self._levels, packing.packed, self._sweeps, threads)
-        self._active, self._threads = np.array([0, len(plan.visits)]), plan.threads
+        self._active = np.array([0, len(plan.visits)])
+        self._threads = plan.threads
         passes = int((plan.visits["end"] - plan.visits["first"]).sum())
         course = f"{type(self).__name__} {self._schedule}"
-        return Layout(packing, plan.time, passes, np.arange(self.problem.num_variables), course)
+        return Layout(packing, plan.iteration_ns, passes, np.arange(self.problem.num_variables), course)
 
     def _new_engine(self) -> Engine:
-        p, plan, active = self._packing.packed, self._plan, self._active
+        packed = self._packing.packed
+        plan = self._plan
+        active = self._active
         if self.settings.device == "cuda":
             from mapinterop_solvers._cuda.engines import NodeEngine
 
-            return NodeEngine(p, plan, self._levels, active)
+            return NodeEngine(packed, plan, self._levels, active)
 
         self._excerpt_plan = excerpt_plan = ExcerptPlan(self._packing, plan.visits, plan.sends)
-        work = (plan.tasks, active, plan.visits, excerpt_plan.sends, excerpt_plan.excerpts, p)
+        work = (plan.tasks, active, plan.visits, excerpt_plan.sends, excerpt_plan.excerpts, packed)
 
         def iteration(queue: TaskQueue, leads: bool, minima: Array, workspace: Workspace) -> None:
             iterate(queue, leads, *work, minima, workspace)

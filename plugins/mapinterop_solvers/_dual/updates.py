@@ -1,12 +1,12 @@
 """The steps that a rule for one factor is made of.
 
-Let g be the factor's table plus each end's `rest`, which is its belief without this factor's message. A step takes a
+Let g be the factor's table plus each end's `incoming`, its belief without this factor's message. A step takes a
 formula for a vector of a message:
 
-    formula(rest, minima, least, order) -> message, rounded
+    formula(incoming, minima, least, order) -> message, rounded
 
-`rest + minima` is g's min-marginal, `least` is g's minimum, and `order` counts the ends. `rounded` is the size of the
-terms that the formula rounds, beyond the message itself. A rule must leave table - messages >= 0.
+`incoming + minima` is g's min-marginal, `least` is g's minimum, and `order` counts the ends. `rounded` is the size of
+the terms that the formula rounds, beyond the message itself. A rule must leave table - messages >= 0.
 
 Beliefs in float32 drift, so each new message is also added to a float64 total, less the rounding error that it can
 hold. The bound is the sum of those totals' minima, and is true at every iteration.
@@ -46,17 +46,18 @@ def send_in_turn(factor: Any) -> None:
 
 @inline
 def take_messages_out(factor: Any) -> None:
-    """This comes before every rule."""
-    factor.for_ends(factor, 0, _find_rest, None)
+    """Work out each end's variable-to-factor message. This comes before every rule."""
+    factor.for_ends(factor, 0, _find_incoming, None)
 
 
 @inline
-def _find_rest(factor: Any, k: int, _: None) -> None:
-    end, j = factor.end(factor, k), 0
+def _find_incoming(factor: Any, k: int, _: None) -> None:
+    end = factor.end(factor, k)
+    j = 0
     while j < end.labels:
-        end.rest[j] = convert(end.belief[j] - end.message[j], end.rest)
+        end.incoming[j] = convert(end.belief[j] - end.message[j], end.incoming)
         prefetch(end.message, j + _MESSAGES_AHEAD)
-        j += width(end.rest)
+        j += width(end.incoming)
 
 
 @inline
@@ -66,54 +67,66 @@ def _find_minima(factor: Any, k: int, _: None) -> None:
 
 @inline
 def _least_sum(end: End) -> float:
-    """The compiler drops this where the formula does not use it."""
-    least, j = splat(end.rest, inf), 0
+    """Find the minimum of g. The compiler drops this where the formula does not use it."""
+    least = splat(end.incoming, inf)
+    j = 0
     while j < end.labels:
-        least, j = minimum(least, where_finite(end.rest[j], end.rest[j] + end.offer[j], inf)), j + width(end.rest)
+        least = minimum(least, where_finite(end.incoming[j], end.incoming[j] + end.offer[j], inf))
+        j += width(end.incoming)
     return lowest(least)  # type: ignore[no-any-return]
 
 
 @inline
 def _apply_formula(factor: Any, k: int, formula: Any) -> None:
-    end, j = factor.end(factor, k), 0
-    least = splat(end.rest, _least_sum(end))
+    """Give the k-th end the formula's message, from the minima in its `offer`."""
+    end = factor.end(factor, k)
+    j = 0
+    least = splat(end.incoming, _least_sum(end))
     while j < end.labels:
-        rest = end.rest[j]
-        message, rounded = formula(rest, end.offer[j], least, factor.order)
-        _receive(end, j, rest, convert(message, end.message), factor.slack + roundoff(end.message))
-        end.total[j] = end.total[j] - roundoff(end.rest) * convert(where_finite(rest, rounded, 0.0), end.total)
-        j += width(end.rest)
+        incoming = end.incoming[j]
+        message, rounded = formula(incoming, end.offer[j], least, factor.order)
+        _receive(end, j, incoming, convert(message, end.message), factor.slack + roundoff(end.message))
+        end.total[j] -= roundoff(end.incoming) * convert(where_finite(incoming, rounded, 0.0), end.total)
+        j += width(end.incoming)
 
 
 @inline
 def _set_aside(factor: Any, k: int, formula: Any) -> None:
+    """Put minus the formula's message into the k-th end's `offer`, without sending it."""
     factor.send(factor, k, False)
-    end, j = factor.end(factor, k), 0
-    least = splat(end.rest, _least_sum(end))
+    end = factor.end(factor, k)
+    j = 0
+    least = splat(end.incoming, _least_sum(end))
     while j < end.labels:
-        message = formula(end.rest[j], end.offer[j], least, factor.order)[0]
-        end.offer[j], j = where_finite(end.rest[j], -message, inf), j + width(end.rest)
+        message = formula(end.incoming[j], end.offer[j], least, factor.order)[0]
+        end.offer[j] = where_finite(end.incoming[j], -message, inf)
+        j += width(end.incoming)
 
 
 @inline
 def _send_what_is_left(factor: Any, k: int, is_relayed: bool) -> None:
+    """Give the k-th end the whole min-marginal of the table less the other ends' messages."""
     if not is_relayed:
         factor.send(factor, k, True)
     # The last end takes what all earlier messages leave exactly, so only its own rounding can make the bound untrue.
-    end, is_last, j = factor.end(factor, k), k == factor.order - 1, 0
+    end = factor.end(factor, k)
+    is_last = k == factor.order - 1
+    j = 0
     while j < end.labels:
-        rest, message = end.rest[j], convert(end.offer[j], end.message)
-        _receive(end, j, rest, message, factor.slack + roundoff(end.message) if is_last else factor.slack)
+        incoming = end.incoming[j]
+        message = convert(end.offer[j], end.message)
+        _receive(end, j, incoming, message, factor.slack + roundoff(end.message) if is_last else factor.slack)
         if not is_last:
-            end.offer[j] = where_finite(rest, -convert(message, end.offer), inf)
-        j += width(end.rest)
+            end.offer[j] = where_finite(incoming, -convert(message, end.offer), inf)
+        j += width(end.incoming)
 
 
 @inline
-def _receive(end: End, j: int, rest: Vector, message: Vector, error: float) -> None:
+def _receive(end: End, j: int, incoming: Vector, message: Vector, error: float) -> None:
     """Store a vector of a new message, whose relative error is at most `error`."""
-    rest = convert(rest, end.belief)
-    message = where_finite(rest, message, 0.0)
-    end.message[j], end.belief[j] = message, rest + message
+    incoming = convert(incoming, end.belief)
+    message = where_finite(incoming, message, 0.0)
+    end.message[j] = message
+    end.belief[j] = incoming + message
     exact = convert(message, end.total)
-    end.total[j] = end.total[j] + (exact - error * abs(exact))
+    end.total[j] += exact - error * abs(exact)

@@ -16,7 +16,8 @@ from mapinterop.plugin import Array, offsets_of
 from mapinterop_solvers._models.packed import LINK, NODE, Reals
 from mapinterop_solvers._models.packing import Packing
 
-_LARGEST_SHARE = 2.0**12  # a message of more than so many times the largest cost would take the digits of the rest
+# With a message of more than so many times the largest cost, the costs would lose precision.
+_LARGEST_MESSAGE_FACTOR = 2.0**12
 
 _EarlierReals: TypeAlias = Annotated[Array, OneOf("earlier precision", np.float32, np.float64)]
 
@@ -39,23 +40,26 @@ class Messages(NamedTuple):
 
 
 def messages_of(packing: Packing, shared_with_all: bool = False) -> Messages:
-    p = packing.packed
-    slot_factors = packing.clique_factors[p.slots["clique"][:-1]] if p.slots is not None else np.empty(0, np.int64)
+    """Take the arrays that hold a packing's messages, without a copy."""
+    packed = packing.packed
+    slot_factors = (
+        packing.clique_factors[packed.slots["clique"][:-1]] if packed.slots is not None else np.empty(0, np.int64)
+    )
     return Messages(
-        len(p.lanes),
-        p.nodes,
-        p.links,
-        p.messages,
+        len(packed.lanes),
+        packed.nodes,
+        packed.links,
+        packed.messages,
         packing.variables,
         packing.edge_factors,
         slot_factors,
-        p.shares if len(p.shares) else None,
+        packed.shares if len(packed.shares) else None,
         shared_with_all,
     )
 
 
 def in_units(state: object, unit: float) -> Messages | None:
-    """Another solver's state, for one that counts in multiples of `unit` as if that were 1."""
+    """Convert another solver's state, for one that counts in multiples of `unit` as if that were 1."""
     return state._replace(unit=state.unit / unit) if isinstance(state, Messages) else None
 
 
@@ -64,24 +68,24 @@ def take_over(earlier: Messages, packing: Packing, unit: float) -> bool:
 
     Says whether it did. It does not if they are out of all proportion to the costs as they are now.
     """
-    p = packing.packed
+    packed = packing.packed
     wanted = _Wanted(
         variables=packing.variables.astype(np.int64, copy=False),
-        labels=p.nodes["labels"].astype(np.int64),
-        belief_at=p.nodes["at"].copy(),
-        entries_at=p.nodes["links"].astype(np.int64),
+        labels=packed.nodes["labels"].astype(np.int64),
+        belief_at=packed.nodes["at"].copy(),
+        entries_at=packed.nodes["links"].astype(np.int64),
         factors=factors_by_link(messages_of(packing)),
-        message_at=p.links["message"] * np.int64(len(p.lanes)),
+        message_at=packed.links["message"] * np.int64(len(packed.lanes)),
     )
-    largest = _carry(earlier, wanted, earlier.unit / unit, p.messages, p.beliefs)
-    if largest <= _LARGEST_SHARE * packing.largest_cost * int(np.diff(p.nodes["links"]).max(initial=0)):
+    largest = _carry(earlier, wanted, earlier.unit / unit, packed.messages, packed.beliefs)
+    if largest <= _LARGEST_MESSAGE_FACTOR * packing.largest_cost * int(np.diff(packed.nodes["links"]).max(initial=0)):
         return largest > 0
     packing.clear_messages()
     return False
 
 
 def messages_to(earlier: Messages, model: TabularModel, factors: Array) -> Array:
-    """A message for each slot, one after the other; zeros if there is none. `factors` has the earlier numbers."""
+    """List a message for each slot of a tabular model, with zeros for none. `factors` has the earlier numbers."""
     message_at = offsets_of(model.labels[model.variables])
     wanted = _Wanted(
         variables=np.arange(len(model.labels)),
@@ -119,13 +123,16 @@ class _Earlier(NamedTuple):
 
 
 def factors_by_link(state: Messages) -> Array:
-    ends, factors = state.links["end"], np.concatenate([state.edge_factors, state.slot_factors]).astype(np.int32)
+    """Give the model's factor for each link."""
+    ends = state.links["end"]
+    factors = np.concatenate([state.edge_factors, state.slot_factors]).astype(np.int32)
     return np.asarray(factors[np.where(ends >= 0, ends >> 1, len(state.edge_factors) + ~ends)])
 
 
 def _carry(state: Messages, wanted: _Wanted, scale: float, messages: Array, beliefs: Array) -> float:
-    """Returns the largest magnitude of a message."""
-    factors, shares = factors_by_link(state), state.messages[:0] if state.shares is None else state.shares
+    """Copy the earlier messages to their new places, add them to the beliefs, and return the largest magnitude."""
+    factors = factors_by_link(state)
+    shares = state.messages[:0] if state.shares is None else state.shares
     earlier = _Earlier(
         state.lanes,
         state.nodes,
@@ -142,20 +149,25 @@ def _carry(state: Messages, wanted: _Wanted, scale: float, messages: Array, beli
 
 @stored_kernel
 def _copy(earlier: _Earlier, wanted: _Wanted, link_of: Int32s, scale: float, messages: Reals, beliefs: Reals) -> float:
-    """`link_of` has, by factor, its link at the last node that had one."""
+    """Do the work of `_carry`. `link_of` has, by factor, its link at the last node that had one."""
     largest = 0.0
     for node in range(len(wanted.variables)):
-        variable, labels, belief = wanted.variables[node], wanted.labels[node], wanted.belief_at[node]
+        variable = wanted.variables[node]
+        labels = wanted.labels[node]
+        belief = wanted.belief_at[node]
         if variable >= len(earlier.node_of) or earlier.nodes[earlier.node_of[variable]].labels != labels:
             continue
         old = earlier.node_of[variable]
-        first, end, share = earlier.nodes[old].links, earlier.nodes[old + 1].links, earlier.nodes[old].at
+        first = earlier.nodes[old].links
+        end = earlier.nodes[old + 1].links
+        share = earlier.nodes[old].at
         for k in range(first, end):
             link_of[earlier.factors[k]] = k
         for entry in range(wanted.entries_at[node], wanted.entries_at[node + 1]):
             k = link_of[wanted.factors[entry]] if 0 <= wanted.factors[entry] < len(link_of) else -1
             if first <= k < end:
-                source, target = earlier.links[k].message * earlier.lanes, wanted.message_at[entry]
+                source = earlier.links[k].message * earlier.lanes
+                target = wanted.message_at[entry]
                 has_share = len(earlier.shares) > 0 and (earlier.shared_with_all or earlier.links[k].other <= old)
                 for label in range(labels):
                     given = 1.0 * earlier.shares[share + label] if has_share else 0.0

@@ -14,28 +14,32 @@ from _mapinterop_runtime.pacing import paced
 from _mapinterop_runtime.signatures import Float64s, Int64s
 from mapinterop.plugin import Array, offsets_of
 
-_HOP = 1e-4  # added to each length, so that of two equal paths the one with fewer edges wins
-_MOST_EDGES = 2**20  # in all paths of one search
-_ARC_TIME = 12.0  # nanoseconds
+# This is added to each length, so that of two equal paths the one with fewer edges wins.
+_HOP = 1e-4
+# All paths of one search have at most so many edges.
+_MOST_EDGES = 2**20
+# An estimate of time.
+_NS_PER_ARC = 12.0
 
 
 class Paths(NamedTuple):
-    """Each is a list of edges, from its target back to its source. `nodes` has each edge's end towards the target."""
+    """Paths as lists of edges, from the target back to the source. `nodes` has each edge's end towards the target."""
 
     queries: Array
     at: Array
     edges: Array
     nodes: Array
-    time: float  # of the search in nanoseconds, by estimate
+    spent_ns: float  # the estimated time of the search
 
     @property
     def owners(self) -> Array:
+        """The path of each edge."""
         return np.repeat(np.arange(len(self.queries)), np.diff(self.at))
 
     def select(self, which: Array) -> Paths:
         sizes = np.diff(self.at)[which]
         places = ragged_range(self.at[which], sizes)
-        return Paths(self.queries[which], offsets_of(sizes), self.edges[places], self.nodes[places], self.time)
+        return Paths(self.queries[which], offsets_of(sizes), self.edges[places], self.nodes[places], self.spent_ns)
 
 
 class _Search(NamedTuple):
@@ -50,9 +54,9 @@ class _Search(NamedTuple):
 
 
 def shortest_paths(count: int, ends: Array, lengths: Array, queries: Array, limits: Array, reach: int) -> Paths:
-    """For each pair of nodes in `queries`, the shortest path if it is below its limit and takes `reach` arcs to find.
+    """Find a shortest path for each pair of nodes in `queries`, if one is below its limit.
 
-    `ends` has a row for each edge, which has no direction.
+    `ends` has a row for each edge, which has no direction. A query is given up after it has scanned `reach` arcs.
     """
     ends, queries = (np.ascontiguousarray(pairs, np.int64).ravel() for pairs in (ends, queries))
     search = _Search(
@@ -65,22 +69,26 @@ def shortest_paths(count: int, ends: Array, lengths: Array, queries: Array, limi
         visits=np.full(count, -1),
         heap=np.empty(len(ends) + 1, ENTRY),
     )
-    sizes, taken = np.zeros(len(limits), np.int64), np.empty(min(_MOST_EDGES, count * len(limits)) + count, np.int64)
+    sizes = np.zeros(len(limits), np.int64)
+    taken = np.empty(min(_MOST_EDGES, count * len(limits)) + count, np.int64)
     work = _find_paths(search, queries, limits, reach, sizes, taken)
-    found, taken = np.flatnonzero(sizes), taken[: sizes.sum()]
-    return Paths(found, offsets_of(sizes[found]), taken >> 1, ends[taken ^ 1], _ARC_TIME * (work + 4 * len(ends)))
+    found = np.flatnonzero(sizes)
+    taken = taken[: sizes.sum()]
+    return Paths(found, offsets_of(sizes[found]), taken >> 1, ends[taken ^ 1], _NS_PER_ARC * (work + 4 * len(ends)))
 
 
 def odd_cycles(count: int, ends: Array, differing: Array, sources: Array, depth: float, reach: int) -> Paths:
-    """Cycles through the sources whose inequality is broken by more than `depth`, each once, and the deepest first.
+    """Find cycles through the sources whose inequality is broken by more than `depth`, the deepest first.
 
-    `differing` says how far the ends of each edge differ. Around a cycle they do so an even number of times. So with
-    an odd number of edges counted as `1 - differing`, the sum is at least 1. Those come back as `~edge`.
+    `differing` says how far the ends of each edge differ. Around a cycle they do so an even number of times. So with an
+    odd number of edges counted as `1 - differing`, the sum is at least 1 (Barahona and Mahjoub, 1986). Those edges come
+    back as `~edge`.
     """
     # Each node has two copies, and an edge that is counted the other way round leads from one layer to the other.
     lengths = np.concatenate([differing, 1 - differing])
     short = np.flatnonzero(lengths < 1 - depth)
-    edges, crosses = short % max(1, len(differing)), short >= len(differing)
+    edges = short % max(1, len(differing))
+    crosses = short >= len(differing)
     lower = 2 * ends[edges] + np.column_stack([np.zeros_like(crosses), crosses])
     paths = shortest_paths(
         2 * count,
@@ -101,25 +109,43 @@ def odd_cycles(count: int, ends: Array, differing: Array, sources: Array, depth:
 
 
 @stored_kernel
-def _find_paths(s: _Search, queries: Int64s, limits: Float64s, reach: int, sizes: Int64s, taken: Int64s) -> int:
-    """Dijkstra's method for each query, while `taken` has room. Returns the work."""
-    used, work, pace = 0, 0, 0
+def _find_paths(search: _Search, queries: Int64s, limits: Float64s, reach: int, sizes: Int64s, taken: Int64s) -> int:
+    """Run Dijkstra's algorithm for each query, while `taken` has room. Returns the work."""
+    used = 0
+    work = 0
+    pace = 0
     for query in range(len(limits)):
-        source, target, limit, scanned = queries[2 * query], queries[2 * query + 1], limits[query], 0
-        s.visits[source], s.distances[source] = query, 0.0
-        size = push(s.heap, 0, 0.0, source) if used + len(s.visits) <= len(taken) else 0
+        source = queries[2 * query]
+        target = queries[2 * query + 1]
+        limit = limits[query]
+        scanned = 0
+        search.visits[source] = query
+        search.distances[source] = 0.0
+        size = push(search.heap, 0, 0.0, source) if used + len(search.visits) <= len(taken) else 0
         while size and scanned < reach:
-            distance, node, size = pop(s.heap, size)
+            distance, node, size = pop(search.heap, size)
             if distance >= limit:
                 break
-            for k in range(s.arcs_at[node], s.arcs_at[node + 1] if distance == s.distances[node] else 0):
-                other, farther, scanned = s.ends[s.arcs[k] ^ 1], distance + s.lengths[s.arcs[k] >> 1], scanned + 1
-                if farther < limit and farther < (s.distances[other] if s.visits[other] == query else inf):
-                    s.visits[other], s.distances[other], s.arrivals[other] = query, farther, s.arcs[k]
-                    size, limit = push(s.heap, size, farther, other), farther if other == target else limit
-        node = target if s.visits[target] == query else source
+            if distance != search.distances[node]:
+                continue  # A shorter way to this node has been scanned already.
+            for k in range(search.arcs_at[node], search.arcs_at[node + 1]):
+                scanned += 1
+                other = search.ends[search.arcs[k] ^ 1]
+                farther = distance + search.lengths[search.arcs[k] >> 1]
+                known = search.distances[other] if search.visits[other] == query else inf
+                if farther < limit and farther < known:
+                    search.visits[other] = query
+                    search.distances[other] = farther
+                    search.arrivals[other] = search.arcs[k]
+                    size = push(search.heap, size, farther, other)
+                    if other == target:
+                        limit = farther
+        node = target if search.visits[target] == query else source
         while node != source:
-            taken[used], sizes[query] = s.arrivals[node], sizes[query] + 1
-            node, used = s.ends[s.arrivals[node]], used + 1
-        work, pace = work + 2 * scanned, paced(pace + 24 * scanned)
+            taken[used] = search.arrivals[node]
+            sizes[query] += 1
+            node = search.ends[search.arrivals[node]]
+            used += 1
+        work += 2 * scanned
+        pace = paced(pace + 24 * scanned)
     return work

@@ -17,30 +17,35 @@ from mapinterop.plugin import Array
 from mapinterop_solvers._models.budget import TableBudget
 from mapinterop_solvers._models.tabular import tabulated
 
-NEIGHBOURHOOD = 500  # variables
+# So many variables are re-solved at once.
+NEIGHBOURHOOD = 500
 _MOST_LABELS = 128  # with more, re-solving even a tree takes longer than many iterations
 _DENSE_BITS = 48  # a variable whose neighbours have this many bits of labels together is fixed by nearly any re-solving
 
 
 def neighbourhoods_for(model: TabularModel, tables: TableBudget, rng: np.random.Generator) -> Neighbourhoods | None:
-    """None for a dense model, or one with many labels. Elimination expands any formulas for its own use."""
+    """Prepare exact re-solving, with formulas as tables. Returns None for a dense model, or many labels."""
     widths = np.log2(model.labels)[model.variables]
     bits = np.bincount(model.variables, np.bincount(model.owners, widths)[model.owners] - widths, len(model.labels))
     gains = len(bits) and bits.mean() < _DENSE_BITS and median(model.labels) <= _MOST_LABELS
     expanded = tabulated(model, tables) if gains else None
-    return expanded and Neighbourhoods(expanded, rng)
+    return None if expanded is None else Neighbourhoods(expanded, rng)
 
 
 def around(model: TabularModel, centre: int, size: int, rng: np.random.Generator) -> Array:
-    """The variables nearest to one, by a breadth-first search that takes them in a partly random order."""
+    """List the variables nearest to one, by a breadth-first search that takes them in a partly random order."""
     found = np.empty(min(size, len(model.labels)), np.int64)
     return found[: _grow(model, centre, rng.random(len(found)), np.zeros(len(model.labels), bool), found)]
 
 
 class Neighbourhoods:
+    """Large-neighbourhood search on a model of tables, with bucket elimination for each neighbourhood."""
+
     def __init__(self, model: TabularModel, rng: np.random.Generator) -> None:
-        self.model, self._rng = model, rng
-        self._planner, self._buckets = Planner(model), Buckets(model)
+        self.model = model
+        self._rng = rng
+        self._planner = Planner(model)
+        self._buckets = Buckets(model)
         self._degrees = np.diff(model.slots_at)
         self._least_table = int(median(model.labels)) ** 2
 
@@ -68,7 +73,11 @@ class Neighbourhoods:
 
 @stored_kernel
 def _grow(model: TabularModel, centre: int, noise: Float64s, seen: Bools, found: Int64s) -> int:
-    found[0], seen[centre], count, done = centre, True, 1, 0
+    """Do the search of `around`, and return how many variables it has found."""
+    found[0] = centre
+    seen[centre] = True
+    count = 1
+    done = 0
     while done < count < len(found):
         pick = done + int(noise[done] * (count - done))
         found[done], found[pick] = found[pick], found[done]
@@ -76,6 +85,8 @@ def _grow(model: TabularModel, centre: int, noise: Float64s, seen: Bools, found:
             factor = model.owners[model.slots[k]]
             for slot in range(model.scope_at[factor], model.scope_at[factor + 1]):
                 if count < len(found) and not seen[model.variables[slot]]:
-                    found[count], seen[model.variables[slot]], count = model.variables[slot], True, count + 1
+                    found[count] = model.variables[slot]
+                    seen[model.variables[slot]] = True
+                    count += 1
         done += 1
     return count

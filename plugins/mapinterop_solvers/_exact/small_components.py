@@ -15,7 +15,7 @@ from _mapinterop_runtime.kernels import stored_kernel
 from _mapinterop_runtime.pacing import paced
 from _mapinterop_runtime.signatures import Float64s, Int64s
 from mapinterop.plugin import Array, FactorArrays, offsets_of
-from mapinterop_solvers._exact.proof import ENTRY_TIME
+from mapinterop_solvers._exact.proof import NS_PER_ENTRY
 from mapinterop_solvers._models.budget import TableBudget
 from mapinterop_solvers._models.components import ProblemComponents
 from mapinterop_solvers._models.energy import Factors, cell_of, cost_at, factors_of
@@ -115,7 +115,7 @@ def eliminate_components(arrays: FactorArrays, rng: np.random.Generator) -> tupl
         buckets.begin(part, labeling)
         buckets.advance()
         buckets.decode(labeling)
-        spent_ns += ENTRY_TIME * buckets.work
+        spent_ns += NS_PER_ENTRY * buckets.work
     return labeling, is_optimal, spent_ns
 
 

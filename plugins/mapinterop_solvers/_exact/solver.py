@@ -23,7 +23,7 @@ from mapinterop_solvers._primal.anytime import AnytimeSolver
 
 DEFAULT_MEMORY = 2**30  # bytes
 _ORDERS_TRIED = 8
-_WORK_PER_STEP = 3e7
+_WORK_PER_STEP = 3e7  # table entries
 
 
 class Exact(AnytimeSolver):
@@ -42,7 +42,8 @@ class Exact(AnytimeSolver):
         lowered = lower(self.problem.arrays, budget, warns=False)
         if lowered.left_out:
             self._refuse()
-        model, self._labeling = tabular_of(lowered), self.incumbent.labeling.copy()
+        model = tabular_of(lowered)
+        self._labeling = self.incumbent.labeling.copy()
         self._restriction = None
         if can_restrict(model):
             alive = living_labels(model, self._labeling, dominance=False)
@@ -51,14 +52,18 @@ class Exact(AnytimeSolver):
                 return
             if not alive.all() or model.labels.min(initial=2) == 1:
                 self._restriction = Restriction(model, alive)
-                model, self._labeling = self._restriction.model, self._restriction.project(self._labeling)
+                model = self._restriction.model
+                self._labeling = self._restriction.project(self._labeling)
         order = self._best_order(model)
         self._model = tabulated(model, budget) or self._refuse()
         self._buckets = Buckets(self._model)
         self._buckets.begin(order, self._labeling)
 
     def _best_order(self, model: TabularModel) -> Order:
-        planner, everything, best = Planner(model), np.arange(len(model.labels)), None
+        """Find the cheapest of some min-fill orders that fits the memory, or refuse the model."""
+        planner = Planner(model)
+        everything = np.arange(len(model.labels))
+        best = None
         rng = np.random.default_rng(self.settings.seed)
         for _ in range(_ORDERS_TRIED):
             order = planner.order(everything, self._entries * int(model.labels.max(initial=1)), STOP, rng)
@@ -68,7 +73,9 @@ class Exact(AnytimeSolver):
                     break
             elif len(order.variables) == 0:
                 break
-        return best or self._refuse()
+        if best is None:
+            self._refuse()
+        return best
 
     def _refuse(self) -> NoReturn:
         checkpoint()
@@ -84,4 +91,5 @@ class Exact(AnytimeSolver):
                 self._labeling if self._restriction is None else self._restriction.lift(self._labeling)
             )
             self.incumbent.prove(float(factor_costs(self._model, self._labeling).sum()))
-            self.oracle_calls, self.converged = self.model.num_factors, True
+            self.oracle_calls = self.model.num_factors
+            self.converged = True

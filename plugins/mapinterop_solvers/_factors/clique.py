@@ -17,71 +17,88 @@ from mapinterop_solvers._models.packed import OUTPUTS, Packed, Workspace, slot_b
 from mapinterop_solvers._runtime.vectors import Span, get, put, span
 
 _LOG_OF_2 = math.log(2)
+# An entry that is so many temperatures above the minimum has a weight below a millionth, and is left out.
+_NEGLIGIBLE_EXCESS = 20.0
 
 
 @inline
-def clique_minima(p: Packed, clique: Any, target: int, bank: int, workspace: Workspace) -> Span:
-    """For each label in the target slot, the least cost plus the other slots' vectors. Other lanes hold anything.
+def clique_minima(packed: Packed, clique: Any, target: int, bank: int, workspace: Workspace) -> Span:
+    """Compute the message to the target slot: for each label, the least cost plus the other slots' vectors.
 
-    The answer is the target's buffer in the bank OUTPUTS.
+    The answer is the target's buffer in the bank OUTPUTS. Its other lanes hold anything. The table is read as a block
+    of labelings before the target, by its labels, by labelings after it.
     """
-    out, labels = slot_buffer(p, clique, target, OUTPUTS, workspace), slot_labels(p, target)
+    out = slot_buffer(packed, clique, target, OUTPUTS, workspace)
+    labels = slot_labels(packed, target)
     if clique.potts:
-        potts_minima(p, clique, target, bank, out, workspace)
+        potts_minima(packed, clique, target, bank, out, workspace)
         return out
-    table, before = span(p.clique_tables, clique.table, p.lanes), _outer_sums(p, clique, workspace)
-    befores = _outer_sum(p, clique, int(clique.slots), target, bank, before, workspace)
-    after = before + befores
-    afters = _outer_sum(p, clique, target + 1, clique.slots + clique.order, bank, after, workspace)
+    table = span(packed.clique_tables, clique.table, packed.lanes)
+    before = _outer_sums(packed, clique, workspace)
+    count_before = _outer_sum(packed, clique, int(clique.slots), target, bank, before, workspace)
+    after = before + count_before
+    count_after = _outer_sum(packed, clique, target + 1, clique.slots + clique.order, bank, after, workspace)
     for s in range(labels):
         put(out, s, inf)
-    for a in range(befores):
+    for a in range(count_before):
         if get(before, a) < inf:
             for s in range(labels):
-                row, least, b = table + (a * labels + s) * afters, inf, 0
-                while b < afters:
+                row = table + (a * labels + s) * count_after
+                least = inf
+                b = 0
+                while b < count_after:
                     cost = get(row, b) + get(after, b)
-                    least, b = cost if cost < least else least, b + 1
+                    least = minimum(cost, least)
+                    b += 1
                 put(out, s, minimum(get(out, s), least + get(before, a)))
-    spend(workspace, 2 * befores * labels * afters)
+    spend(workspace, 2 * count_before * labels * count_after)
     return out
 
 
 @inline
-def soften_clique_minima(p: Packed, clique: Any, target: int, temperature: float, workspace: Workspace) -> None:
+def soften_clique_minima(packed: Packed, clique: Any, target: int, temperature: float, workspace: Workspace) -> None:
     """Make soft minima of what `clique_minima` has just returned for a table, from the sums that it left behind."""
-    labels, befores, afters = slot_labels(p, target), 1, 1
+    labels = slot_labels(packed, target)
+    count_before = 1
+    count_after = 1
     for slot in range(clique.slots, clique.slots + clique.order):
-        befores *= slot_labels(p, slot) if slot < target else 1
-        afters *= slot_labels(p, slot) if slot > target else 1
-    table, before = span(p.clique_tables, clique.table, p.lanes), _outer_sums(p, clique, workspace)
-    after, minima = before + befores, slot_buffer(p, clique, target, OUTPUTS, workspace)
+        if slot < target:
+            count_before *= slot_labels(packed, slot)
+        elif slot > target:
+            count_after *= slot_labels(packed, slot)
+    table = span(packed.clique_tables, clique.table, packed.lanes)
+    before = _outer_sums(packed, clique, workspace)
+    after = before + count_before
+    minima = slot_buffer(packed, clique, target, OUTPUTS, workspace)
     for s in range(labels):
         weight = 0.0
-        for a in range(befores):
-            for b in range(afters):
-                cost = get(table, (a * labels + s) * afters + b) + get(after, b) + get(before, a)
+        for a in range(count_before):
+            for b in range(count_after):
+                cost = get(table, (a * labels + s) * count_after + b) + get(after, b) + get(before, a)
                 excess = (cost - get(minima, s)) / temperature
-                weight += math.exp(-_LOG_OF_2 * excess) if excess < 20.0 else 0.0
+                if excess < _NEGLIGIBLE_EXCESS:
+                    weight += math.exp(-_LOG_OF_2 * excess)
         put(minima, s, get(minima, s) - temperature * (1 / _LOG_OF_2) * math.log(maximum(weight, 1.0)))
-        spend(workspace, 8 * befores * afters)
+        spend(workspace, 8 * count_before * count_after)
 
 
 @inline
-def _outer_sums(p: Packed, clique: Any, workspace: Workspace) -> Span:
-    """The memory after both banks."""
-    return slot_buffer(p, clique, clique.slots + clique.order, OUTPUTS, workspace)
+def _outer_sums(packed: Packed, clique: Any, workspace: Workspace) -> Span:
+    """Give the scratch memory after both banks."""
+    return slot_buffer(packed, clique, clique.slots + clique.order, OUTPUTS, workspace)
 
 
 @inline
-def _outer_sum(p: Packed, clique: Any, first: int, end: int, bank: int, sums: Span, workspace: Workspace) -> int:
-    """The sum of these slots' vectors for each of their joint labelings, in C order; returns how many there are."""
+def _outer_sum(packed: Packed, clique: Any, first: int, end: int, bank: int, sums: Span, workspace: Workspace) -> int:
+    """Add up these slots' vectors for each of their joint labelings, in C order. Returns how many there are."""
     put(sums, 0, 0.0)
     count = 1
     for slot in range(first, end):
-        labels, vector = slot_labels(p, slot), slot_buffer(p, clique, slot, bank, workspace)
+        labels = slot_labels(packed, slot)
+        vector = slot_buffer(packed, clique, slot, bank, workspace)
         for cell in range(count - 1, -1, -1):
-            so_far, s = get(sums, cell), 0
+            so_far = get(sums, cell)
+            s = 0
             while s < labels:
                 put(sums, cell * labels + s, so_far + get(vector, s))
                 s += 1
@@ -90,8 +107,9 @@ def _outer_sum(p: Packed, clique: Any, first: int, end: int, bank: int, sums: Sp
 
 
 @inline
-def table_cost(p: Packed, clique: Any, labeling: Array) -> float:
+def table_cost(packed: Packed, clique: Any, labeling: Array) -> float:
+    """Look up a clique's table at the labeling."""
     cell = 0
     for slot in range(clique.slots, clique.slots + clique.order):
-        cell = cell * slot_labels(p, slot) + labeling[p.slots[slot].node]
-    return p.clique_tables[clique.table + cell]  # type: ignore[no-any-return]
+        cell = cell * slot_labels(packed, slot) + labeling[packed.slots[slot].node]
+    return packed.clique_tables[clique.table + cell]  # type: ignore[no-any-return]

@@ -27,26 +27,36 @@ from mapinterop_solvers._runtime.vectors import Span, alias_of, get, lowest, pad
 
 @only_with("has_distances")
 def distance_costs(edge: Edge, label: int, out: Span, labels: int) -> None:
+    """Write the cost of each label at one end, given this label at the other."""
     for s in range(labels):
         put(out, s, get(edge.table, HEAD + abs(s - label) if abs(s - label) < get(edge.table, 0) else 1))
 
 
 @only_with("has_distances")
 def through_distance(edge: Edge, x: Span, sources: int, out: Span, targets: int, workspace: Workspace) -> None:
-    """out[t] = min over s of x[s] + cost(|s - t|)."""
-    form, function, spare, reals = edge.form, edge.table, buffer_of(workspace, BUFFERS // 2, x), workspace.reals
-    radius, far, lanes = int(get(function, 0)), get(function, 1), width(x)
+    """Compute the message `out[t] = min over s of x[s] + cost(|s - t|)`, for far and then for near labels."""
+    form = edge.form
+    function = edge.table
+    spare = buffer_of(workspace, BUFFERS // 2, x)
+    reals = workspace.reals
+    radius = int(get(function, 0))
+    far = get(function, 1)
+    lanes = width(x)
     spend(workspace, (sources + targets) * (4 if form >= LINEAR_DISTANCE else 1 + (radius >> 3)))
     if form == DISTANCE_WITH_CHEAP_FAR and radius > 1:
         _from_afar(radius, far, x, sources, out, targets)
     else:
         # Where no near cost is above the far one, it does no harm to offer the far cost from every label.
-        least, j = x[0], lanes
+        least = x[0]
+        j = lanes
         while j < sources:
-            least, j = minimum(least, x[j]), j + lanes
-        floor, j = lowest(least), 0
+            least = minimum(least, x[j])
+            j += lanes
+        floor = lowest(least)
+        j = 0
         while j < targets:
-            out[j], j = splat(x, floor + far), j + lanes
+            out[j] = splat(x, floor + far)
+            j += lanes
         if form == DISTANCE_WITH_CHEAP_FAR and floor < inf:
             _offer_second_best(floor, far, x, sources, out, targets)
     if form == DISTANCE or form == DISTANCE_WITH_CHEAP_FAR:  # noqa: SIM109
@@ -59,8 +69,11 @@ def through_distance(edge: Edge, x: Span, sources: int, out: Span, targets: int,
 
 @inline
 def _offer_second_best(floor: float, far: float, x: Span, sources: int, out: Span, targets: int) -> None:
-    """With a radius of 1, the best label alone cannot have the far cost from itself."""
-    best, others, second, j = -1, splat(x, inf), inf, 0
+    """Correct the best label's far cost, since with a radius of 1 it cannot have that from itself."""
+    best = -1
+    others = splat(x, inf)
+    second = inf
+    j = 0
     while j < sources:
         mask = lanes_up_to_zero(x[j] - floor) if best < 0 else 0
         if mask:
@@ -76,6 +89,7 @@ def _offer_second_best(floor: float, far: float, x: Span, sources: int, out: Spa
 
 @inline
 def _from_afar(radius: int, far: float, x: Span, sources: int, out: Span, targets: int) -> None:
+    """Set each target to the far cost plus the best source that is at least the radius away, on either side."""
     least = inf
     for t in range(targets):
         if 0 <= t - radius < sources:
@@ -91,41 +105,52 @@ def _from_afar(radius: int, far: float, x: Span, sources: int, out: Span, target
 
 @inline
 def _from_near(costs: Span, radius: int, x: Span, sources: int, out: Span, targets: int, spare: Span) -> None:
-    margin, lanes = padded(radius - 1, x), width(x)
+    """Lower each target by the sources within the radius. `x` is framed by +inf, so shifted loads need no tests."""
+    margin = padded(radius - 1, x)
+    lanes = width(x)
     if radius == 1:
         for j in range(0, minimum(sources, targets), lanes):
             out[j] = minimum(alias_of(out)[j], x[j] + get(costs, 0))
         return
-    framed, j = spare + margin, -margin
+    framed = spare + margin
+    j = -margin
     while j < targets + margin:
         framed[j] = x[j] if 0 <= j < sources else splat(x, inf)
         j += lanes
     j = 0
     while j < targets:
-        least, d = minimum(out[j], framed[j] + get(costs, 0)), 1
+        least = minimum(out[j], framed[j] + get(costs, 0))
+        d = 1
         while d < radius:
-            least, d = minimum(least, minimum(framed[j - d], framed[j + d]) + get(costs, d)), d + 1
-        out[j], j = least, j + lanes
+            least = minimum(least, minimum(framed[j - d], framed[j + d]) + get(costs, d))
+            d += 1
+        out[j] = least
+        j += lanes
 
 
 @inline
 def _linear_envelope(slope: float, x: Span, sources: int, out: Span, targets: int) -> None:
-    """A sweep each way, remembering the best source so far. Sums are in float64, and rounded once."""
+    """Lower each target by the distance transform of a linear function: one sweep each way, in float64."""
     count = maximum(sources, targets)
     for backward in range(2):
-        best, distance = inf, 0.0
+        best = inf
+        distance = 0.0
         for step in range(count):
             t = count - 1 - step if backward else step
             distance += 1.0
             if t < sources and get(x, t) <= best + slope * distance:
-                best, distance = 1.0 * get(x, t), 0.0
+                best = 1.0 * get(x, t)
+                distance = 0.0
             if t < targets:
                 put(out, t, minimum(get(out, t), best + slope * distance))
 
 
 @inline
 def _quadratic_envelope(weight: float, x: Span, sources: int, out: Span, targets: int, reals: Array) -> None:
-    """Felzenszwalb and Huttenlocher's lower envelope of parabolas: `reals` holds each one's apex and start."""
+    """Lower each target by the lower envelope of parabolas (Felzenszwalb and Huttenlocher, 2006).
+
+    `reals` is a stack of each parabola's apex, and the place from which it is the lowest.
+    """
     top = -2
     for s in range(sources):
         if get(x, s) < inf:
@@ -135,9 +160,11 @@ def _quadratic_envelope(weight: float, x: Span, sources: int, out: Span, targets
                 start = 0.5 * ((1.0 * get(x, s) - get(x, int(apex))) / (weight * (s - apex)) + s + apex)
                 if start > reals[top + 1]:
                     break
-                top, start = top - 2, -inf
+                top -= 2
+                start = -inf
             top += 2
-            reals[top], reals[top + 1] = s, start
+            reals[top] = s
+            reals[top + 1] = start
     for t in range(targets - 1, -1, -1):
         while top > 0 and reals[top + 1] > t:
             top -= 2

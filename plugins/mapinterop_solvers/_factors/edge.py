@@ -12,20 +12,22 @@ from mapinterop_solvers._runtime.vectors import Span, get, put, span
 
 
 @inline
-def edge_of(p: Any, record: Any) -> Edge:
-    """`p` is a `Packed`, or has the fields of one that this reads."""
-    return edge_at(p, int(record.form), record.table, int(p.nodes[record.v].labels), int(p.nodes[record.u].labels))
+def edge_of(packed: Any, record: Any) -> Edge:
+    """Describe an edge's function from its record. `packed` is a `Packed`, or has the fields of one that this reads."""
+    return edge_at(
+        packed, int(record.form), record.table, int(packed.nodes[record.v].labels), int(packed.nodes[record.u].labels)
+    )
 
 
 @inline
-def edge_at(p: Packed, form: int, at: int, rows: int, columns: int) -> Edge:
-    table = span(p.tables, at, p.lanes)
-    return Edge(p.has_distances, form, table, rows, columns, row_stride(columns, p.long_row, table))
+def edge_at(packed: Packed, form: int, at: int, rows: int, columns: int) -> Edge:
+    table = span(packed.tables, at, packed.lanes)
+    return Edge(packed.has_distances, form, table, rows, columns, row_stride(columns, packed.long_row, table))
 
 
 @inline
 def send_to_u(edge: Edge, y: Span, out: Span, prefetch: Prefetch, workspace: Workspace) -> None:
-    """out[s] = min over t of cost(s, t) + y[t]."""
+    """Compute the message `out[s] = min over t of cost(s, t) + y[t]`."""
     if edge.form == TABLE:
         to_columns(edge, y, out, prefetch.start, prefetch.lines)
         spend(workspace, edge.rows * edge.columns >> 2)
@@ -35,7 +37,7 @@ def send_to_u(edge: Edge, y: Span, out: Span, prefetch: Prefetch, workspace: Wor
 
 @inline
 def send_to_v(edge: Edge, x: Span, out: Span, prefetch: Prefetch, workspace: Workspace) -> None:
-    """out[t] = min over s of cost(s, t) + x[s]."""
+    """Compute the message `out[t] = min over s of cost(s, t) + x[s]`."""
     if edge.form == TABLE:
         to_rows(edge, x, out, prefetch.start, prefetch.lines)
         spend(workspace, edge.rows * edge.columns >> 2)
@@ -45,7 +47,7 @@ def send_to_v(edge: Edge, x: Span, out: Span, prefetch: Prefetch, workspace: Wor
 
 @inline
 def costs_given(edge: Edge, for_v: int, label: int, spare: Span) -> Span:
-    """The costs of one end's labels, given the other end's. Lanes past those labels hold anything."""
+    """Give the costs of one end's labels, with the other end at this label. Lanes past those hold anything."""
     stride = edge.stride
     if edge.form != TABLE:
         distance_costs(edge, label, spare, edge.rows if for_v else edge.columns)

@@ -41,7 +41,7 @@ def _if_wide_tables(kind: Any) -> OneOf:
 
 
 class Excerpts(NamedTuple):
-    """These are None but for a model of pairwise tables alone, with wide vectors."""
+    """The excerpts of a whole model. They are None unless it has pairwise tables alone, and wide vectors."""
 
     records: Annotated[Any, _if_wide_tables(EXCERPT)]
     sources: Annotated[Any, _if_wide_tables(SOURCE)]
@@ -51,65 +51,99 @@ class Excerpts(NamedTuple):
 
 @inline
 def _rows_up_to(x: Span, first: int, rows: int, limit: Vector) -> int:
-    """A mask that starts at row `first`. A row whose x is +inf is never in it."""
-    mask, j = 0, 0
+    """Make a mask of the rows from `first` on whose x is at most the limit. One whose x is +inf is never in it."""
+    mask = 0
+    j = 0
     while j < minimum(rows - first, ROWS_PER_MASK):
-        mask, j = mask | lanes_up_to_zero(x[first + j] - limit) << j, j + width(x)
+        mask |= lanes_up_to_zero(x[first + j] - limit) << j
+        j += width(x)
     return mask
 
 
 @inline
 def has_all_rows(excerpts: Excerpts, record: Any, rows: int, x: Span) -> bool:
-    limit, missing, first, word = splat(x, get(x, record.best)) + record.reach, 0, 0, record.listed
+    """Tell whether the excerpt holds every row that can matter for this x."""
+    limit = splat(x, get(x, record.best)) + record.reach
+    missing = 0
+    first = 0
+    word = record.listed
     while first < rows:
         missing |= _rows_up_to(x, first, rows, limit) & ~excerpts.listed[word]
-        first, word = first + ROWS_PER_MASK, word + 1
+        first += ROWS_PER_MASK
+        word += 1
     return missing == 0
 
 
 @inline
 def through_excerpt(excerpts: Excerpts, record: Any, rows: int, columns: int, x: Span, spare: Span, out: Span) -> None:
-    copy, count, first, word = span_like(excerpts.entries, x) + record.at, 0, 0, record.listed
+    """Compute the message from the copied rows and the diagonal."""
+    copy = span_like(excerpts.entries, x) + record.at
+    count = 0
+    first = 0
+    word = record.listed
     while first < rows:
         mask = excerpts.listed[word]
         while mask:
             put(spare, count, get(x, first + lowest_bit(mask)))
-            count, mask = count + 1, mask & mask - 1
-        first, word = first + ROWS_PER_MASK, word + 1
-    spare[count], diagonal, j = splat(x, inf), columns if rows == columns else 0, 0
+            count += 1
+            mask &= mask - 1
+        first += ROWS_PER_MASK
+        word += 1
+    spare[count] = splat(x, inf)
+    diagonal = columns if rows == columns else 0
+    j = 0
     to_columns(Edge(None, TABLE, copy + diagonal, count, columns, columns), spare, out, copy, 0)
     while j < diagonal:
-        out[j], j = minimum(out[j], x[j] + copy[j]), j + width(x)
+        out[j] = minimum(out[j], x[j] + copy[j])
+        j += width(x)
 
 
 @inline
 def through_small_square(
     excerpts: Excerpts, record: Any, labels: int, share: Span, back: Span, x: Span
 ) -> tuple[bool, Vector, Vector]:
-    """For two vectors each way, all in one: sets x to `share - back`, and gives `has_all_rows` and the message."""
-    copy, mask, second = span_like(excerpts.entries, x) + record.at, excerpts.listed[record.listed], width(x)
-    x[0], x[second] = left, right = share[0] - back[0], share[second] - back[second]
+    """Do all of a send for a square table of two vectors each way, with everything in registers.
+
+    It sets x to `share - back`, and returns `has_all_rows` and the two vectors of the message.
+    """
+    copy = span_like(excerpts.entries, x) + record.at
+    mask = excerpts.listed[record.listed]
+    second = width(x)
+    left = share[0] - back[0]
+    right = share[second] - back[second]
+    x[0] = left
+    x[second] = right
     limit = splat(x, get(share, record.best) - get(back, record.best)) + record.reach
     missing = (lanes_up_to_zero(left - limit) | lanes_up_to_zero(right - limit) << second) & ~mask
-    left, right = left + copy[0], right + copy[second]
+    left += copy[0]
+    right += copy[second]
     while mask:
-        copy, given, mask = copy + labels, get(x, lowest_bit(mask)), mask & mask - 1
-        left, right = minimum(left, copy[0] + given), minimum(right, copy[second] + given)
+        copy += labels
+        given = get(x, lowest_bit(mask))
+        mask &= mask - 1
+        left = minimum(left, copy[0] + given)
+        right = minimum(right, copy[second] + given)
     return missing == 0, left, right
 
 
 @inline
 def renew(excerpts: Excerpts, index: int, tables: Array, rows: int, columns: int, x: Span) -> bool:
-    """Copy the rows that matter for this x. Says whether there is room for them."""
-    record, source, entries = excerpts.records[index], excerpts.sources[index], span_like(excerpts.entries, x)
+    """Copy the rows that matter for this x, with a margin if that fits. Returns whether there is room for them."""
+    record = excerpts.records[index]
+    source = excerpts.sources[index]
+    entries = span_like(excerpts.entries, x)
     best = _best_row(x, entries + source.reaches, rows)
     reach = get(entries, source.reaches + best)
     for margin in (MARGIN * reach, 0.0):
-        limit, count, first = splat(x, get(x, best)) + reach + margin, 0, 0
+        limit = splat(x, get(x, best)) + reach + margin
+        count = 0
+        first = 0
         while first < rows:
-            count, first = count + count_bits(_rows_up_to(x, first, rows, limit)), first + ROWS_PER_MASK
+            count += count_bits(_rows_up_to(x, first, rows, limit))
+            first += ROWS_PER_MASK
         if count <= source.most_rows:
-            record.best, record.reach = best, reach
+            record.best = best
+            record.reach = reach
             _copy_rows(excerpts, index, span_like(tables, x) + source.table, rows, columns, x, limit)
             return True
     return False
@@ -117,10 +151,14 @@ def renew(excerpts: Excerpts, index: int, tables: Array, rows: int, columns: int
 
 @inline
 def _best_row(x: Span, reaches: Span, rows: int) -> int:
-    least, j = splat(x, inf), 0
+    """Find the row with the least x plus reach, which rules out the most others."""
+    least = splat(x, inf)
+    j = 0
     while j < rows:
-        least, j = minimum(x[j] + reaches[j], least), j + width(x)
-    limit, j = lowest(least), 0
+        least = minimum(x[j] + reaches[j], least)
+        j += width(x)
+    limit = lowest(least)
+    j = 0
     while j < rows:
         mask = lanes_up_to_zero(x[j] + reaches[j] - limit)
         if mask:
@@ -131,8 +169,13 @@ def _best_row(x: Span, reaches: Span, rows: int) -> int:
 
 @inline
 def _copy_rows(excerpts: Excerpts, index: int, table: Span, rows: int, columns: int, x: Span, limit: Vector) -> None:
-    record, source = excerpts.records[index], excerpts.sources[index]
-    copy, size, first, word = span_like(excerpts.entries, table) + record.at, 0, 0, record.listed
+    """Copy the diagonal of a square table, and then the rows whose x is at most the limit."""
+    record = excerpts.records[index]
+    source = excerpts.sources[index]
+    copy = span_like(excerpts.entries, table) + record.at
+    size = 0
+    first = 0
+    word = record.listed
     if rows == columns:
         size += _gather(table, source.down + source.across, columns, copy)
     while first < rows:
@@ -140,15 +183,18 @@ def _copy_rows(excerpts: Excerpts, index: int, table: Span, rows: int, columns: 
         while mask:
             size += _gather(table + (first + lowest_bit(mask)) * source.down, source.across, columns, copy + size)
             mask &= mask - 1
-        first, word = first + ROWS_PER_MASK, word + 1
+        first += ROWS_PER_MASK
+        word += 1
     record.size = size
 
 
 @inline
 def _gather(source: Span, step: int, count: int, target: Span) -> int:
+    """Copy so many entries that lie `step` apart, and return their count."""
     s = 0
     while step == 1 and s + width(source) <= count:
-        target[s], s = source[s], s + width(source)
+        target[s] = source[s]
+        s += width(source)
     while s < count:
         put(target, s, get(source, s * step))
         s += 1

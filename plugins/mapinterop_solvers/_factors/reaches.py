@@ -20,7 +20,7 @@ _ENTRIES_AHEAD = 768
 
 
 class Tables(NamedTuple):
-    """As they lie."""
+    """The places and the shapes of some packed tables."""
 
     at: Int64s
     rows: Int64s
@@ -34,12 +34,12 @@ class Tables(NamedTuple):
         return np.asarray(self.rows + self.columns + LANES)
 
 
-def find_reaches(p: Packed, tables: Tables, places: Array, reaches: Array) -> None:
-    """From each table's place on, write those of its rows and then those of its columns, rounded up."""
+def find_reaches(packed: Packed, tables: Tables, places: Array, reaches: Array) -> None:
+    """Write the reaches of each table's rows and then those of its columns, from its place on, rounded up."""
     quarter = int(tables.columns.max()) + LANES
     windows = np.zeros(4 * quarter, reaches.dtype)
     windows[quarter] = windows[3 * quarter :] = inf
-    _find_reaches(p.tables, p.long_row, tables, places, windows, reaches, p.lanes)
+    _find_reaches(packed.tables, packed.long_row, tables, places, windows, reaches, packed.lanes)
 
 
 @stored_kernel
@@ -52,28 +52,43 @@ def _find_reaches(
     reaches: Reals,
     lanes: Annotated[tuple[bool, ...], Width(LANES)],
 ) -> None:
-    """Adding a part of `windows` to a row hides its entry on the diagonal, or what lies beyond its end."""
-    work, quarter = 0, len(windows) // 4
+    """Find all reaches in one pass over each table.
+
+    Adding a part of `windows` to a row hides its entry on the diagonal, or what lies beyond its end. Maxima are found
+    as minima of negated entries.
+    """
+    work = 0
+    quarter = len(windows) // 4
     for k in range(len(tables.at)):
-        row, rows, columns = span(entries, tables.at[k], lanes), tables.rows[k], tables.columns[k]
-        by_row, beyond = span(reaches, places[k], lanes), span(windows, 3 * quarter - columns, lanes)
-        by_column, least, j = by_row + rows, splat(row, inf), 0
+        row = span(entries, tables.at[k], lanes)
+        rows = tables.rows[k]
+        columns = tables.columns[k]
+        by_row = span(reaches, places[k], lanes)
+        beyond = span(windows, 3 * quarter - columns, lanes)
+        by_column = by_row + rows
+        least = splat(row, inf)
+        j = 0
         while j < columns:
-            by_column[j], j = least, j + width(row)
+            by_column[j] = least
+            j += width(row)
         for t in range(rows):
-            diagonal, negated, j = span(windows, quarter - t if rows == columns else 0, lanes), splat(row, inf), 0
+            diagonal = span(windows, quarter - t if rows == columns else 0, lanes)
+            negated = splat(row, inf)
+            j = 0
             while j < columns:
                 prefetch(row, j + _ENTRIES_AHEAD)
                 least = minimum(row[j] + (beyond[j] + diagonal[j]), least)
-                negated, by_column[j] = minimum(beyond[j] - row[j], negated), minimum(-row[j], by_column[j])
+                negated = minimum(beyond[j] - row[j], negated)
+                by_column[j] = minimum(-row[j], by_column[j])
                 j += width(row)
             put(by_row, t, lowest(negated))
-            row = row + row_stride(columns, long_row, row)
+            row += row_stride(columns, long_row, row)
         _subtract_least(by_row, rows + columns, lowest(least))
         work = paced(work + rows * columns)
 
 
 @inline
 def _subtract_least(negated: Span, count: int, least: float) -> None:
+    """Turn negated maxima into reaches, in place."""
     for k in range(count):
         put(negated, k, (-1.0 * get(negated, k) - least) * (1 + 4 * roundoff(negated)) if least < inf else inf)

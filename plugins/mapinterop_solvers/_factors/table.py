@@ -53,7 +53,7 @@ def _prefetch_lines(ahead: Span, lines: int) -> Span:
 
 @inline
 def to_two_vectors(table: Span, rows: int, columns: int, y: Span, ahead: Span, lines: int) -> tuple[Vector, Vector]:
-    """`to_columns`, where those fill more than one vector and at most two. Half a vector is enough for many."""
+    """Compute `to_columns` in registers, for columns that fill two vectors, or one and a half."""
     lanes = width(table)
     if 2 * columns <= 3 * lanes:
         left, half = _two_minima(table, halved(table + lanes), rows, columns, y, ahead, lines)
@@ -65,72 +65,97 @@ def to_two_vectors(table: Span, rows: int, columns: int, y: Span, ahead: Span, l
 def _two_minima(
     first: Span, second: Span, rows: int, stride: int, y: Span, ahead: Span, lines: int
 ) -> tuple[Vector, Vector]:
-    left, right, t = splat(first, inf), splat(second, inf), 0
+    """Compute the column minima of two strips of a table side by side."""
+    left = splat(first, inf)
+    right = splat(second, inf)
+    t = 0
     while t < rows:
         left = minimum(left, column_minima(rows_2(first + t * stride, stride), y + t))
         right = minimum(right, column_minima(rows_2(second + t * stride, stride), y + t))
-        ahead, t = _prefetch_lines(ahead, lines), t + 2
+        ahead = _prefetch_lines(ahead, lines)
+        t += 2
     return left, right
 
 
 @inline
 def to_columns(edge: Edge, y: Span, out: Span, ahead: Span, lines: int) -> None:
-    """out[s] = min over t of table[t, s] + y[t]."""
-    (_, _, table, rows, columns, stride), lanes, t = edge, width(y), 0
+    """Compute the message `out[s] = min over t of table[t, s] + y[t]`."""
+    (_, _, table, rows, columns, stride) = edge
+    lanes = width(y)
+    t = 0
     if columns <= lanes:
         least = splat(table, inf)
         while t < rows:
             least = minimum(least, column_minima(rows_4(table + t * stride, stride), y + t))
-            ahead, t = _prefetch_lines(ahead, lines), t + 4
+            ahead = _prefetch_lines(ahead, lines)
+            t += 4
         out[0] = least
         return
     if columns <= 2 * lanes:
         out[0], out[lanes] = to_two_vectors(table, rows, columns, y, ahead, lines)
         return
-    so_far, j = alias_of(out), 0  # or else the stores would become masked ones, which are slow on AMD's cores
+    so_far = alias_of(out)  # Otherwise the stores would become masked ones, which are slow on AMD's cores.
+    j = 0
     while j < columns:
-        out[j], j = splat(table, inf), j + lanes
+        out[j] = splat(table, inf)
+        j += lanes
     while t < rows:
-        strip, terms, j = table + t * stride, splats_4(y + t), 0
+        strip = table + t * stride
+        terms = splats_4(y + t)
+        j = 0
         while j < columns:
             out[j] = minimum(so_far[j], least_row(sums(rows_4(strip + j, stride), terms)))
-            ahead, j = _prefetch_lines(ahead, lines), j + lanes
+            ahead = _prefetch_lines(ahead, lines)
+            j += lanes
         t += 4
 
 
 @inline
 def to_rows(edge: Edge, x: Span, out: Span, ahead: Span, lines: int) -> None:
-    """out[t] = min over s of table[t, s] + x[s]."""
-    (_, _, table, rows, columns, stride), t = edge, 0
+    """Compute the message `out[t] = min over s of table[t, s] + x[s]`."""
+    (_, _, table, rows, columns, stride) = edge
+    t = 0
     while t < rows:
-        strip, j = table + t * stride, width(table)
-        least, ahead = added(rows_4(strip, stride), x[0]), _prefetch_lines(ahead, lines)
+        strip = table + t * stride
+        j = width(table)
+        least = added(rows_4(strip, stride), x[0])
+        ahead = _prefetch_lines(ahead, lines)
         while j < columns:
             least = least_rows(least, added(rows_4(strip + j, stride), x[j]))
-            ahead, j = _prefetch_lines(ahead, lines), j + width(table)
+            ahead = _prefetch_lines(ahead, lines)
+            j += width(table)
         put_four(out, t, row_minima(least))
         t += 4
 
 
 @inline
 def to_rows_and_back(edge: Edge, x: Span, alive: Span, by_row: Span, by_column: Span, ahead: Span) -> None:
-    """`to_rows` into `by_row`; and `to_columns` of minus that, without the rows that are +inf in `alive`.
+    """Compute `to_rows` into `by_row`, and `to_columns` of minus that, without the rows that are +inf in `alive`.
 
     A row's minimum is all that the way back needs of it, so both take each strip while it is in the nearest cache.
     """
-    (_, _, table, rows, columns, stride), so_far, t, j = edge, alias_of(by_column), 0, 0
+    (_, _, table, rows, columns, stride) = edge
+    so_far = alias_of(by_column)
+    t = 0
+    j = 0
     while j < columns:
-        by_column[j], j = splat(table, inf), j + width(table)
+        by_column[j] = splat(table, inf)
+        j += width(table)
     while t < rows:
-        strip, j = table + t * stride, width(table)
-        least, ahead = added(rows_4(strip, stride), x[0]), _prefetch_lines(ahead, 1)
+        strip = table + t * stride
+        j = width(table)
+        least = added(rows_4(strip, stride), x[0])
+        ahead = _prefetch_lines(ahead, 1)
         while j < columns:
             least = least_rows(least, added(rows_4(strip + j, stride), x[j]))
-            ahead, j = _prefetch_lines(ahead, 1), j + width(table)
+            ahead = _prefetch_lines(ahead, 1)
+            j += width(table)
         minima = row_minima(least)
         put_four(by_row, t, minima)
-        terms, j = first_four(where_finite(alive[t], -minima, inf)), 0
+        terms = first_four(where_finite(alive[t], -minima, inf))
+        j = 0
         while j < columns:
             by_column[j] = minimum(so_far[j], least_row(sums(rows_4(strip + j, stride), terms)))
-            ahead, j = _prefetch_lines(ahead, 1), j + width(table)
+            ahead = _prefetch_lines(ahead, 1)
+            j += width(table)
         t += 4

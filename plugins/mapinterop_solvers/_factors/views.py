@@ -6,7 +6,7 @@ functions, so a rule is written once and compiled for all three:
     factor.order                                  how many ends it has
     factor.end(factor, k)                         the k-th
     factor.for_ends(factor, first, step, formula) calls `step(factor, k, formula)` for each k from `first` on
-    factor.send(factor, k, from_offers)           puts the min-marginal of table + the other ends' `rest` or `offer`
+    factor.send(factor, k, from_offers)           puts the min-marginal of table + the other ends' `incoming` or `offer`
                                                   into the k-th end's `offer`
     factor.relay(factor)                          either does nothing and returns False; or sends from the offers to
                                                   each end in turn, as if those before had taken all that they were sent
@@ -58,13 +58,13 @@ class End(NamedTuple):
     belief: Span
     message: Span
     total: Span  # in float64: the unary plus this iteration's messages, less their rounding errors
-    rest: Span  # the belief without the message
+    incoming: Span  # the variable-to-factor message: the belief without this factor's message
     offer: Span  # what the factor sees of the node once it has a message: minus that
     labels: int
 
 
 class EdgeView(NamedTuple):
-    """v is end 0 and u end 1."""
+    """An edge as a rule sees it. v is end 0, and u is end 1."""
 
     order: int
     end: Any
@@ -81,6 +81,8 @@ class EdgeView(NamedTuple):
 
 
 class CliqueView(NamedTuple):
+    """A clique as a rule sees it. Its ends are its slots."""
+
     order: int
     end: Any
     for_ends: Any
@@ -98,6 +100,7 @@ class CliqueView(NamedTuple):
 def edge_view(
     edge: Edge, ahead: Span, v: End, u: End, slack: float, temperature: float, workspace: Workspace
 ) -> EdgeView:
+    """View an edge of any size and form."""
     return EdgeView(
         2,
         _edge_end,
@@ -116,23 +119,23 @@ def edge_view(
 
 @inline
 def tile_view(edge: Edge, ahead: Span, v: End, u: End, slack: float, workspace: Workspace) -> EdgeView:
-    """For a table of at most a vector each way. `edge.rows` is rounded up to a tile's height, and is a constant."""
+    """View a table of at most a vector each way. `edge.rows` is rounded up to a tile's height, and is a constant."""
     return EdgeView(
         2, _edge_end, _for_both_ends, _send_through_tile, _no_relay, slack, edge, ahead, v, u, 0.0, workspace
     )
 
 
 @inline
-def clique_view(p: Packed, index: int, totals: Array, temperature: float, workspace: Workspace) -> CliqueView:
-    order = int(p.cliques[index].order)
+def clique_view(packed: Packed, index: int, totals: Array, temperature: float, workspace: Workspace) -> CliqueView:
+    order = int(packed.cliques[index].order)
     return CliqueView(
         order,
         _clique_end,
         _for_slots,
         _send_through_clique,
         _no_relay,
-        p.slack,
-        p,
+        packed.slack,
+        packed,
         index,
         totals,
         temperature,
@@ -155,21 +158,26 @@ def _for_both_ends(factor: EdgeView, first: int, step: Any, formula: Any) -> Non
 
 @inline
 def _send_through_edge(factor: EdgeView, k: int, from_offers: bool) -> None:
-    """The first two passes of an update each prefetch half a table.
+    """Send to the k-th end. The first two passes of an update each prefetch half a table.
 
     Those are the halves of the next one. But two large tables would not fit the cache, so then the first half that is
     fetched is this table's second.
     """
-    edge, ahead, u, v, workspace = factor.edge, factor.ahead, factor.u, factor.v, factor.workspace
-    half, is_soft = edge.rows * edge.stride >> 1, factor.temperature > 0 and edge.form == TABLE
+    edge = factor.edge
+    ahead = factor.ahead
+    u = factor.u
+    v = factor.v
+    workspace = factor.workspace
+    half = edge.rows * edge.stride >> 1
+    is_soft = factor.temperature > 0 and edge.form == TABLE
     first, second = (edge.table + (half + (half >> 5)), ahead) if _is_large(edge) else (ahead, ahead + half)
     if k:
-        y = v.offer if from_offers else v.rest
+        y = v.offer if from_offers else v.incoming
         send_to_u(edge, y, u.offer, Prefetch(first, 0 if from_offers else 2), workspace)
         if is_soft:
             soften_columns(edge, y, u.offer, factor.temperature)
     else:
-        x = u.offer if from_offers else u.rest
+        x = u.offer if from_offers else u.incoming
         send_to_v(edge, x, v.offer, Prefetch(second, 2), workspace)
         if is_soft:
             soften_rows(edge, x, v.offer, buffer_of(workspace, 2, x), factor.temperature)
@@ -187,22 +195,29 @@ def _no_relay(factor: Any) -> bool:
 
 @inline
 def _relay_through_edge(factor: EdgeView) -> bool:
-    edge, u, v = factor.edge, factor.u, factor.v
+    """Send both ways in one pass over a large table, and tell whether that was possible."""
+    edge = factor.edge
+    u = factor.u
+    v = factor.v
     if edge.form != TABLE or factor.temperature > 0 or not _is_large(edge):
         return False
-    x, j = buffer_of(factor.workspace, 2, edge.table), 0
+    x = buffer_of(factor.workspace, 2, edge.table)
+    j = 0
     while j < edge.columns:
-        x[j], j = u.offer[j], j + width(x)
-    to_rows_and_back(edge, x, v.rest, v.offer, u.offer, factor.ahead)
+        x[j] = u.offer[j]
+        j += width(x)
+    to_rows_and_back(edge, x, v.incoming, v.offer, u.offer, factor.ahead)
     spend(factor.workspace, edge.rows * edge.columns >> 1)
     return True
 
 
 @inline
 def _send_through_tile(factor: EdgeView, k: int, from_offers: bool) -> None:
-    """If a register holds a row, every pass names the same loads, and so the compiler keeps the tile in registers."""
-    sender, (_, _, table, rows, columns, _) = factor.v if k else factor.u, factor.edge
-    given, spare = (sender.offer if from_offers else sender.rest)[0], buffer_of(factor.workspace, 0, table)
+    """Send to the k-th end. All passes name the same loads, so a tile that fits stays in registers."""
+    sender = factor.v if k else factor.u
+    (_, _, table, rows, columns, _) = factor.edge
+    given = (sender.offer if from_offers else sender.incoming)[0]
+    spare = buffer_of(factor.workspace, 0, table)
     third = 2 * from_offers if k else 1
     if third and register_lanes(table) < width(table):
         table = alias_of(table) if third == 1 else alias_of(alias_of(table))  # the cache is faster than spilling
@@ -227,6 +242,7 @@ def _send_through_tile(factor: EdgeView, k: int, from_offers: bool) -> None:
 
 @inline
 def through_tile(tile: Tile, to_v: bool, given: Vector, spare: Span) -> Vector:
+    """Compute a message through a tile, to its rows if `to_v`, and else to its columns."""
     if to_v:
         return row_minima(added(tile, given))
     spare[0] = given
@@ -236,15 +252,16 @@ def through_tile(tile: Tile, to_v: bool, given: Vector, spare: Span) -> Vector:
 
 @inline
 def _clique_end(factor: CliqueView, k: int) -> End:
-    p, clique = factor.p, factor.p.cliques[factor.clique]
+    packed = factor.p
+    clique = factor.p.cliques[factor.clique]
     slot = clique.slots + k
-    node = p.nodes[p.slots[slot].node]
+    node = packed.nodes[packed.slots[slot].node]
     return End(
-        span(p.beliefs, node.at, p.lanes),
-        vector_span(p.messages, p.slots[slot].message, p.lanes),
-        span(factor.totals, node.at, p.lanes),
-        slot_buffer(p, clique, slot, INPUTS, factor.workspace),
-        slot_buffer(p, clique, slot, OUTPUTS, factor.workspace),
+        span(packed.beliefs, node.at, packed.lanes),
+        vector_span(packed.messages, packed.slots[slot].message, packed.lanes),
+        span(factor.totals, node.at, packed.lanes),
+        slot_buffer(packed, clique, slot, INPUTS, factor.workspace),
+        slot_buffer(packed, clique, slot, OUTPUTS, factor.workspace),
         int(node.labels),
     )
 

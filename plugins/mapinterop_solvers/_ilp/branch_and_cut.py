@@ -14,14 +14,24 @@ from mapinterop.plugin import Array
 from mapinterop_solvers._ilp.linear_program import LinearProgram, Rows, Solution
 
 WHOLE = 1e-6  # a value this near to 0 or 1 counts as that
-_WORTH_NEW_COSTS = 2.0**-8  # of the cap
-_TAIL_ROUNDS, _TAIL_GAIN = 4, 0.03  # cutting ends when so many rounds have closed less than this share of the gap
+# The search begins anew once the cap that it needs is below this share of the one that it has.
+_WORTH_NEW_COSTS = 2.0**-8
+# Cutting ends when so many rounds have closed less than this share of the gap. The root gets twice as many.
+_TAIL_ROUNDS = 4
+_TAIL_GAIN = 0.03
+# A cut is dropped after so many solves without a multiplier.
 _IDLE_SOLVES = 4
-_PROBES, _PROBE_PIVOTS, _FRUITLESS_PROBES = 8, 60, 3
-_DIVE_SHARE = 0.5  # of the gap; a child whose bound is higher waits for its turn
+# Strong branching tries up to so many columns, with so many pivots each, and ends after so many that are no better.
+_PROBES = 8
+_PROBE_PIVOTS = 60
+_FRUITLESS_PROBES = 3
+# A dive goes on while the child's bound is within this share of the gap from the best open one.
+_DIVE_SHARE = 0.5
 
 
 class Best(Protocol):
+    """The incumbent, as the search sees it."""
+
     energy: float
     margin: float
 
@@ -29,23 +39,25 @@ class Best(Protocol):
 
 
 class Formulation(Protocol):
-    """Once its first `decisions` columns are 0 or 1 and no cut is broken, a solution stands for a labeling."""
+    """An integer program. A solution whose first `decisions` columns are whole and that breaks no cut is a labeling."""
 
     decisions: int
     floor: float  # no labeling costs less
     widest: float  # no finite labeling costs this much above the floor
 
     def program(self, cap: float) -> LinearProgram:
-        """A cost that is over `cap` above its factor's least may be lowered to that."""
+        """Make the linear relaxation. A cost that is over `cap` above its factor's least may be lowered to that."""
 
     def cuts(self, values: Array, is_thorough: bool) -> Generator[float, None, Rows]:
-        """Rows that the values break and no labeling does. For whole values, it must find one if there is any."""
+        """Find rows that the values break and no labeling does. For whole values it must find one, if any exists."""
 
     def round(self, values: Array) -> float:
         """Offer a labeling. Returns the nanoseconds, by estimate."""
 
 
 class _Node(NamedTuple):
+    """An open node of the search tree."""
+
     bound: float
     number: int
     fixed: tuple[int, ...]  # a column that is 1, or `~column` for 0
@@ -53,39 +65,46 @@ class _Node(NamedTuple):
 
 
 class BranchAndCut:
-    """Its generators yield their time in nanoseconds, by estimate."""
+    """Solves a formulation. Its generators yield their estimated nanoseconds."""
 
     def __init__(self, formulation: Formulation, best: Best) -> None:
-        self._formulation, self._best, self._numbers = formulation, best, itertools.count()
+        self._formulation = formulation
+        self._best = best
+        self._numbers = itertools.count()
         self._gains = np.zeros((2, formulation.decisions))  # of the bound per unit of change, summed, down and up
         self._tries = np.zeros((2, formulation.decisions))
 
     def relax(self) -> Iterator[float]:
-        """The linear program alone, without cuts."""
+        """Solve the linear program alone, without cuts."""
         solution = yield from self._formulation.program(inf).solve(inf, report=self._best.raise_bound)
         if solution.values is not None:
             yield self._formulation.round(solution.values)
         self._best.raise_bound(solution.bound)
 
     def run(self, branches: bool = True) -> Iterator[float]:
-        """To a proof, if it branches. It begins anew once the cap would take the digits of the costs that matter."""
+        """Search to a proof, or without `branches` only cut. It begins anew if a lower cap would gain precision."""
         self._branches = branches
         while not (yield from self._search()):
             pass
 
     @property
     def _wanted_cap(self) -> float:
+        """The cap on costs that suits the incumbent: twice its excess."""
         widest = self._formulation.widest
-        return 2 * min(max(0.0, self._best.energy - self._formulation.floor), widest) or widest
+        excess = min(max(0.0, self._best.energy - self._formulation.floor), widest)
+        return 2 * excess if excess > 0 else widest
 
     @property
     def _cutoff(self) -> float:
+        """The bound from which a node holds no labeling that is worth finding."""
         return min(self._best.energy - self._best.margin, self._formulation.floor + self._formulation.widest)
 
     def _search(self) -> Generator[float, None, bool]:
+        """Search the whole tree with the present cap. Returns False if it should begin anew with a lower one."""
         self._cap = self._wanted_cap
         self._lp = lp = self._formulation.program(self._cap)
-        self._lower, self._upper = lp.lower.copy(), lp.upper.copy()
+        self._lower = lp.lower.copy()
+        self._upper = lp.upper.copy()
         self._root: Solution | None = None
         self._open: list[_Node] = []
         self._least_closed = inf
@@ -98,6 +117,7 @@ class BranchAndCut:
         return not self._wanted_cap < _WORTH_NEW_COSTS * self._cap
 
     def _report(self, current: float) -> None:
+        """Raise the incumbent's bound to the least of all nodes, with this for the one under way."""
         bound = min(current, self._least_closed, self._open[0].bound if self._open else inf)
         self._best.raise_bound(inf if bound >= self._formulation.floor + self._formulation.widest else bound)
 
@@ -105,7 +125,7 @@ class BranchAndCut:
         self._least_closed = min(self._least_closed, bound)
 
     def _visit(self, node: _Node) -> Generator[float, None, _Node | None]:
-        """Returns the child to dive into, if any."""
+        """Solve a node, and close it or branch on it. Returns the child to dive into, if any."""
         if node.bound >= self._cutoff:
             self._close(node.bound)
             return None
@@ -139,13 +159,16 @@ class BranchAndCut:
         return None
 
     def _enter(self, fixed: tuple[int, ...]) -> bool:
-        """Says whether a labeling that is better than the best could be there."""
+        """Set a node's limits, after reduced-cost fixing. Tells whether a better labeling could be there."""
         if (root := self._root) is not None:
             is_ruled_out = root.bound + np.abs(root.reduced_costs) * (1 - 1e-9) >= self._best.energy
             self._upper[is_ruled_out & (root.reduced_costs > 0)] = 0
             self._lower[is_ruled_out & (root.reduced_costs < 0) & (self._upper > 0)] = 1
-        lower, upper, literals = self._lower.copy(), self._upper.copy(), np.array(fixed, np.int64)
-        lower[literals[literals >= 0]], upper[~literals[literals < 0]] = 1, 0
+        lower = self._lower.copy()
+        upper = self._upper.copy()
+        literals = np.array(fixed, np.int64)
+        lower[literals[literals >= 0]] = 1
+        upper[~literals[literals < 0]] = 0
         if (lower > upper).any():
             return False
         self._lp.limit(lower, upper)
@@ -153,7 +176,9 @@ class BranchAndCut:
 
     def _cut(self, node: _Node) -> Generator[float, None, tuple[Solution, float]]:
         """Solve and add cuts until that gains little. Also returns the node's best bound."""
-        formulation, lp, bounds = self._formulation, self._lp, [node.bound]
+        formulation = self._formulation
+        lp = self._lp
+        bounds = [node.bound]
         while True:
             # HiGHS must go a little past the cutoff, or the bound made from its answer could fall short.
             solution = yield from lp.solve(self._cutoff + 0.5 * self._best.margin, report=self._report)
@@ -179,6 +204,7 @@ class BranchAndCut:
             lp.add(cuts)
 
     def _learn(self, literal: int, change: float, gain: float) -> None:
+        """Update the pseudo-cost of fixing this literal."""
         place = int(literal >= 0), max(literal, ~literal)
         self._gains[place] += min(max(gain, 0.0), self._cutoff - self._formulation.floor) / change
         self._tries[place] += 1
@@ -186,15 +212,25 @@ class BranchAndCut:
     def _choose(
         self, candidates: Array, values: Array, bound: float
     ) -> Generator[float, None, tuple[int, list[float]]]:
-        """The column whose children's bounds should rise most, and those bounds. New columns are tried briefly."""
-        tries, changes = self._tries[:, candidates], np.stack([values[candidates], 1 - values[candidates]])
+        """Pick the column whose children's bounds should rise most, and give those bounds.
+
+        It goes by pseudo-costs, and by strong branching for columns that have none yet.
+        """
+        tries = self._tries[:, candidates]
+        changes = np.stack([values[candidates], 1 - values[candidates]])
         usual = self._gains.sum() / max(1.0, self._tries.sum()) or 1.0
         gains = np.where(tries > 0, self._gains[:, candidates] / np.maximum(tries, 1) / usual, 1.0) * changes
         scores = np.maximum(gains, 1e-4).prod(axis=0)
-        best, best_score, best_bounds, failures = 0, -1.0, [bound, bound], 0
-        lower, upper = self._lp.lower, self._lp.upper
+        best = 0
+        best_score = -1.0
+        best_bounds = [bound, bound]
+        failures = 0
+        lower = self._lp.lower
+        upper = self._lp.upper
         for k in np.argsort(-scores, kind="stable")[:_PROBES].tolist():
-            column, score, bounds = int(candidates[k]), float(scores[k]), [bound, bound]
+            column = int(candidates[k])
+            score = float(scores[k])
+            bounds = [bound, bound]
             if tries[:, k].min() == 0 and len(candidates) > 1:
                 for side in range(2):
                     is_fixed = np.arange(len(lower)) == column
@@ -205,7 +241,12 @@ class BranchAndCut:
                     return column, bounds
                 score = max((bounds[0] - bound) / usual, 1e-4) * max((bounds[1] - bound) / usual, 1e-4)
             if score > best_score:
-                best, best_score, best_bounds, failures = column, score, bounds, 0
-            elif (failures := failures + 1) == _FRUITLESS_PROBES:
-                break
+                best = column
+                best_score = score
+                best_bounds = bounds
+                failures = 0
+            else:
+                failures += 1
+                if failures == _FRUITLESS_PROBES:
+                    break
         return best, best_bounds

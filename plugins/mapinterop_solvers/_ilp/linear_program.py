@@ -17,15 +17,19 @@ from _mapinterop_runtime.precision import DUAL_BOUND_ERROR
 from _mapinterop_runtime.stopping import checkpoint, seconds_left
 from mapinterop.plugin import Array, offsets_of
 
-_LARGEST_COST = 2.0**14  # as HiGHS gets it, whose tolerances are absolute
-_SLICE = 4e7  # nanoseconds
-_LEAST_PIVOTS = 50  # in a slice, since each begins by factorising the basis
-_CALL_TIME, _CALL_TIME_PER_LINE = 4e5, 450.0
+# Costs are scaled to at most this for HiGHS, whose tolerances are absolute.
+_LARGEST_COST = 2.0**14
+# HiGHS runs in slices of this length, but with at least so many pivots, since each begins by factorising the basis.
+_SLICE_NS = 4e7
+_LEAST_PIVOTS = 50
+# Estimates of a call's time without its pivots. A line is a row or a column.
+_NS_PER_CALL = 4e5
+_NS_PER_LINE = 450.0
 _OPTIONS = {"output_flag": False, "presolve": "off", "solver": "simplex", "parallel": "off"}
 
 
 class Rows(NamedTuple):
-    """`lower <= the sum of values * columns <= upper`. `owners` has each entry's row, in ascending order."""
+    """Sparse rows `lower <= the sum of values * columns <= upper`. `owners` has each entry's row, ascending."""
 
     owners: Array
     columns: Array
@@ -46,11 +50,12 @@ class Rows(NamedTuple):
 
 
 def rows_of(owners: Array, columns: Array, values: Array | float, lower: Array, upper: Array | float) -> Rows:
-    """From entries in any order. Those in one place are added up."""
+    """Make rows from entries in any order. Those in one place are added up."""
     width = int(columns.max(initial=0)) + 1
     places, which = np.unique(owners.astype(np.int64) * width + columns, return_inverse=True)
     sums = np.bincount(which, np.broadcast_to(values, which.shape), len(places)).astype(np.float64)
-    places, limits = places[sums != 0], (lower.astype(np.float64), np.full(len(lower), upper, np.float64))
+    places = places[sums != 0]
+    limits = (lower.astype(np.float64), np.full(len(lower), upper, np.float64))
     return Rows(places // width, (places % width).astype(np.int32), sums[sums != 0], *limits)
 
 
@@ -63,75 +68,87 @@ class Solution(NamedTuple):
     reduced_costs: Array  # moving a column to its other limit adds the magnitude to the bound
 
 
-def pivot_time(rows: float, columns: float) -> float:
-    """In nanoseconds, by estimate."""
+def pivot_ns(rows: float, columns: float) -> float:
+    """Estimate the time of one pivot."""
     return 20_000.0 + 14.0 * rows + 1.0 * columns
 
 
 class LinearProgram:
+    """A program in HiGHS, with a copy of its rows from which bounds are certified."""
+
     def __init__(self, constant: float, costs: Array, rows: Rows) -> None:
         import highspy
 
-        self._status, self._highs = highspy.HighsModelStatus, highspy.Highs()
+        self._status = highspy.HighsModelStatus
+        self._highs = highspy.Highs()
         self._error = highspy.HighsStatus.kError
         for option in _OPTIONS.items():
             self._set(*option)
-        self._constant, self._costs = constant, costs
+        self._constant = constant
+        self._costs = costs
         self._unit = math.ldexp(1 / _LARGEST_COST, math.frexp(np.abs(costs).max(initial=0))[1])
-        self.lower, self.upper = np.zeros(len(costs)), np.ones(len(costs))
+        self.lower = np.zeros(len(costs))
+        self.upper = np.ones(len(costs))
         nothing = np.empty(0, np.int32)
         self._highs.addCols(len(costs), costs / self._unit, self.lower, self.upper, 0, nothing, nothing, np.empty(0))
-        self.rows, self._idle = NO_ROWS, np.empty(0, np.int64)  # for how many solves each row has had no multiplier
+        self.rows = NO_ROWS
+        self._idle = np.empty(0, np.int64)  # for how many solves each row has had no multiplier
         self.add(rows)
         self._own_rows = len(rows.lower)
 
     def add(self, rows: Rows) -> None:
         starts = offsets_of(np.bincount(rows.owners, minlength=len(rows.lower)))[:-1].astype(np.int32)
         self._highs.addRows(len(starts), rows.lower, rows.upper, len(rows.values), starts, rows.columns, rows.values)
-        self.rows, self._idle = self.rows.joined(rows), np.append(self._idle, np.zeros(len(starts), np.int64))
+        self.rows = self.rows.joined(rows)
+        self._idle = np.append(self._idle, np.zeros(len(starts), np.int64))
 
     def drop_idle_cuts(self, values: Array, patience: int) -> None:
-        """Those that have been of no use for so many solves, and are slack at the last solution."""
+        """Drop the cuts that have been of no use for so many solves, and are slack at the last solution."""
         rows = self.rows
         sums = np.bincount(rows.owners, rows.values * values[rows.columns], len(rows.lower))
         is_idle = (self._idle >= patience) & (sums > rows.lower + 1e-4) & (sums < rows.upper - 1e-4)
         is_idle[: self._own_rows] = False
         if 20 * np.count_nonzero(is_idle) > len(is_idle):
             self._highs.deleteRows(int(is_idle.sum()), np.flatnonzero(is_idle).astype(np.int32))
-            self.rows, self._idle = rows.select(~is_idle), self._idle[~is_idle]
+            self.rows = rows.select(~is_idle)
+            self._idle = self._idle[~is_idle]
 
     def limit(self, lower: Array, upper: Array) -> None:
+        """Set the columns' limits."""
         changed = np.flatnonzero((lower != self.lower) | (upper != self.upper)).astype(np.int32)
         self._highs.changeColsBounds(len(changed), changed, lower[changed], upper[changed])
-        self.lower, self.upper = lower.copy(), upper.copy()
+        self.lower = lower.copy()
+        self.upper = upper.copy()
 
     def solve(
         self, cutoff: float, most_pivots: float = inf, report: Callable[[float], None] | None = None
     ) -> Generator[float, None, Solution]:
-        """From the last basis, until the bound passes `cutoff`. Yields its time in nanoseconds, by estimate.
+        """Run the dual simplex method from the last basis, until the bound passes `cutoff`.
 
-        `report` gets the bounds along the way.
+        It yields its estimated nanoseconds, and `report` gets the bounds along the way.
         """
         if len(self._costs) == 0:
             return self._certified(np.zeros(len(self.rows.lower)))._replace(values=self._costs)
         # Cuts that are many beside the columns make the basis dense.
         density = 1 + 2 * (len(self.rows.lower) - self._own_rows) / len(self._costs)
-        each = density * pivot_time(len(self.rows.lower), len(self._costs))
-        call_time = _CALL_TIME + _CALL_TIME_PER_LINE * (len(self.rows.lower) + len(self._costs))
-        pivots, status = max(_LEAST_PIVOTS, int(_SLICE / each)), self._status.kIterationLimit
+        ns_per_pivot = density * pivot_ns(len(self.rows.lower), len(self._costs))
+        call_ns = _NS_PER_CALL + _NS_PER_LINE * (len(self.rows.lower) + len(self._costs))
+        pivots = max(_LEAST_PIVOTS, int(_SLICE_NS / ns_per_pivot))
+        status = self._status.kIterationLimit
         self._set("objective_bound", (cutoff - self._constant) / self._unit)
         # HiGHS can circle on degenerate programs, and no honest solve takes this many pivots.
-        left = int(min(most_pivots, 10_000 + 100 * (len(self.rows.lower) + len(self._costs))))
-        while left > 0 and status in (self._status.kIterationLimit, self._status.kTimeLimit):
+        pivots_left = int(min(most_pivots, 10_000 + 100 * (len(self.rows.lower) + len(self._costs))))
+        while pivots_left > 0 and status in (self._status.kIterationLimit, self._status.kTimeLimit):
             checkpoint()
-            self._set("simplex_iteration_limit", min(pivots, left))
+            self._set("simplex_iteration_limit", min(pivots, pivots_left))
             self._set("time_limit", self._highs.getRunTime() + max(seconds_left(), 0.02))
             self._run()
-            status, done = self._highs.getModelStatus(), max(0, self._highs.getInfo().simplex_iteration_count)
-            left -= max(1, done)
+            status = self._highs.getModelStatus()
+            done = max(0, self._highs.getInfo().simplex_iteration_count)
+            pivots_left -= max(1, done)
             if report is not None and status != self._status.kOptimal:
                 report(self._certified(self._multipliers()).bound)
-            yield call_time + each * done
+            yield call_ns + ns_per_pivot * done
         if status == self._status.kInfeasible and self._is_proved_infeasible():
             return Solution(inf, None, np.zeros(len(self._costs)))
         multipliers = self._multipliers()
@@ -154,7 +171,7 @@ class LinearProgram:
         return self._unit * np.array(answer.row_dual) if answer.dual_valid else np.zeros(len(self._idle))
 
     def _is_proved_infeasible(self) -> bool:
-        """With all costs 0, a positive bound leaves no room for any solution."""
+        """Check HiGHS's Farkas ray: with all costs 0, a positive bound leaves no room for any solution."""
         _, has_ray, ray = self._highs.getDualRay()
         nothing = np.zeros(len(self._costs))
         return bool(has_ray) and any(self._bound(nothing, sign * np.asarray(ray))[0] > 0 for sign in (1, -1))
@@ -164,11 +181,14 @@ class LinearProgram:
         return Solution(self._constant + bound, None, reduced_costs)
 
     def _bound(self, costs: Array, multipliers: Array) -> tuple[float, Array]:
+        """Compute the Lagrangian bound of any multipliers, less its rounding error; and the reduced costs."""
         rows = self.rows
         limits = np.where(multipliers > 0, rows.lower, rows.upper)
         is_usable = np.isfinite(limits) & np.isfinite(multipliers)
-        multipliers, limits = np.where(is_usable, multipliers, 0.0), np.where(is_usable, limits, 0.0)
-        terms, paid = rows.values * multipliers[rows.owners], multipliers * limits
+        multipliers = np.where(is_usable, multipliers, 0.0)
+        limits = np.where(is_usable, limits, 0.0)
+        terms = rows.values * multipliers[rows.owners]
+        paid = multipliers * limits
         reduced = costs - np.bincount(rows.columns, terms, len(costs))
         bound = paid.sum() + (reduced * np.where(reduced < 0, self.upper, self.lower)).sum()
         terms_size = np.abs(terms).sum() + np.abs(paid).sum() + np.abs(costs).sum()

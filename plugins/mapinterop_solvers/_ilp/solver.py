@@ -13,10 +13,10 @@ from mapinterop_solvers._ilp.local_polytope import LocalPolytope, entries_of
 from mapinterop_solvers._models.budget import PROGRAM_ENTRIES
 from mapinterop_solvers._models.model_incumbent import ModelIncumbent
 from mapinterop_solvers._models.restriction import Restriction
-from mapinterop_solvers._presolve.staged_solver import StagedSolver
+from mapinterop_solvers._presolve.tabular_solver import TabularSolver
 
 
-class ILP(StagedSolver):
+class ILP(TabularSolver):
     """Branch and cut on the local polytope, with HiGHS for the linear programs; or with `relaxed`, just that one."""
 
     _name = "ilp"
@@ -28,15 +28,16 @@ class ILP(StagedSolver):
         self._is_relaxed = relaxed
         super().__init__(model, settings)
 
-    def _method(self, standing: ModelIncumbent) -> Iterator[float]:
-        if entries_of(standing.model) > PROGRAM_ENTRIES:
+    def _method(self, incumbent: ModelIncumbent) -> Iterator[float]:
+        if entries_of(incumbent.model) > PROGRAM_ENTRIES:
             self._refuse()
-        self._polytope = LocalPolytope(standing, np.random.default_rng(self.settings.seed))
-        search = BranchAndCut(self._polytope, standing)
+        self._polytope = LocalPolytope(incumbent, np.random.default_rng(self.settings.seed))
+        search = BranchAndCut(self._polytope, incumbent)
         return search.relax() if self._is_relaxed else search.run()
 
     def fractions(self) -> Array | None:
-        if not self._is_relaxed or self._polytope is None or (shares := self._polytope.rounded_shares) is None:
+        if not self._is_relaxed or self._polytope is None or (fractions := self._polytope.rounded_fractions) is None:
             return None
-        step, labels = self._stage.last_step, int(self.problem.arrays.label_counts.sum())
-        return step.lift_shares(shares, labels) if isinstance(step, Restriction) else shares
+        step = self._reduced.last_step
+        labels = int(self.problem.arrays.label_counts.sum())
+        return step.lift_fractions(fractions, labels) if isinstance(step, Restriction) else fractions

@@ -4,11 +4,17 @@ from __future__ import annotations
 
 from mapinterop.plugin import FactorArrays
 
-_NEW_ENTRIES = 2**25  # 256 MiB in float64
+# Any solve may make so many new table entries, which is 256 MiB in float64.
+_NEW_ENTRIES = 2**25
+# A large model can afford this multiple of what it has stored too, up to the most entries.
+_STORED_FACTOR = 1.5
 _MOST_ENTRIES = 2**27
-_STORED_SHARE = 1.5  # a model can afford about as much again as it has stored
+# Presolve holds several copies of a model in which no table is shared, so such a model has at most so many entries.
 _UNSHARED_ENTRIES = 2**23
-_ENTRIES_PER_SLOT = 16  # the indices of the tabular model, and of the work on it, for each place in a scope
+# The indices of the tabular form, and of the work on it, take as much memory as so many entries for each slot.
+_ENTRIES_PER_SLOT = 16
+# Copying the tables of a large model pays if that removes at least this share of its labels or variables.
+_WORTH_A_COPY = 0.03
 
 SMALL_TABLE = 2**8  # entries; two unlike formulas on a pair are worth one table of this size
 CACHED_ENTRIES = 2**20  # formulas that fit a vector are faster as tables, while all of those stay in cache
@@ -26,32 +32,34 @@ class TableBudget:
 
     @classmethod
     def for_model(cls, arrays: FactorArrays) -> TableBudget:
-        return cls(min(_MOST_ENTRIES, _NEW_ENTRIES + _STORED_SHARE * (len(arrays.values) + len(arrays.values32))))
+        return cls(min(_MOST_ENTRIES, _NEW_ENTRIES + _STORED_FACTOR * (len(arrays.values) + len(arrays.values32))))
 
     def allows(self, entries: float) -> bool:
-        """For tables that are dropped again."""
+        """Tell whether there is room for tables that are dropped again."""
         return entries <= self._left
 
     def take(self, entries: float) -> bool:
-        """For tables that stay. Says whether they fit."""
-        fits = self.allows(entries)
-        self._left -= entries if fits else 0
-        return fits
+        """Reserve room for tables that stay, and tell whether they fit."""
+        if not self.allows(entries):
+            return False
+        self._left -= entries
+        return True
 
     def allows_tabular(self, entries: float, slots: int) -> bool:
+        """Tell whether there is room for a tabular form with so many entries and slots."""
         return self.allows(entries + _ENTRIES_PER_SLOT * slots)
 
 
 def may_unshare(entries: float, stored: int) -> bool:
-    """Whether each factor may get a table of its own. Presolve holds several such copies at once."""
-    return entries <= max(_UNSHARED_ENTRIES, _STORED_SHARE * stored)
+    """Tell whether each factor may get a table of its own, which makes `entries` in all."""
+    return entries <= max(_UNSHARED_ENTRIES, _STORED_FACTOR * stored)
 
 
 def excerpt_entries(stored: int, copied: int) -> float:
-    """The room for excerpts of tables with `stored` entries. It is far less where those are used without a copy."""
+    """Work out the room for excerpts of tables with `stored` entries. It is far less if those are not copied."""
     return min(_MOST_ENTRIES, max(CACHED_ENTRIES, 0.25 * stored + 0.75 * min(stored, copied)))
 
 
 def is_worth_a_copy(stored: int, share_removed: float) -> bool:
-    """Whether a reduction should be made, which copies all tables."""
-    return stored <= _UNSHARED_ENTRIES or share_removed >= 0.03
+    """Tell whether a reduction should be made, although it copies all tables."""
+    return stored <= _UNSHARED_ENTRIES or share_removed >= _WORTH_A_COPY

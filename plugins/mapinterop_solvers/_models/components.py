@@ -123,7 +123,7 @@ def roots_of(count: int, ends: Array) -> Array:
 
 
 @inline
-def _root(parents: Array, node: int) -> int:
+def root_of(parents: Array, node: int) -> int:
     """Find the lowest node of a set, and halve the path to it on the way."""
     while parents[node] != node:
         parents[node] = parents[parents[node]]
@@ -134,8 +134,8 @@ def _root(parents: Array, node: int) -> int:
 @inline
 def _unite(parents: Array, a: int, b: int) -> None:
     """Join the sets of two nodes. Every node points to a lower one, or to itself."""
-    a = _root(parents, a)
-    b = _root(parents, b)
+    a = root_of(parents, a)
+    b = root_of(parents, b)
     parents[maximum(a, b)] = minimum(a, b)
 
 

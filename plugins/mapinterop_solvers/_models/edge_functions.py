@@ -23,9 +23,10 @@ from mapinterop_solvers._models.packed import (
 from mapinterop_solvers._models.table_copies import SQUARE, WIDE, fill
 from mapinterop_solvers._models.table_summary import LANES
 from mapinterop_solvers._models.table_survey import FUNCTION, confirm_twins, survey
-from mapinterop_solvers._runtime.shares import in_shares
+from mapinterop_solvers._runtime.slicing import in_slices
 
-_FIRST_ENTRIES = 64  # of a table are about enough to tell its form
+# About so many of a table's entries are enough to tell its form.
+_FIRST_ENTRIES = 64
 _NO_LONG_ROWS = 2**31
 _ROWS_OVERRUN = 5  # kernels read tiles and strips whole, and so up to this many rows and a vector past a table
 
@@ -37,28 +38,33 @@ class EdgeFunctions:
         self, lowered: LoweredModel, order: Array, first_is_u: Array, fingerprints: Array, lanes: int, threads: int
     ) -> None:
         """Record i is the lowered model's edge `order[i]`. The fingerprints are by factor."""
-        self._pools, self._lanes, self._threads = lowered.pools, lanes, threads
+        self._pools = lowered.pools
+        self._lanes = lanes
+        self._threads = threads
         self._functions, self._which = _distinct_functions(lowered, order, first_is_u[order], fingerprints)
         checkpoint()
 
     def choose_forms(self, edges: Array, prefers_tables: bool) -> None:
         """Set `form`, `hard` and `symmetric`, and keep one of each set of equal functions."""
-        which, lanes = self._which, self._lanes
-        f, sizes = self._functions, self._sizes(_NO_LONG_ROWS)
-        parametric, fits = f["kind"] >= POTTS, np.maximum(f["rows"], f["columns"]) <= lanes
+        which = self._which
+        lanes = self._lanes
+        functions = self._functions
+        sizes = self._sizes(_NO_LONG_ROWS)
+        parametric = functions["kind"] >= POTTS
+        fits = np.maximum(functions["rows"], functions["columns"]) <= lanes
         prefers_tables = prefers_tables and sizes[which].sum() <= SOFT_ENTRIES
         few = bool(sizes[parametric & fits].sum() <= CACHED_ENTRIES or lanes <= 4)
-        self._in_shares(
-            lambda pool, members: survey(pool, f, members, lanes, few, LANES),
-            np.where(f["pool"] == DERIVED, sizes, _FIRST_ENTRIES),
+        self._in_slices(
+            lambda pool, members: survey(pool, functions, members, lanes, few, LANES),
+            np.where(functions["pool"] == DERIVED, sizes, _FIRST_ENTRIES),
         )
-        self.digest = digest_of(f["place"][which])
+        self.digest = digest_of(functions["fingerprint"][which])
         self._undo_rare_distances(which, parametric)
         if prefers_tables:
-            f["form"] = TABLE
-        twins = first_of_equals(f["place"], *_layout_keys(f))
-        has_twin = twins != np.arange(len(f))
-        self._in_shares(lambda pool, members: confirm_twins(pool, f, members, twins), sizes * has_twin)
+            functions["form"] = TABLE
+        twins = first_of_equals(functions["fingerprint"], *_layout_keys(functions))
+        has_twin = twins != np.arange(len(functions))
+        self._in_slices(lambda pool, members: confirm_twins(pool, functions, members, twins), sizes * has_twin)
         self._which = self._keep(twins)[which].astype(np.int32)
         self.entries = int(self._sizes(LONG_ROW).sum())
         for field in ("form", "hard", "symmetric"):
@@ -69,37 +75,46 @@ class EdgeFunctions:
 
         The model's own float32 tables are borrowed where they lie. The others are copied, and rounded down.
         """
-        f, lender = self._functions, self._pools[VALUES32]
-        is_borrowed = self._borrowable() if may_borrow and dtype == SINGLE else np.zeros(len(f), bool)
+        functions = self._functions
+        lender = self._pools[VALUES32]
+        is_borrowed = self._borrowable() if may_borrow and dtype == SINGLE else np.zeros(len(functions), bool)
         long_row = _NO_LONG_ROWS if is_borrowed.any() else LONG_ROW
-        sizes, strides = self._sizes(long_row) * ~is_borrowed, self._strides(long_row)
+        sizes = self._sizes(long_row) * ~is_borrowed
+        strides = self._strides(long_row)
         # Long rows start on a cache line; they come first, so that no gaps are needed for that.
-        is_long = (f["columns"] >= long_row) & (f["form"] == TABLE)
-        long_at, other_at = offsets_of(sizes * is_long), offsets_of(sizes * ~is_long)
-        overrun = _ROWS_OVERRUN * int(strides.max(initial=0, where=f["form"] == TABLE)) + 2 * self._lanes
+        is_long = (functions["columns"] >= long_row) & (functions["form"] == TABLE)
+        long_at = offsets_of(sizes * is_long)
+        other_at = offsets_of(sizes * ~is_long)
+        overrun = _ROWS_OVERRUN * int(strides.max(initial=0, where=functions["form"] == TABLE)) + 2 * self._lanes
         tables = aligned_empty(int(long_at[-1] + other_at[-1]) + overrun, dtype)
         tables[-overrun:] = 0
-        f["place"] = np.where(is_long, long_at[:-1], long_at[-1] + other_at[:-1])
-        self._in_shares(lambda pool, members: fill(pool, f, members, strides, tables, WIDE, SQUARE), sizes)
+        functions["place"] = np.where(is_long, long_at[:-1], long_at[-1] + other_at[:-1])
+        self._in_slices(lambda pool, members: fill(pool, functions, members, strides, tables, WIDE, SQUARE), sizes)
         # Kernels check no bounds, so an offset from one array can lead into another.
         lender_at = (lender.ctypes.data - tables.ctypes.data) // SINGLE.itemsize
-        edges["table"] = np.where(is_borrowed, lender_at + f["at"], f["place"])[self._which]
+        edges["table"] = np.where(is_borrowed, lender_at + functions["at"], functions["place"])[self._which]
         return tables, long_row
 
     def _borrowable(self) -> Array:
-        f, lender = self._functions, self._pools[VALUES32]
-        ends = f["at"] + (f["rows"] + _ROWS_OVERRUN) * f["columns"].astype(np.int64) + 2 * self._lanes
-        is_as_stored = (f["pool"] == VALUES32) & (f["form"] == TABLE) & ~f["transposed"]
+        """Tell which functions kernels can read where they lie, among the model's float32 values."""
+        functions = self._functions
+        lender = self._pools[VALUES32]
+        ends = (
+            functions["at"]
+            + (functions["rows"] + _ROWS_OVERRUN) * functions["columns"].astype(np.int64)
+            + 2 * self._lanes
+        )
+        is_as_stored = (functions["pool"] == VALUES32) & (functions["form"] == TABLE) & ~functions["transposed"]
         return np.asarray(is_as_stored & (ends <= len(lender)) & lender.flags.aligned)
 
     def _undo_rare_distances(self, which: Array, parametric: Array) -> None:
-        """A few tables that happen to depend on the distance alone are not worth the slower kernels."""
-        f = self._functions
-        is_distance = f["form"] != TABLE
+        """Keep a few tables that happen to depend on the distance as tables, for the faster kernels."""
+        functions = self._functions
+        is_distance = functions["form"] != TABLE
         if is_distance.any() and not (is_distance & parametric).any():
-            entries = np.bincount(which, minlength=len(f)) * f["rows"] * f["columns"]
+            entries = np.bincount(which, minlength=len(functions)) * functions["rows"] * functions["columns"]
             if entries[is_distance].sum() < entries.sum() / 4:
-                f["form"] = TABLE
+                functions["form"] = TABLE
 
     def _keep(self, first: Array) -> Array:
         """Drop each function whose `first` is another, and return the new index of each."""
@@ -113,25 +128,32 @@ class EdgeFunctions:
         return np.asarray(np.where(columns < long_row, columns, columns + self._lanes - 1 & -self._lanes))
 
     def _sizes(self, long_row: int) -> Array:
-        f = self._functions
-        return np.asarray(np.where(f["form"] == TABLE, f["rows"] * self._strides(long_row), HEAD + f["radius"]))
+        """Count the numbers that each function takes in the kernels' layout."""
+        functions = self._functions
+        return np.asarray(
+            np.where(
+                functions["form"] == TABLE, functions["rows"] * self._strides(long_row), HEAD + functions["radius"]
+            )
+        )
 
-    def _in_shares(self, work: Callable[[Array, Array], None], sizes: Array) -> None:
+    def _in_slices(self, work: Callable[[Array, Array], None], sizes: Array) -> None:
         """Call `work(pool, members)` on all threads, for the functions whose size is not 0."""
         for index, pool in enumerate(self._pools):
             if len(pool) and len(members := np.flatnonzero((self._functions["pool"] == index) & (sizes > 0))):
-                in_shares(lambda share: work(pool, members[share]), sizes[members], self._threads)  # noqa: B023
+                in_slices(lambda some: work(pool, members[some]), sizes[members], self._threads)  # noqa: B023
 
 
 def _distinct_functions(
     lowered: LoweredModel, order: Array, transposed: Array, fingerprints: Array
 ) -> tuple[Array, Array]:
-    """A record for each function in each shape and direction that it is used in, and each edge's record."""
-    source, counts = lowered.edges, lowered.label_counts.astype(np.int32)
-    first, second = counts[source.first[order]], counts[source.second[order]]
+    """Make a record for each function in each shape and direction that it is used in, and give each edge's."""
+    source = lowered.edges
+    counts = lowered.label_counts.astype(np.int32)
+    first = counts[source.first[order]]
+    second = counts[source.second[order]]
     columns = {
         "at": source.at[order],
-        "place": fingerprints[source.factors[order]],
+        "fingerprint": fingerprints[source.factors[order]],
         "kind": source.kinds[order],
         "pool": source.pools[order],
         "rows": np.where(transposed, second, first),
@@ -140,17 +162,20 @@ def _distinct_functions(
     }
     twins = first_of_equals(columns["at"], *_layout_keys(columns))
     leads = twins == np.arange(len(twins))
-    functions = np.zeros(np.count_nonzero(leads), FUNCTION)
+    records = np.zeros(np.count_nonzero(leads), FUNCTION)
     for name, column in columns.items():
-        functions[name] = column if len(functions) == len(twins) else column[leads]
-    return functions, (np.cumsum(leads) - 1)[twins]
+        records[name] = column if len(records) == len(twins) else column[leads]
+    return records, (np.cumsum(leads) - 1)[twins]
 
 
-def _layout_keys(f: Any) -> tuple[Array, Array]:
-    return f["rows"].astype(np.int64) << 32 | f["columns"], f["pool"] * 16 + f["kind"] * 2 + f["transposed"]
+def _layout_keys(functions: Any) -> tuple[Array, Array]:
+    """Encode the shape, the pool, the kind and the direction, in which two functions must agree to be one."""
+    return functions["rows"].astype(np.int64) << 32 | functions["columns"], functions["pool"] * 16 + functions[
+        "kind"
+    ] * 2 + functions["transposed"]
 
 
 def digest_of(values: Array) -> int:
-    """A quick checksum. It tells costs apart, and is no guard against a forger."""
+    """Compute a quick hash of an array. It tells costs apart, and is no guard against a forger."""
     words = values.view(f"u{values.itemsize}")
     return hash((int(words.sum()), int(words[::2].sum()), int(words[::3].sum()), int(words[::7].sum())))

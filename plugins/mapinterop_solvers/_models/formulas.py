@@ -10,20 +10,23 @@ from mapinterop.plugin import Array, Kind
 
 TABLE, TABLE32, POTTS, LINEAR, QUADRATIC, CUSTOM = map(int, Kind)
 
-ALL_AGREE, SEVERAL_DIFFER = -1, -2
+# What `odd_one_out` returns in place of a slot.
+ALL_AGREE = -1
+SEVERAL_DIFFER = -2
 
 
 @inline
 def formula_cost(kind: int, weight: float, other: float, distance: int) -> float:
-    """For a Potts function of any order, the distance is 0 if all labels agree, and else any other number."""
+    """Evaluate a formula. For a Potts function of any order, the distance is 0 if and only if all labels agree."""
     if kind == POTTS:
         return weight if distance else other
-    return weight * minimum(1.0 * distance if kind == LINEAR else 1.0 * distance * distance, other)  # type: ignore[no-any-return]
+    powered = 1.0 * distance if kind == LINEAR else 1.0 * distance * distance
+    return weight * minimum(powered, other)  # type: ignore[no-any-return]
 
 
 @inline
 def spread_of(variables: Array, first: int, end: int, labeling: Array) -> int:
-    """The first distance from a scope's first label that is not 0, if there is one."""
+    """Find the distance from a scope's first label to the first one that differs, or 0 if all agree."""
     for slot in range(first + 1, end):
         if labeling[variables[slot]] != labeling[variables[first]]:
             return abs(labeling[variables[slot]] - labeling[variables[first]])  # type: ignore[no-any-return]
@@ -32,8 +35,13 @@ def spread_of(variables: Array, first: int, end: int, labeling: Array) -> int:
 
 @inline
 def odd_one_out(variable_at: Any, scopes: Any, first: int, end: int, labeling: Array) -> tuple[int, int]:
-    """Of three slots or more, the only one whose label differs, or ALL_AGREE or SEVERAL_DIFFER; and the others'."""
-    common, odd = labeling[variable_at(scopes, first)], ALL_AGREE
+    """Among three slots or more, find the only one whose label differs from the others'.
+
+    Returns that slot, or ALL_AGREE or SEVERAL_DIFFER; and the others' label. `variable_at(scopes, slot)` gives a slot's
+    variable.
+    """
+    common = labeling[variable_at(scopes, first)]
+    odd = ALL_AGREE
     if labeling[variable_at(scopes, first + 1)] == labeling[variable_at(scopes, first + 2)]:
         common = labeling[variable_at(scopes, first + 1)]
     for slot in range(first, end):

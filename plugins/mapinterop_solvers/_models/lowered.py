@@ -15,7 +15,10 @@ VALUES, VALUES32, DERIVED = range(3)
 
 
 class Edges(NamedTuple):
-    """A table has an axis for `first` and one for `second`. `factors` says where in the model each came from."""
+    """The factors on two variables. A table has an axis for `first` and one for `second`.
+
+    `pools` and `at` say where an edge's numbers are, and `factors` which of the model's factors it came from.
+    """
 
     first: Array
     second: Array
@@ -38,7 +41,10 @@ class Cliques(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class LoweredModel:
-    """Energies are unchanged, except that a factor that is left out counts only with its least cost, in `constant`."""
+    """A model as one unary per variable, edges and cliques.
+
+    Its energies are the model's, except that a factor that is left out counts only with its least cost, in `constant`.
+    """
 
     arrays: FactorArrays
     constant: float
@@ -73,6 +79,7 @@ class Pool:
         return np.asarray(self._size - tables[0].size * np.arange(len(tables), 0, -1))
 
     def whole(self) -> Array:
+        """Join all tables so far into one array."""
         filled = [piece for piece in self._pieces if len(piece)]
         self._pieces = filled if len(filled) == 1 else [np.concatenate(self._pieces)]
         return self._pieces[0]

@@ -24,9 +24,10 @@ _LABELS_AT_ONCE = 2**21
 def lower(
     arrays: FactorArrays, budget: TableBudget, keep_single_labels: bool = False, warns: bool = True
 ) -> LoweredModel:
-    """Factors on the same pair are merged, and variables with one possible label are taken out of their factors.
+    """Sort a model's factors into unaries, edges and cliques. Every factor must have a variable.
 
-    With `keep_single_labels`, a variable that has only one label at all stays in them. Every factor has a variable.
+    Factors on the same pair are merged, and variables with one possible label are taken out of their factors. With
+    `keep_single_labels`, a variable that has only one label at all stays in them.
     """
     with np.errstate(over="ignore"):
         lowered = _Lowering(arrays, budget).run(keep_single_labels)
@@ -40,17 +41,24 @@ def lower(
 
 
 class _Lowering:
+    """The growing parts of one lowered model."""
+
     def __init__(self, arrays: FactorArrays, budget: TableBudget) -> None:
-        self._arrays, self._counts, self._budget = arrays, arrays.label_counts, budget
-        self._constant, self._left_out = 0.0, 0
+        self._arrays = arrays
+        self._counts = arrays.label_counts
+        self._budget = budget
+        self._constant = 0.0
+        self._left_out = 0
         self._unary_at = offsets_of(self._counts)
         self._unaries = summed_unary_tables(arrays, self._unary_at)
-        self._derived, self._clique_tables = Pool(), Pool()
+        self._derived = Pool()
+        self._clique_tables = Pool()
         self._edges = [Edges(*(np.empty(0, dtype) for dtype in ("i4", "i4", "u1", "u1", "i8", "i4")))]
         self._cliques: list[tuple[Array, bool, Array, Array]] = []
 
     def run(self, keep_single_labels: bool) -> LoweredModel:
-        arrays, orders = self._arrays, np.diff(self._arrays.scope_at)
+        arrays = self._arrays
+        orders = np.diff(self._arrays.scope_at)
         for batch in arrays.batches(np.flatnonzero((orders == 1) & (arrays.kinds > Kind.TABLE32))):
             checkpoint()
             self._add_tables(batch.factors, batch.scopes, arrays.tables(batch), slice(None))
@@ -78,8 +86,9 @@ class _Lowering:
         )
 
     def _fixed_labels(self, keep_single_labels: bool) -> Array:
-        """The only label that a variable's unary allows, or FREE."""
-        allowed, starts = self._unaries < np.inf, self._unary_at[:-1]
+        """Find each variable's label if its unary allows only one, and else FREE."""
+        allowed = self._unaries < np.inf
+        starts = self._unary_at[:-1]
         is_fixed = (self._counts if allowed.all() else np.add.reduceat(allowed, starts, dtype=np.int64)) == 1
         if keep_single_labels:
             is_fixed &= self._counts > 1
@@ -89,21 +98,23 @@ class _Lowering:
         return fixed
 
     def _add(self, kind: Kind, factors: Array, scopes: Array, labels: Array) -> None:
-        """Factors of one kind and order. `labels` has their variables' fixed labels."""
-        free = np.count_nonzero(labels == FREE, axis=1)
-        few = free <= 1
-        self._add_unaries_and_constants(kind, factors[few], scopes[few], labels[few])
-        whole = ~few & (kind != Kind.CUSTOM) & ((free == scopes.shape[1]) | (kind > Kind.TABLE32))
-        self._add_whole(kind, factors[whole], scopes[whole])
-        factors, scopes, labels = (column[~few & ~whole] for column in (factors, scopes, labels))
+        """Add factors of one kind and order, each in the way that its free variables allow. `labels` has the fixed."""
+        free_counts = np.count_nonzero(labels == FREE, axis=1)
+        has_few_free = free_counts <= 1
+        self._add_unaries_and_constants(kind, factors[has_few_free], scopes[has_few_free], labels[has_few_free])
+        stays_whole = ~has_few_free & (kind != Kind.CUSTOM) & ((free_counts == scopes.shape[1]) | (kind > Kind.TABLE32))
+        self._add_whole(kind, factors[stays_whole], scopes[stays_whole])
+        factors, scopes, labels = (column[~has_few_free & ~stays_whole] for column in (factors, scopes, labels))
         for _, rows in group_rows(self._counts[scopes] * np.where(labels == FREE, 1, -1)):
             self._add_slices(kind, factors[rows], scopes[rows], labels[rows])
 
     def _add_unaries_and_constants(self, kind: Kind, factors: Array, scopes: Array, labels: Array) -> None:
-        """Factors with at most one free variable, in one go for all label counts."""
+        """Add factors with at most one free variable, in one go for all label counts."""
         has_free = (labels == FREE).any(axis=1)
         self._constant += float(self._arrays.costs(kind, *(c[~has_free] for c in (factors, scopes, labels))).sum())
-        factors, scopes, labels = factors[has_free], scopes[has_free], labels[has_free]
+        factors = factors[has_free]
+        scopes = scopes[has_free]
+        labels = labels[has_free]
         if kind <= Kind.TABLE32:
             add_table_slices(factors_of(self._arrays), factors, self._fixed, self._unary_at, self._unaries)
             return
@@ -112,14 +123,16 @@ class _Lowering:
         for first in range(0, len(factors), step):
             checkpoint()
             counts = self._counts[variables[first : first + step]]
-            each, own = first + np.repeat(np.arange(len(counts)), counts), ragged_range(np.zeros_like(counts), counts)
-            filled = np.where(labels[each] == FREE, own[:, None], labels[each])
-            costs = self._arrays.costs(kind, factors[each], scopes[each], filled)
-            np.add.at(self._unaries, self._unary_at[variables[each]] + own, costs)
+            factor_of_label = first + np.repeat(np.arange(len(counts)), counts)
+            own_labels = ragged_range(np.zeros_like(counts), counts)
+            filled = np.where(labels[factor_of_label] == FREE, own_labels[:, None], labels[factor_of_label])
+            costs = self._arrays.costs(kind, factors[factor_of_label], scopes[factor_of_label], filled)
+            np.add.at(self._unaries, self._unary_at[variables[factor_of_label]] + own_labels, costs)
 
     def _add_whole(self, kind: Kind, factors: Array, scopes: Array) -> None:
-        """Tables and formulas as they are. A fixed variable in one is held to its label by its unary."""
-        arrays, at = self._arrays, self._arrays.function_at[factors]
+        """Add tables and formulas as they are. A fixed variable in one is held to its label by its unary."""
+        arrays = self._arrays
+        at = self._arrays.function_at[factors]
         if len(factors) == 0:
             return
         if scopes.shape[1] == 2:
@@ -134,11 +147,16 @@ class _Lowering:
                 self._add_tables(factors[rows], scopes[rows], tables, which)
 
     def _add_slices(self, kind: Kind, factors: Array, scopes: Array, labels: Array) -> None:
-        """New tables, for factors of one shape whose free variables are on the same axes. Equal ones are made once."""
-        free, shape = labels[0] == FREE, tuple(self._counts[scopes[0]].tolist())
+        """Make tables over the free variables, for factors of one shape with those on the same axes.
+
+        Equal slices are made once. If the tables do not fit, a custom function is left out, and any other stays whole.
+        """
+        free = labels[0] == FREE
+        shape = tuple(self._counts[scopes[0]].tolist())
         equals = first_of_equals(self._arrays.function_at[factors], *labels[:, ~free].T)
         firsts, which = np.unique(equals, return_inverse=True)
-        entries, tables = len(firsts) * float(self._counts[scopes[0, free]].prod(dtype=np.float64)), None
+        entries = len(firsts) * float(self._counts[scopes[0, free]].prod(dtype=np.float64))
+        tables = None
         if free.sum() <= _MOST_AXES and self._budget.allows(entries):
             if kind == Kind.CUSTOM:
                 tables = custom_slices(self._arrays, factors[firsts], scopes[firsts], labels[firsts])
@@ -157,7 +175,7 @@ class _Lowering:
             self._add_whole(kind, factors, scopes)
 
     def _add_tables(self, factors: Array, scopes: Array, tables: Array, which: Array | slice) -> None:
-        """`which` picks each factor's table."""
+        """Add new tables as unaries, edges or cliques. `which` picks each factor's table."""
         if scopes.shape[1] == 1:
             cells = self._unary_at[scopes] + np.arange(tables.shape[1])
             np.add.at(self._unaries, cells.ravel(), tables[which].ravel().astype(np.float64, copy=False))
@@ -167,11 +185,13 @@ class _Lowering:
             self._cliques.append((scopes, False, self._clique_tables.add(tables)[which], factors))
 
     def _add_edges(self, factors: Array, scopes: Array, kind: Kind, pool: int, at: Array) -> None:
-        kinds, pools = np.full(len(at), kind, "u1"), np.full(len(at), pool, "u1")
+        kinds = np.full(len(at), kind, "u1")
+        pools = np.full(len(at), pool, "u1")
         self._edges.append(Edges(scopes[:, 0], scopes[:, 1], kinds, pools, at, factors.astype("i4")))
 
     def _joined_cliques(self) -> Cliques:
-        nothing, groups = [np.empty(0, np.int64)], self._cliques
+        nothing = [np.empty(0, np.int64)]
+        groups = self._cliques
         return Cliques(
             scope_at=offsets_of(np.concatenate(nothing + [np.full(len(s), s.shape[1]) for s, *_ in groups])),
             variables=np.concatenate(nothing + [scopes.ravel() for scopes, *_ in groups]),

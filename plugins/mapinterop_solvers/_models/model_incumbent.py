@@ -13,19 +13,31 @@ from mapinterop_solvers._models.tabular import factor_costs
 
 
 class ModelIncumbent:
-    """A bound within `margin` of the energy needs no more work. `hint` is the last labeling offered, good or not."""
+    """The best labeling and bound of a tabular model.
+
+    Attributes:
+        margin: A bound within this of the energy needs no more work.
+        hint: The last labeling that was offered, good or not. Local search can start from it.
+    """
 
     def __init__(self, model: TabularModel, labeling: Array) -> None:
-        self.model, self.labeling, self.energy, self.bound, self.margin = model, labeling, inf, -inf, 0.0
+        self.model = model
+        self.labeling = labeling
+        self.energy = inf
+        self.bound = -inf
+        self.margin = 0.0
         self.hint: Array | None = None
         self.offer(labeling)
 
     def offer(self, labeling: Array) -> None:
-        """Where it differs from the best in separate patches, the better of each is kept."""
+        """Take in a labeling. Where it differs from the best in separate patches, the better of each is kept."""
         self.hint = labeling.astype(np.int64)
-        mixed = Components(self.model, among=labeling != self.labeling).better(self.model, self.labeling, self.hint)
-        if (energy := float(factor_costs(self.model, mixed).sum())) < self.energy or self.energy == inf:
-            self.labeling, self.energy = mixed, energy
+        patches = Components(self.model, among=labeling != self.labeling)
+        mixed = patches.better(self.model, self.labeling, self.hint)
+        energy = float(factor_costs(self.model, mixed).sum())
+        if energy < self.energy or self.energy == inf:
+            self.labeling = mixed
+            self.energy = energy
 
     def raise_bound(self, bound: float) -> None:
         self.bound = max(self.bound, min(bound, self.energy))

@@ -56,7 +56,8 @@ LONG_ROW = 128  # in copies, rows this long are padded to whole vectors, so that
 
 BUFFERS = 8  # the second half belongs to the distance functions
 INPUTS, OUTPUTS = range(2)  # the banks
-SINGLE, DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
+SINGLE = np.dtype(np.float32)
+DOUBLE = np.dtype(np.float64)
 _CACHE_LINE = 64
 
 # Kernels are compiled for two precisions, for two widths of vectors, and with and without distances and cliques.
@@ -106,6 +107,7 @@ class Edge(NamedTuple):
 
 
 def aligned_zeros(size: int, dtype: DTypeLike) -> Array:
+    """Allocate zeros that start on a cache line."""
     return _aligned(np.zeros(size + 2 * _CACHE_LINE // np.dtype(dtype).itemsize, dtype), size)
 
 
@@ -126,23 +128,27 @@ def aligned_copy(values: Array, dtype: np.dtype[Any]) -> Array:
 
 @inline
 def row_stride(columns: int, long_row: int, like: Span) -> int:
+    """Give the distance between a table's rows. Long ones are padded to whole vectors."""
     return columns if columns < long_row else padded(columns, like)
 
 
 @inline
 def buffer_of(workspace: Workspace, buffer: int, like: Span) -> Span:
+    """Give one of the thread's BUFFERS buffers, each of which holds any node's costs."""
     return span_like(workspace.vectors, like) + buffer * (len(workspace.vectors) // BUFFERS)
 
 
 @inline
-def slot_buffer(p: Packed, clique: Any, slot: int, bank: int, workspace: Workspace) -> Span:
-    first, end = int(p.slots[clique.slots].buffer), int(p.slots[clique.slots + clique.order].buffer)
-    return vector_span(workspace.reals, bank * (end - first) + int(p.slots[slot].buffer) - first, p.lanes)
+def slot_buffer(packed: Packed, clique: Any, slot: int, bank: int, workspace: Workspace) -> Span:
+    """Give the thread's float64 buffer for one slot of a clique, in the bank INPUTS or OUTPUTS."""
+    first = int(packed.slots[clique.slots].buffer)
+    end = int(packed.slots[clique.slots + clique.order].buffer)
+    return vector_span(workspace.reals, bank * (end - first) + int(packed.slots[slot].buffer) - first, packed.lanes)
 
 
 @inline
-def slot_labels(p: Packed, slot: int) -> int:
-    return int(p.nodes[p.slots[slot].node].labels)
+def slot_labels(packed: Packed, slot: int) -> int:
+    return int(packed.nodes[packed.slots[slot].node].labels)
 
 
 @inline

@@ -11,7 +11,7 @@ from mapinterop.plugin import Array, FactorArrays, Kind, windows
 
 
 def potts_costs_of(arrays: FactorArrays, factors: Array) -> tuple[Array, Array]:
-    """Each one's cost if its labels differ, and if they agree; or NaN for both if it has others.
+    """Find each factor's cost if its labels differ, and if they agree. Both are NaN if it has other costs.
 
     A table counts if it is on two variables, or is constant.
     """
@@ -23,7 +23,9 @@ def potts_costs_of(arrays: FactorArrays, factors: Array) -> tuple[Array, Array]:
         distinct, which = np.unique(arrays.function_at[batch.factors], return_inverse=True)
         tables = windows(arrays.pool(batch.kind), math.prod(batch.shape))[distinct]
         is_diagonal = np.eye(*batch.shape, dtype=bool).ravel() if len(batch.shape) == 2 else True
-        same, other = tables[:, :1], tables[:, 1:2] if tables.shape[1] > 1 else tables
-        fits = (tables == np.where(is_diagonal, same, other)).all(axis=1)[which]
-        apart[batch.factors[fits]], together[batch.factors[fits]] = other[which[fits], 0], same[which[fits], 0]
+        if_equal = tables[:, :1]
+        if_unequal = tables[:, 1:2] if tables.shape[1] > 1 else tables
+        is_potts = (tables == np.where(is_diagonal, if_equal, if_unequal)).all(axis=1)[which]
+        apart[batch.factors[is_potts]] = if_unequal[which[is_potts], 0]
+        together[batch.factors[is_potts]] = if_equal[which[is_potts], 0]
     return apart[factors], together[factors]

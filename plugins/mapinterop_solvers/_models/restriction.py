@@ -17,19 +17,19 @@ from mapinterop_solvers._models.tabular import cost_of, table_sizes
 
 
 def can_restrict(model: TabularModel) -> bool:
-    """A restriction gives each factor a table of its own."""
+    """Tell whether a `Restriction` would fit in memory. It gives each factor a table of its own."""
     return may_unshare(table_sizes(model).sum(), len(model.values))
 
 
 class Restriction:
-    """`model` has the variables that keep two labels or more, and one table for each scope that has any.
+    """A reduction to some of the labels. Its `model` has the variables that keep two or more, and one table per scope.
 
-    Its factor v is variable v's unary, the next is a constant, and the tables' scopes ascend. Formulas come last. They
-    depend on the labels' numbers, so their variables keep all labels, and the dead ones get the unary cost +inf.
+    Factor v of that is variable v's unary, the next is a constant, and the tables' scopes ascend. Formulas come last.
+    They depend on the labels' numbers, so their variables keep all labels, and the dead ones get the unary cost +inf.
     """
 
     def __init__(self, source: TabularModel, alive: Array, keeps_single_labels: bool = False) -> None:
-        """Every variable must keep a label."""
+        """`alive` is a mask of the source's labels, in which every variable must keep one."""
         self._source_at = source.label_at[:-1]
         is_free = np.add.reduceat(alive, self._source_at, dtype=np.int64) > 1
         free_variables = np.bincount(source.owners, is_free[source.variables], len(source.kinds))
@@ -43,7 +43,8 @@ class Restriction:
         self._kept_at = offsets_of(counts)
         self._kept = np.flatnonzero(is_kept) - np.repeat(self._source_at, counts)
         self._stays = stays = (counts > 1) | in_formula | keeps_single_labels
-        labels, renumbered = counts[stays], np.cumsum(stays) - 1
+        labels = counts[stays]
+        renumbered = np.cumsum(stays) - 1
 
         # A formula that does not stay has at most one free variable, and goes into a unary or the constant.
         is_axis = np.where(source.kinds[source.owners] == TABLE, stays[source.variables], is_free[source.variables])
@@ -57,7 +58,8 @@ class Restriction:
         checkpoint()
         formulas = np.flatnonzero(stays_formula)
         table_at = offsets_of(np.append(sizes, np.full(len(formulas), 2)))
-        values, offsets = np.zeros(table_at[-1]), np.empty(sizes.max(), np.int64)
+        values = np.zeros(table_at[-1])
+        offsets = np.empty(sizes.max(), np.int64)
         values[: labels.sum()][~alive[is_kept & np.repeat(stays, source.labels)]] = np.inf
         values[sizes.sum() :] = source.values[source.table_at[formulas, None] + [0, 1]].ravel()
         places = np.where(stays_formula, -1, table_at[targets])
@@ -77,29 +79,33 @@ class Restriction:
         )
 
     def lift(self, labeling: Array) -> Array:
+        """Turn a labeling of the restricted model into one of the source."""
         places = self._kept_at[:-1].copy()
         places[self._stays] += labeling
         return np.asarray(self._kept[places])
 
-    def lift_shares(self, shares: Array, labels: int) -> Array:
-        """From a share for each label here to one for each of the source's `labels`."""
-        counts, lifted = np.diff(self._kept_at), np.zeros(labels)
+    def lift_fractions(self, fractions: Array, labels: int) -> Array:
+        """Turn a relaxed solution of the restricted model into one for the source's `labels`."""
+        counts = np.diff(self._kept_at)
+        lifted = np.zeros(labels)
         kept = np.ones(len(self._kept))
-        kept[np.repeat(self._stays, counts)] = shares
+        kept[np.repeat(self._stays, counts)] = fractions
         lifted[self._kept + np.repeat(self._source_at, counts)] = kept
         return lifted
 
     def project(self, labeling: Array) -> Array:
-        """A label that is gone becomes a neighbouring one."""
+        """Turn a labeling of the source into one of the restricted model. A lost label becomes a nearby one."""
         kept = self._kept + np.repeat(self._source_at, np.diff(self._kept_at))
         places = np.searchsorted(kept, self._source_at + labeling).clip(max=self._kept_at[1:] - 1)
         return np.asarray(places - self._kept_at[:-1])[self._stays]
 
 
 def _merged_scopes(scope_at: Array, variables: Array, count: int) -> tuple[Array, Array, Array]:
-    """For each scope, its new factor; and the new factors' orders and variables."""
+    """Merge equal scopes. Returns each scope's new factor, and the new factors' orders and variables."""
     orders = np.diff(scope_at)
-    targets, scopes, new_orders = np.full(len(orders), count), [np.arange(count)], [np.repeat([1, 0], [count, 1])]
+    targets = np.full(len(orders), count)
+    scopes = [np.arange(count)]
+    new_orders = [np.repeat([1, 0], [count, 1])]
     for order in np.flatnonzero(np.bincount(orders)[1:]) + 1:
         factors = np.flatnonzero(orders == order)
         rows = variables[scope_at[factors, None] + np.arange(order)]
@@ -129,7 +135,8 @@ def _add_factors(
     """Add each factor that has a place to the table there. `labeling` has the labels of the fixed variables."""
     work = 0
     for factor in range(len(places)):
-        place, count = places[factor], 1
+        place = places[factor]
+        count = 1
         if model.kinds[factor] == TABLE:
             offsets[0] = model.table_at[factor]
             for slot in range(model.scope_at[factor], model.scope_at[factor + 1]):
@@ -137,7 +144,8 @@ def _add_factors(
                 if kept_at[variable + 1] - kept_at[variable] == 1:
                     offsets[0] += model.strides[slot] * kept[kept_at[variable]]
             for k in range(slots_at[factor], slots_at[factor + 1]):
-                first, stride = kept_at[model.variables[slots[k]]], model.strides[slots[k]]
+                first = kept_at[model.variables[slots[k]]]
+                stride = model.strides[slots[k]]
                 labels = kept_at[model.variables[slots[k]] + 1] - first
                 for cell in range(count - 1, -1, -1):
                     base = offsets[cell]

@@ -16,18 +16,24 @@ from mapinterop_solvers._models.units import LARGEST_COST
 FREE = -1
 
 _ENTRIES_AT_ONCE = 2**20
-_FIRST_CELLS, _SLICE_SECONDS = 2**8, 0.02  # a custom function may take any time, so its slices start small
-_TIME_SHARE = 0.3  # of the time left, that one shape of custom function may take
+# A custom function may take any time. So it first gets so many cells, and then twice as many while calls are short.
+_FIRST_CELLS = 2**8
+_SLICE_SECONDS = 0.02
+# One shape of custom function may take this share of the time that is left.
+_TIME_SHARE = 0.3
 
 
 def table_slices(arrays: FactorArrays, kind: Kind, factors: Array, shape: tuple[int, ...], labels: Array) -> Array:
-    """For stored tables of one shape. Each row of `labels` has FREE on the same axes."""
-    pool, free = arrays.pool(kind), labels[0] == FREE
+    """Slice stored tables of one shape at their fixed labels. Each row of `labels` has FREE on the same axes."""
+    pool = arrays.pool(kind)
+    free = labels[0] == FREE
     strides = np.cumprod([1, *shape[:0:-1]])[::-1]
-    starts, cells = arrays.function_at[factors] + labels.clip(min=0) @ strides, np.zeros(1, np.int64)
+    starts = arrays.function_at[factors] + labels.clip(min=0) @ strides
+    cells = np.zeros(1, np.int64)
     for count, stride in zip(np.array(shape)[free], strides[free], strict=True):
         cells = (cells[:, None] + stride * np.arange(count)).ravel()
-    tables, step = np.empty((len(factors), len(cells))), 1 + _ENTRIES_AT_ONCE // len(cells)
+    tables = np.empty((len(factors), len(cells)))
+    step = 1 + _ENTRIES_AT_ONCE // len(cells)
     for first in range(0, len(factors), step):
         checkpoint()
         tables[first : first + step] = pool[starts[first : first + step, None] + cells]
@@ -35,28 +41,34 @@ def table_slices(arrays: FactorArrays, kind: Kind, factors: Array, shape: tuple[
 
 
 def custom_slices(arrays: FactorArrays, factors: Array, scopes: Array, labels: Array) -> Array | None:
-    """The same for custom functions; or None as soon as it is plain that they would take too much of the time."""
+    """Tabulate custom functions likewise. Returns None as soon as it is plain that they would take too long."""
     free = np.flatnonzero(labels[0] == FREE)
     shape = tuple(arrays.label_counts[scopes[0, free]].tolist())
-    size, began = math.prod(shape), working_clock()
-    costs, done, step = np.empty(len(factors) * size), 0, _FIRST_CELLS
+    size = math.prod(shape)
+    began = working_clock()
+    costs = np.empty(len(factors) * size)
+    done = 0
+    step = _FIRST_CELLS
     allowed = _TIME_SHARE * seconds_left()
     while done < len(costs):
         checkpoint()
-        started, (rows, cells) = working_clock(), np.divmod(np.arange(done, min(len(costs), done + step)), size)
+        started = working_clock()
+        (rows, cells) = np.divmod(np.arange(done, min(len(costs), done + step)), size)
         some = labels[rows]
         for axis, count in zip(free[::-1], shape[::-1], strict=True):
             cells, some[:, axis] = np.divmod(cells, count)
         costs[done : done + step] = arrays.costs(Kind.CUSTOM, factors[rows], scopes[rows], some)
-        done, now = done + len(rows), working_clock()
+        done = done + len(rows)
+        now = working_clock()
         if now - began > _SLICE_SECONDS and (now - began) * (len(costs) - done) / done > allowed:
             return None
-        step *= 2 if now - started < _SLICE_SECONDS / 2 and step * len(labels[0]) < _ENTRIES_AT_ONCE else 1
+        if now - started < _SLICE_SECONDS / 2 and step * len(labels[0]) < _ENTRIES_AT_ONCE:
+            step *= 2
     return _capped(costs).reshape(len(factors), size)
 
 
 def _capped(costs: Array) -> Array:
-    """Only now are a custom function's costs all known, too late for a change of units."""
+    """Cap a custom function's costs so that sums cannot overflow. They are known too late for a change of units."""
     cap = LARGEST_COST[costs.dtype]
     if costs.min() < -cap:
         raise OptionError(f"a function has the cost {costs.min():g}, which would overflow in sums; scale it down")

@@ -21,8 +21,13 @@ _MOST_AXES = 60
 
 
 def tabular_of(lowered: LoweredModel) -> TabularModel:
-    """Its factors are the unaries, a constant, the edges and the cliques. The lowering must have left nothing out."""
-    edges, cliques, count = lowered.edges, lowered.cliques, len(lowered.label_counts)
+    """Make the tabular form of a lowered model that has left nothing out.
+
+    Its factors are the unaries, a constant, the edges and the cliques, in that order.
+    """
+    edges = lowered.edges
+    cliques = lowered.cliques
+    count = len(lowered.label_counts)
     pools = [pool if (edges.pools == index).any() else pool[:0] for index, pool in enumerate(lowered.pools)]
     pools += [cliques.tables, lowered.unaries, np.array([lowered.constant])]
     pool_at = offsets_of(np.array([len(pool) for pool in pools]))
@@ -39,17 +44,19 @@ def tabular_of(lowered: LoweredModel) -> TabularModel:
 
 
 def origins_of(lowered: LoweredModel) -> Array:
-    """For each factor of `tabular_of(lowered)`, the model's factor that it came from, or -1."""
+    """For each factor of `tabular_of(lowered)`, give the model's factor that it came from, or -1."""
     return np.concatenate([np.full(len(lowered.label_counts) + 1, -1), lowered.edges.factors, lowered.cliques.factors])
 
 
 def fits_tabular(lowered: LoweredModel) -> bool:
+    """Tell whether the tabular form would hold every factor, within the budget of memory."""
     entries = sum(map(len, (*lowered.pools, lowered.cliques.tables)))
     slots = len(lowered.label_counts) + 2 * len(lowered.edges.at) + len(lowered.cliques.variables)
     return not lowered.left_out and lowered.budget.allows_tabular(entries, slots)
 
 
 def arrays_of(model: TabularModel) -> FactorArrays:
+    """View a tabular model as flat arrays, from which a `Problem` can be made."""
     return FactorArrays(
         label_counts=model.labels,
         scope_at=model.scope_at,
@@ -61,12 +68,12 @@ def arrays_of(model: TabularModel) -> FactorArrays:
 
 
 def numbers_in_problem(model: TabularModel) -> Array:
-    """Each factor's number in a `Problem` made from `arrays_of(model)`, which has no constants."""
+    """Give each factor's number in a `Problem` made from `arrays_of(model)`, which has no constants."""
     return np.asarray(np.cumsum(np.diff(model.scope_at) > 0) - 1)
 
 
 def least_degree(model: TabularModel) -> int:
-    """The fewest factors that any variable has."""
+    """Count the fewest factors that any variable has."""
     return int(np.diff(model.slots_at).min()) if len(model.labels) else 0
 
 
@@ -75,21 +82,22 @@ def has_formulas(model: TabularModel) -> bool:
 
 
 def expanded_sizes(model: TabularModel) -> Array:
-    """Each factor's entries if it were a table."""
+    """Count each factor's entries, as if it were a table."""
     return sizes_of(model.labels, model.scope_at, model.variables)
 
 
 def table_sizes(model: TabularModel) -> Array:
-    """How many numbers each factor has."""
+    """Count the numbers that each factor stores."""
     return np.where(model.kinds == TABLE, expanded_sizes(model), 2).astype(np.int64)
 
 
 def tabulated(model: TabularModel, budget: TableBudget) -> TabularModel | None:
-    """The same factors, all as tables, with one for each distinct formula and shape; or None if those do not fit."""
+    """Expand all formulas into tables, one for each distinct formula and shape. Returns None if those do not fit."""
     formulas = np.flatnonzero(model.kinds != TABLE)
     if len(formulas) == 0:
         return model
-    orders, sizes = np.diff(model.scope_at)[formulas], expanded_sizes(model)[formulas]
+    orders = np.diff(model.scope_at)[formulas]
+    sizes = expanded_sizes(model)[formulas]
     if orders.max() > _MOST_AXES or not budget.allows(sizes.max()):
         return None
     twins = np.empty(len(formulas), np.int64)
@@ -103,35 +111,40 @@ def tabulated(model: TabularModel, budget: TableBudget) -> TabularModel | None:
     if not budget.allows(sizes[firsts].sum()):
         return None
     places = len(model.values) + offsets_of(sizes[firsts].astype(np.int64))
-    values, table_at = np.empty(places[-1]), model.table_at.copy()
-    values[: len(model.values)], table_at[formulas] = model.values, places[which]
+    values = np.empty(places[-1])
+    table_at = model.table_at.copy()
+    values[: len(model.values)] = model.values
+    table_at[formulas] = places[which]
     _expand_formulas(model, formulas[firsts], places, np.zeros(len(model.labels), np.int64), values)
     return model._replace(kinds=np.full_like(model.kinds, TABLE), table_at=table_at, values=values)
 
 
 @stored_kernel
 def _expand_formulas(model: TabularModel, factors: Int64s, places: Int64s, labeling: Int64s, values: Float64s) -> None:
-    """`labeling` is all zeros, and counts through each table like an odometer."""
+    """Write each factor's table at its place. `labeling` is all zeros, and counts through a table like an odometer."""
     work = 0
     for k in range(len(factors)):
         for cell in range(places[k], places[k + 1]):
-            values[cell], work = cost_of(model, factors[k], labeling), paced(work + 4)
+            values[cell] = cost_of(model, factors[k], labeling)
+            work = paced(work + 4)
             for slot in range(model.scope_at[factors[k] + 1] - 1, model.scope_at[factors[k]] - 1, -1):
                 variable = model.variables[slot]
-                labeling[variable] = 0 if labeling[variable] + 1 == model.labels[variable] else labeling[variable] + 1
-                if labeling[variable]:
+                labeling[variable] += 1
+                if labeling[variable] < model.labels[variable]:
                     break
+                labeling[variable] = 0
 
 
 @inline
 def cost_at_distance(model: TabularModel, factor: int, distance: int) -> float:
-    """For a formula."""
+    """Evaluate a formula for two labels that are this far apart."""
     at = model.table_at[factor]
     return formula_cost(model.kinds[factor], model.values[at], model.values[at + 1], distance)
 
 
 @inline
 def cost_of(model: TabularModel, factor: int, labeling: Array) -> float:
+    """Give a table's or a formula's cost for the labeling."""
     if model.kinds[factor] == TABLE:
         return model.values[cell_of(model, factor, labeling)]  # type: ignore[no-any-return]
     distance = spread_of(model.variables, model.scope_at[factor], model.scope_at[factor + 1], labeling)
@@ -139,6 +152,7 @@ def cost_of(model: TabularModel, factor: int, labeling: Array) -> float:
 
 
 def factor_costs(model: TabularModel, labeling: Array) -> Array:
+    """List each factor's cost for the labeling."""
     costs = np.empty(len(model.table_at))
     _look_up(model, labeling, costs)
     return costs

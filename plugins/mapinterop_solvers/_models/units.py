@@ -16,26 +16,29 @@ from mapinterop_solvers._models.scale import CostScale
 # The one cap on costs: sums must not overflow. A model with larger ones changes its units, or goes on in float64.
 LARGEST_COST = {np.dtype(np.float32): 1e30, np.dtype(np.float64): 1e290}
 
-_SMALLEST_SCALE = 2.0**-40  # if all costs are below this, they are scaled up
-_LARGEST_OFFSET = 2.0**10  # the mean least cost of a factor, in typical excesses, from which offsets are taken out
+# If all costs are below this, they are scaled up, so that they do not underflow in float32.
+_SMALLEST_SCALE = 2.0**-40
+# Each factor's least cost is subtracted if those are, on average, over so many times the typical excess.
+_LARGEST_OFFSET_FACTOR = 2.0**10
 
 
 class Units(NamedTuple):
-    """An energy on the model as given is `constant + unit * (offset + the solver's energy)`."""
+    """The way from a solver's energies to the model's: `constant + unit * (offset + the solver's energy)`."""
 
     constant: float = 0.0
     unit: float = 1.0  # a power of two
     offset: float = 0.0
 
     def energy(self, own: float) -> float:
+        """Convert one of the solver's energies to the model's."""
         return own if math.isinf(own) else self.constant + self.unit * (self.offset + own)
 
     def bound(self, own: float) -> float:
-        """Overflow proves nothing, so only +inf becomes +inf."""
+        """Convert one of the solver's bounds. Overflow proves nothing, so only +inf becomes +inf."""
         return own if math.isinf(own) else min(self.energy(own), sys.float_info.max)
 
     def unaries(self, own: Array, own_constant: float, label_counts: Array) -> Array:
-        """In place. All constants go to the first variable."""
+        """Convert reparametrised unaries in place. All constants go to the first variable."""
         if self.unit != 1:
             with np.errstate(over="ignore"):
                 own *= self.unit
@@ -45,37 +48,41 @@ class Units(NamedTuple):
 
 
 def without_constants(arrays: FactorArrays) -> tuple[FactorArrays, float]:
-    """The factors that have variables, and the sum of the others."""
+    """Split a model into the factors that have variables, and the sum of the others."""
     is_constant = arrays.scope_at[1:] == arrays.scope_at[:-1]
     if not is_constant.any():
         return arrays, 0.0
     groups = arrays.by_order(np.flatnonzero(is_constant))
     costs = np.concatenate([arrays.costs(kind, factors, scopes, scopes) for kind, factors, scopes in groups])
-    rest = dataclasses.replace(
+    with_variables = dataclasses.replace(
         arrays,
         scope_at=arrays.scope_at[np.append(~is_constant, True)],
         kinds=arrays.kinds[~is_constant],
         function_at=arrays.function_at[~is_constant],
     )
     with np.errstate(over="ignore"):
-        return rest, math.inf if costs.max() == math.inf else float(costs.sum())
+        return with_variables, math.inf if costs.max() == math.inf else float(costs.sum())
 
 
 def unit_for(scale: CostScale) -> float:
+    """Choose the power of two to divide the costs by. It is 1 unless they are extreme."""
     if scale.largest > LARGEST_COST[np.dtype(np.float64)]:
         return 2.0**64  # no more than is needed, so that small costs beside the large ones keep their digits
     return math.ldexp(1.0, math.frexp(scale.largest)[1]) if 0 < scale.largest < _SMALLEST_SCALE else 1.0
 
 
 def offsets_dominate(scale: CostScale, factors: int) -> bool:
-    """Whether what all of a factor's costs have in common would take the digits of what tells them apart."""
-    return scale.size > _LARGEST_OFFSET * scale.typical * factors
+    """Tell whether the factors' least costs are so large that the differences would lose precision."""
+    return scale.size > _LARGEST_OFFSET_FACTOR * scale.typical * factors
 
 
 def rescaled(arrays: FactorArrays, least: Array, unit: float) -> tuple[FactorArrays, float]:
-    """Every function less its least cost, in the new unit; and the sum of what was taken out, in that unit too."""
-    pieces, size, custom = [np.empty(0)], 0, list[Function]()
-    function_at, shifts = np.empty_like(arrays.function_at), least / unit
+    """Subtract each function's least cost, and divide by the unit. Also returns what was subtracted, in that unit."""
+    pieces = [np.empty(0)]
+    size = 0
+    custom = list[Function]()
+    function_at = np.empty_like(arrays.function_at)
+    shifts = least / unit
     for kind, factors, scopes in arrays.by_order():
         for shape, rows in group_rows(arrays.label_counts[scopes]):
             some = factors[rows]
@@ -106,8 +113,12 @@ def rescaled(arrays: FactorArrays, least: Array, unit: float) -> tuple[FactorArr
 
 
 class _Rescaled(Function):
+    """A custom function in other units."""
+
     def __init__(self, function: Function, unit: float, shift: float) -> None:
-        self._function, self._unit, self._shift = function, unit, float(shift)
+        self._function = function
+        self._unit = unit
+        self._shift = float(shift)
         vars(self)["compares_labels_only"] = function.compares_labels_only
 
     def costs(self, labels: Array) -> Array:

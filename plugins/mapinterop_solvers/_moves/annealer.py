@@ -26,18 +26,35 @@ from mapinterop_solvers._moves.chain import (
     uniform,
 )
 
-_COOLING = 12.0  # first temperature over last
-_QUENCH = 3  # sweeps at temperature 0
+# The first temperature is so many times the last, unless that is given.
+_COOLING_FACTOR = 12.0
+# A run ends with so many sweeps at temperature 0.
+_QUENCHING_SWEEPS = 3
+# A label that is so many temperatures dearer than the present one would almost never be taken, and is not tried.
+_REACH_TEMPERATURES = 12.0
+# A forbidden entry costs as much as the dearest factor of the first labeling, and so many usual changes.
+_CEILING_CHANGES = 30
 
 
 class Annealer:
+    """Simulated annealing (Kirkpatrick, Gelatt and Vecchi, 1983), a slice at a time.
+
+    Attributes:
+        scale: What it typically costs to change one label of a local minimum.
+        ceiling: What a forbidden entry counts as.
+        start_ns: The estimated time of `begin`.
+        last_ns: That of the last `advance`.
+    """
+
     def __init__(self, model: TabularModel, labeling: Array) -> None:
         """`labeling` should be a local minimum: what it costs to leave it sets the scale of temperatures."""
-        self._model, self.last_time = model, 0.0
-        self.start_time = 2.0 * float(model.labels[model.variables].sum())  # of `begin`, in nanoseconds
+        self._model = model
+        self.last_ns = 0.0
+        self.start_ns = 2.0 * float(model.labels[model.variables].sum())
         self._chain = new_chain(model)
         restart(model, self._chain, labeling, inf)
-        own, local = model.label_at[:-1] + labeling, self._chain.local
+        own = model.label_at[:-1] + labeling
+        local = self._chain.local
         with np.errstate(invalid="ignore"):
             rises = np.abs(local - np.repeat(local[own], model.labels))
         rises[~(rises > 0)] = inf
@@ -46,7 +63,7 @@ class Annealer:
         costs = costs[np.isfinite(costs)]
         fallback = float(np.abs(costs).mean()) if costs.any() else 1.0
         self.scale = median(least[least < inf]) if (least < inf).any() else fallback
-        self.ceiling = float(costs.max(initial=0)) + 30 * self.scale
+        self.ceiling = float(costs.max(initial=0)) + _CEILING_CHANGES * self.scale
 
     def begin(
         self,
@@ -57,34 +74,40 @@ class Annealer:
         lingers: bool = False,
         coldest: float | None = None,
     ) -> None:
-        """If it `lingers`, the temperature falls in a line, and so stays longer near the first."""
+        """Start a run. If it `lingers`, the temperature falls in a line, and so stays longer near the first."""
         spaced = np.linspace if lingers else np.geomspace
-        self._schedule = np.append(spaced(temperature, coldest or temperature / _COOLING, sweeps), np.zeros(_QUENCH))
+        self._schedule = np.append(
+            spaced(temperature, coldest or temperature / _COOLING_FACTOR, sweeps), np.zeros(_QUENCHING_SWEEPS)
+        )
         self._restart(labeling, int(rng.integers(2**62)))
 
     def advance(self, work: float) -> Array | None:
         """Go on for about so many nanoseconds. At the end of the schedule, return the best labeling after any sweep."""
-        self.last_time = work - self._run(float(work))
+        self.last_ns = work - self._run(float(work))
         return self._chain.best.copy() if self._chain.counters[STEPS] == len(self._schedule) else None
 
     def _restart(self, labeling: Array, seed: int) -> None:
         restart(self._model, self._chain, labeling, self.ceiling, seed)
 
     def _run(self, work: float) -> float:
-        """Returns the work that is left."""
+        """Sweep for about so many nanoseconds, and return how many are left."""
         return _anneal(self._model, self._chain, self._schedule, self.ceiling, work)
 
 
 @stored_kernel
 def _anneal(model: TabularModel, chain: Chain, schedule: Float64s, ceiling: float, work: float) -> float:
-    random, pace = chain.counters[RANDOM], 0
+    """Sweep over the variables at each temperature in turn, while `work` nanoseconds last. Returns those left."""
+    random = chain.counters[RANDOM]
+    pace = 0
     while chain.counters[STEPS] < len(schedule) and work > 0:
         temperature = schedule[chain.counters[STEPS]]
         for variable in range(len(model.labels)):
-            first, old = model.label_at[variable], chain.labeling[variable]
+            first = model.label_at[variable]
+            old = chain.labeling[variable]
             # Metropolis's test for every other label at once; one too dear to pass is not worth a random number.
-            new, least = old, chain.local[first + old]
-            reach = least + 12.0 * temperature
+            new = old
+            least = chain.local[first + old]
+            reach = least + _REACH_TEMPERATURES * temperature
             for label in range(model.labels[variable]):
                 cost = chain.local[first + label]
                 if cost <= reach and label != old:
@@ -92,11 +115,14 @@ def _anneal(model: TabularModel, chain: Chain, schedule: Float64s, ceiling: floa
                     # The logarithm of u is at least 1 - 1 / u, which settles most tests without it.
                     if (cost - least) * uniform(random) < temperature * (1 - uniform(random)):
                         cost += temperature * math.log(uniform(random))
-                        new, least = (label, cost) if cost < least else (new, least)
-            time = 20 + 8 * model.labels[variable]
+                        if cost < least:
+                            new = label
+                            least = cost
+            step_work = 20 + 8 * model.labels[variable]
             if new != old:
-                time += relabel(model, chain, variable, new, ceiling)
-            work, pace = work - time, paced(pace + time)
+                step_work += relabel(model, chain, variable, new, ceiling)
+            work -= step_work
+            pace = paced(pace + step_work)
         chain.counters[STEPS] += 1
         note_if_best(chain)
     chain.counters[RANDOM] = random

@@ -34,27 +34,36 @@ class _Polynomial(NamedTuple):
 
 
 def is_small_binary(model: TabularModel) -> bool:
+    """Tell whether the model is binary, and its polynomial has few enough terms."""
     orders = np.diff(model.scope_at)
     is_binary = bool((model.labels == 2).all()) and orders.max(initial=0) <= _HIGHEST_ORDER
     return is_binary and (orders * (orders - 1) << orders).sum() <= 4 * _MOST_TERMS
 
 
 class BinaryAnnealer(Annealer):
+    """An `Annealer` that keeps each variable's field: what its label 1 costs more than its 0."""
+
     def _restart(self, labeling: Array, seed: int) -> None:
         super()._restart(labeling, seed)
-        local, polynomial = self._chain.local, self._polynomial
-        polynomial.fields[:], polynomial.ones[:-1] = local[1::2] - local[::2], labeling
+        local = self._chain.local
+        polynomial = self._polynomial
+        polynomial.fields[:] = local[1::2] - local[::2]
+        polynomial.ones[:-1] = labeling
 
     def _run(self, work: float) -> float:
         return _anneal_bits(self._polynomial, self._chain, self._schedule, work)
 
     @cached_property
     def _polynomial(self) -> _Polynomial:
-        arrays, count = arrays_of(self._model), len(self._model.labels)
-        owners, parts = [np.empty(0, np.int64)], [np.empty(0, _TERM)]
+        """The model as a multilinear polynomial, with each term listed under each of its variables."""
+        arrays = arrays_of(self._model)
+        count = len(self._model.labels)
+        owners = [np.empty(0, np.int64)]
+        parts = [np.empty(0, _TERM)]
         for batch in arrays.batches(np.flatnonzero(np.diff(arrays.scope_at) > 1)):
             checkpoint()
-            coefficients, order = np.minimum(arrays.tables(batch), self.ceiling), len(batch.shape)
+            coefficients = np.minimum(arrays.tables(batch), self.ceiling)
+            order = len(batch.shape)
             for axis in range(1, 1 + order):
                 coefficients = np.diff(coefficients, axis=axis, prepend=0)
             columns = coefficients.reshape(len(coefficients), -1).T
@@ -63,7 +72,8 @@ class BinaryAnnealer(Annealer):
                 for own, target in itertools.permutations(members := np.flatnonzero(cell).tolist(), 2):
                     others = [batch.scopes[used, axis] for axis in members if axis not in (own, target)]
                     terms = np.empty(len(used), _TERM)
-                    terms["coefficient"], terms["target"] = column[used], batch.scopes[used, target]
+                    terms["coefficient"] = column[used]
+                    terms["target"] = batch.scopes[used, target]
                     terms["second"], terms["third"] = [*others, count, count][:2]
                     owners.append(batch.scopes[used, own])
                     parts.append(terms)
@@ -75,28 +85,38 @@ class BinaryAnnealer(Annealer):
 
 
 @stored_kernel
-def _anneal_bits(p: _Polynomial, chain: Chain, schedule: Float64s, work: float) -> float:
-    random, pace = chain.counters[RANDOM], 0
+def _anneal_bits(polynomial: _Polynomial, chain: Chain, schedule: Float64s, work: float) -> float:
+    """Do Metropolis sweeps at each temperature in turn, while `work` nanoseconds last. Returns those left."""
+    random = chain.counters[RANDOM]
+    pace = 0
     while chain.counters[STEPS] < len(schedule) and work > 0:
-        temperature, time = schedule[chain.counters[STEPS]], 8 * len(p.fields)
-        for variable in range(len(p.fields)):
-            random, sign = next_random(random), 1 - 2 * p.ones[variable]
-            rise, chance = sign * p.fields[variable], uniform(random)
+        temperature = schedule[chain.counters[STEPS]]
+        step_work = 8 * len(polynomial.fields)
+        for variable in range(len(polynomial.fields)):
+            random = next_random(random)
+            sign = 1 - 2 * polynomial.ones[variable]
+            rise = sign * polynomial.fields[variable]
+            chance = uniform(random)
             # The logarithm of u is at least 1 - 1 / u, which settles most tests without it.
             if rise * chance < temperature * (1 - chance) and (rise < 0 or rise < -temperature * math.log(chance)):
                 chain.energies[ENERGY] += rise
                 chain.labeling[variable] ^= 1
-                time += _flip(p, variable, sign)
-        chain.counters[STEPS], work, pace = chain.counters[STEPS] + 1, work - time, paced(pace + time)
+                step_work += _flip(polynomial, variable, sign)
+        chain.counters[STEPS] += 1
+        work -= step_work
+        pace = paced(pace + step_work)
         note_if_best(chain)
     chain.counters[RANDOM] = random
     return work
 
 
 @inline
-def _flip(p: _Polynomial, variable: int, sign: float) -> int:
-    p.ones[variable] += sign
-    for index in range(p.terms_at[variable], p.terms_at[variable + 1]):
-        term = p.terms[index]
-        p.fields[term.target] += sign * term.coefficient * p.ones[term.second] * p.ones[term.third]
-    return 30 + 2 * (p.terms_at[variable + 1] - p.terms_at[variable])  # type: ignore[no-any-return]
+def _flip(polynomial: _Polynomial, variable: int, sign: float) -> int:
+    """Update the other variables' fields for a flip, and return the estimated nanoseconds."""
+    polynomial.ones[variable] += sign
+    for index in range(polynomial.terms_at[variable], polynomial.terms_at[variable + 1]):
+        term = polynomial.terms[index]
+        polynomial.fields[term.target] += (
+            sign * term.coefficient * polynomial.ones[term.second] * polynomial.ones[term.third]
+        )
+    return 30 + 2 * (polynomial.terms_at[variable + 1] - polynomial.terms_at[variable])  # type: ignore[no-any-return]

@@ -21,7 +21,10 @@ ENERGY, BEST = range(2)
 
 
 class Chain(NamedTuple):
-    """Entries above a ceiling, forbidden ones too, count as that much, so that the running sums keep their digits."""
+    """The state of a local search.
+
+    Entries above a ceiling, forbidden ones too, count as that much, so that the running sums do not lose precision.
+    """
 
     labeling: Int64s
     best: Int64s
@@ -32,33 +35,37 @@ class Chain(NamedTuple):
 
 
 def new_chain(model: TabularModel) -> Chain:
-    labelings, cells = np.zeros((2, len(model.labels)), np.int64), np.empty(len(model.table_at), np.int64)
+    labelings = np.zeros((2, len(model.labels)), np.int64)
+    cells = np.empty(len(model.table_at), np.int64)
     return Chain(labelings[0], labelings[1], np.empty(model.label_at[-1]), cells, np.zeros(2, np.int64), np.zeros(2))
 
 
 def restart(model: TabularModel, chain: Chain, labeling: Array, ceiling: float, seed: int = 0) -> None:
-    chain.labeling[:], chain.best[:], chain.energies[:], chain.counters[:] = (
-        labeling,
-        labeling,
-        (0, math.inf),
-        (0, seed),
-    )
+    """Set the chain to this labeling, with the energy 0 and no steps taken."""
+    chain.labeling[:] = labeling
+    chain.best[:] = labeling
+    chain.energies[ENERGY] = 0
+    chain.energies[BEST] = math.inf
+    chain.counters[STEPS] = 0
+    chain.counters[RANDOM] = seed
     _prepare(model, chain, ceiling)
 
 
 @inline
 def next_random(state: int) -> int:
-    """Only its high bits are random."""
+    """Step a linear congruential generator. Only the high bits of its state are random."""
     return state * 6364136223846793005 + 1442695040888963407
 
 
 @inline
 def uniform(state: int) -> float:
+    """Turn the generator's state into a number between 0 and 1, and never either."""
     return ((state >> 32 & 0x7FFFFFFF) + 0.5) * 2.0**-31
 
 
 @inline
 def note_if_best(chain: Chain) -> None:
+    """Keep a copy of the labeling if its energy is the lowest so far."""
     if chain.energies[ENERGY] < chain.energies[BEST]:
         chain.energies[BEST] = chain.energies[ENERGY]
         for variable in range(len(chain.labeling)):
@@ -67,6 +74,7 @@ def note_if_best(chain: Chain) -> None:
 
 @stored_kernel
 def _prepare(model: TabularModel, chain: Chain, ceiling: float) -> None:
+    """Work out each label's local cost from nothing."""
     for k in range(len(chain.local)):
         chain.local[k] = 0.0
     work = 0
@@ -76,7 +84,8 @@ def _prepare(model: TabularModel, chain: Chain, ceiling: float) -> None:
             continue
         cell = chain.cells[factor] = cell_of(model, factor, chain.labeling)
         for slot in range(model.scope_at[factor], model.scope_at[factor + 1]):
-            variable, stride = model.variables[slot], model.strides[slot]
+            variable = model.variables[slot]
+            stride = model.strides[slot]
             for label in range(model.labels[variable]):
                 cost = model.values[cell + (label - chain.labeling[variable]) * stride]
                 chain.local[model.label_at[variable] + label] += minimum(cost, ceiling)
@@ -84,12 +93,14 @@ def _prepare(model: TabularModel, chain: Chain, ceiling: float) -> None:
 
 @inline
 def relabel(model: TabularModel, chain: Chain, variable: int, new: int, ceiling: float) -> int:
-    """Returns the nanoseconds, by estimate."""
-    at, work = model.label_at[variable], 20
+    """Give a variable a new label, and update its neighbours' local costs. Returns the estimated nanoseconds."""
+    at = model.label_at[variable]
+    work = 20
     chain.energies[ENERGY] += chain.local[at + new] - chain.local[at + chain.labeling[variable]]
     for k in range(model.slots_at[variable], model.slots_at[variable + 1]):
         own = model.slots[k]
-        factor, shift = model.owners[own], (new - chain.labeling[variable]) * model.strides[own]
+        factor = model.owners[own]
+        shift = (new - chain.labeling[variable]) * model.strides[own]
         if model.kinds[factor] != TABLE:
             old = chain.labeling[variable]
             for arriving in range(2):
@@ -99,18 +110,17 @@ def relabel(model: TabularModel, chain: Chain, variable: int, new: int, ceiling:
             continue
         for slot in range(model.scope_at[factor], model.scope_at[factor + 1]):
             if slot != own:
-                other, stride = model.variables[slot], model.strides[slot]
-                cell, at, end = (
-                    chain.cells[factor] - chain.labeling[other] * stride,
-                    model.label_at[other],
-                    model.label_at[other + 1],
-                )
+                other = model.variables[slot]
+                stride = model.strides[slot]
+                cell = chain.cells[factor] - chain.labeling[other] * stride
+                at = model.label_at[other]
+                end = model.label_at[other + 1]
                 work += 25 + 5 * (end - at)
                 while at < end:
-                    chain.local[at] += minimum(model.values[cell + shift], ceiling) - minimum(
-                        model.values[cell], ceiling
-                    )
-                    cell, at = cell + stride, at + 1
+                    new_cost = minimum(model.values[cell + shift], ceiling)
+                    chain.local[at] += new_cost - minimum(model.values[cell], ceiling)
+                    cell += stride
+                    at += 1
         chain.cells[factor] += shift
     chain.labeling[variable] = new
     return work
@@ -124,11 +134,16 @@ def _variable_at(variables: Array, slot: int) -> int:
 @inline
 def _add_formula(model: TabularModel, chain: Chain, factor: int, skipped: int, sign: float, ceiling: float) -> int:
     """Add its costs to the labels of each of its variables but one, given the others' labels. Returns the work."""
-    first, end, work = model.scope_at[factor], model.scope_at[factor + 1], 20
+    first = model.scope_at[factor]
+    end = model.scope_at[factor + 1]
+    work = 20
     if end - first == 2:
         for slot in range(first, end):
-            variable, label = model.variables[slot], chain.labeling[model.variables[first + end - 1 - slot]]
-            for own in range(0 if variable == skipped else model.labels[variable]):
+            variable = model.variables[slot]
+            label = chain.labeling[model.variables[first + end - 1 - slot]]
+            if variable == skipped:
+                continue
+            for own in range(model.labels[variable]):
                 cost = cost_at_distance(model, factor, abs(own - label))
                 chain.local[model.label_at[variable] + own] += sign * minimum(cost, ceiling)
                 work += 3
@@ -136,10 +151,11 @@ def _add_formula(model: TabularModel, chain: Chain, factor: int, skipped: int, s
     # Only differences between a variable's labels matter, and a Potts clique makes none unless all others agree.
     odd, common = odd_one_out(_variable_at, model.variables, first, end, chain.labeling)
     if odd != SEVERAL_DIFFER:
-        change = minimum(cost_at_distance(model, factor, 0), ceiling) - minimum(
-            cost_at_distance(model, factor, 1), ceiling
-        )
-        for slot in range(first if odd == ALL_AGREE else odd, end if odd == ALL_AGREE else odd + 1):
+        if_equal = minimum(cost_at_distance(model, factor, 0), ceiling)
+        change = if_equal - minimum(cost_at_distance(model, factor, 1), ceiling)
+        first_affected = first if odd == ALL_AGREE else odd
+        end_affected = end if odd == ALL_AGREE else odd + 1
+        for slot in range(first_affected, end_affected):
             variable = model.variables[slot]
             if variable != skipped and common < model.labels[variable]:
                 chain.local[model.label_at[variable] + common] += sign * change

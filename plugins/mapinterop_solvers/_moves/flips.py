@@ -30,8 +30,12 @@ SCOPES = 0  # in place of a size: the sets are the factors' scopes
 FLIP = np.dtype([("step", "i8"), ("variable", "i8"), ("label", "i8"), ("gain", "f8")])
 
 _ROOT, _PENDING, _STEPS, _LOGGED, _WORK, _PACE = range(6)
-_LOG_LENGTH, _SLICE, _TIME_PER_COST = 2**16, 10**6, 6.0
-_LONGEST_MOVE = 10**7  # costs that are looked up for one sweep over the pairs
+# A slice ends after so many logged flips, or after so many costs have been looked up.
+_LOG_LENGTH = 2**16
+_SLICE_COSTS = 10**6
+_NS_PER_COST = 6.0
+# As a move, one sweep over the pairs may look up at most so many costs.
+_LONGEST_MOVE_COSTS = 10**7
 _LEVEL = np.dtype(
     [(name, "i8") for name in ("variable", "origin", "factors", "candidate", "candidates_end")]
     + [("above", "f8"), ("least_below", "f8")]
@@ -53,13 +57,16 @@ class _Search(NamedTuple):
 
 
 class Flipper:
-    """Its `labeling` is whole and no worse than before, even after a stop."""
+    """The lazy flipper's search. Its `labeling` is whole and no worse than before, even after a stop."""
 
     def __init__(self, model: TabularModel) -> None:
-        count, arrays = len(model.labels), without_constants(arrays_of(model))[0]
+        count = len(model.labels)
+        arrays = without_constants(arrays_of(model))[0]
         least = np.zeros(len(model.kinds))
         least[np.diff(model.scope_at) > 0] = measure(arrays, Energy(arrays))[1]
-        self._model, self.labeling, self.time = model, np.zeros(count, np.int64), 0.0
+        self._model = model
+        self.labeling = np.zeros(count, np.int64)
+        self.spent_ns = 0.0
         self._search = _Search(
             labeling=self.labeling,
             trial=self.labeling.copy(),
@@ -84,30 +91,34 @@ class Flipper:
         return not self._search.counters[_PENDING]
 
     def begin(self, labeling: Array, size: int) -> None:
-        """For sets of up to `size` variables, or for SCOPES."""
-        s, self._size = self._search, size
-        s.labeling[:], s.trial[:], s.pending[:] = labeling, labeling, True
-        s.counters[[_ROOT, _PENDING]] = 0, len(labeling)
+        """Start from this labeling, with sets of up to `size` variables, or with SCOPES."""
+        search = self._search
+        self._size = size
+        search.labeling[:] = labeling
+        search.trial[:] = labeling
+        search.pending[:] = True
+        search.counters[_ROOT] = 0
+        search.counters[_PENDING] = len(labeling)
 
     def advance(self) -> Array:
         """Do a slice of work, and return its flips."""
-        s = self._search
-        s.counters[[_LOGGED, _WORK]] = 0
-        _flip(self._model, s, self._size, _SLICE + 4 * len(s.least))
-        self.time = 1e5 + _TIME_PER_COST * float(s.counters[_WORK])
-        return s.log[: s.counters[_LOGGED]]
+        search = self._search
+        search.counters[[_LOGGED, _WORK]] = 0
+        _flip(self._model, search, self._size, _SLICE_COSTS + 4 * len(search.least))
+        self.spent_ns = 1e5 + _NS_PER_COST * float(search.counters[_WORK])
+        return search.log[: search.counters[_LOGGED]]
 
 
 class PairFlips(Move):
-    """For a space without exact re-solving, which finds all that this would."""
+    """Flips of up to two variables, for a space without exact re-solving, which finds all that these would."""
 
-    share = 0.05  # it gains only just after another move has
+    weight = 0.05  # It gains only just after another move has
 
     @classmethod
     def for_space(cls, space: SearchSpace) -> list[Self]:
         model = space.model
         sweep = np.bincount(model.variables, model.labels[model.variables] - 1.0)
-        return [cls(space)] if not space.neighbourhoods and sweep @ sweep <= _LONGEST_MOVE else []
+        return [cls(space)] if not space.neighbourhoods and sweep @ sweep <= _LONGEST_MOVE_COSTS else []
 
     @cached_property
     def _flipper(self) -> Flipper:
@@ -117,129 +128,169 @@ class PairFlips(Move):
         self._flipper.begin(labeling, 2)
         while not self._flipper.is_done:
             self._flipper.advance()
-            yield self._flipper.time
+            yield self._flipper.spent_ns
         return self._flipper.labeling.copy()
 
 
 @stored_kernel
-def _flip(model: TabularModel, s: _Search, size: int, most_work: int) -> None:
-    """Sweeps over the pending variables in their order."""
-    while s.counters[_PENDING] and s.counters[_WORK] < most_work and s.counters[_LOGGED] < _LOG_LENGTH:
-        root = s.counters[_ROOT]
-        s.counters[_ROOT] = root + 1 if root + 1 < len(s.pending) else 0
-        if s.pending[root]:
-            s.pending[root], s.counters[_PENDING] = False, s.counters[_PENDING] - 1
+def _flip(model: TabularModel, search: _Search, size: int, most_work: int) -> None:
+    """Sweep over the pending variables in their order, and try the sets of each."""
+    while search.counters[_PENDING] and search.counters[_WORK] < most_work and search.counters[_LOGGED] < _LOG_LENGTH:
+        root = search.counters[_ROOT]
+        search.counters[_ROOT] = root + 1 if root + 1 < len(search.pending) else 0
+        if search.pending[root]:
+            search.pending[root] = False
+            search.counters[_PENDING] -= 1
             if size == SCOPES:
-                _try_scopes(model, s, root)
+                _try_scopes(model, search, root)
             else:
-                _try_connected_sets(model, s, root, size)
+                _try_connected_sets(model, search, root, size)
 
 
 @inline
-def _try_scopes(model: TabularModel, s: _Search, root: int) -> None:
+def _try_scopes(model: TabularModel, search: _Search, root: int) -> None:
+    """Try the scope of each of the root's factors that has no other pending variable."""
     for k in range(model.slots_at[root], model.slots_at[root + 1]):
-        factor, is_due = model.owners[model.slots[k]], True
-        first, order = model.scope_at[factor], model.scope_at[factor + 1] - model.scope_at[factor]
+        factor = model.owners[model.slots[k]]
+        is_due = True
+        first = model.scope_at[factor]
+        order = model.scope_at[factor + 1] - model.scope_at[factor]
         for depth in range(order):
-            s.levels[depth].variable = model.variables[first + depth]
-            is_due &= not s.pending[model.variables[first + depth]]
+            search.levels[depth].variable = model.variables[first + depth]
+            is_due &= not search.pending[model.variables[first + depth]]
         if is_due:
-            _try_set(model, s, order, False)
+            _try_set(model, search, order, False)
 
 
 @inline
-def _try_connected_sets(model: TabularModel, s: _Search, root: int, size: int) -> None:
-    """Each once (Wernicke, 2006): a set grows by later candidates, and by neighbours that were none before."""
-    s.candidates[0], s.is_candidate[root], depth, has_gained = root, True, 0, False
-    s.levels[0].candidate, s.levels[0].candidates_end = 0, 1
+def _try_connected_sets(model: TabularModel, search: _Search, root: int, size: int) -> None:
+    """Try each connected set around the root once (Wernicke, 2006), until one gains.
+
+    A set grows by later candidates, and by neighbours that were no candidates before.
+    """
+    search.candidates[0] = root
+    search.is_candidate[root] = True
+    depth = 0
+    has_gained = False
+    search.levels[0].candidate = 0
+    search.levels[0].candidates_end = 1
     while depth >= 0:
-        level = s.levels[depth]
+        level = search.levels[depth]
         if has_gained or level.candidate == level.candidates_end:
-            for k in range(s.levels[depth - 1].candidates_end if depth else 0, level.candidates_end):
-                s.is_candidate[s.candidates[k]] = False
+            first_own = search.levels[depth - 1].candidates_end if depth else 0
+            for k in range(first_own, level.candidates_end):
+                search.is_candidate[search.candidates[k]] = False
             depth -= 1
             continue
-        level.variable, level.candidate = s.candidates[level.candidate], level.candidate + 1
-        has_gained = _try_set(model, s, depth + 1, True)
+        level.variable = search.candidates[level.candidate]
+        level.candidate += 1
+        has_gained = _try_set(model, search, depth + 1, True)
         if depth + 1 < size:
             end = level.candidates_end
             for k in range(model.slots_at[level.variable], model.slots_at[level.variable + 1]):
                 factor = model.owners[model.slots[k]]
                 for slot in range(model.scope_at[factor], model.scope_at[factor + 1]):
                     other = model.variables[slot]
-                    if not (s.is_candidate[other] or s.pending[other]):
-                        s.candidates[end], s.is_candidate[other], end = other, True, end + 1
+                    if not (search.is_candidate[other] or search.pending[other]):
+                        search.candidates[end] = other
+                        search.is_candidate[other] = True
+                        end += 1
             depth += 1
-            s.levels[depth].candidate, s.levels[depth].candidates_end = level.candidate, end
+            search.levels[depth].candidate = level.candidate
+            search.levels[depth].candidates_end = end
 
 
 @inline
-def _try_set(model: TabularModel, s: _Search, count: int, all_change: bool) -> bool:
-    """One variable takes each better label in turn, and a larger set its first better labels."""
-    best, margin = _list_factors(model, s, count)
-    depth, has_gained = 0, False
-    s.levels[0].above, s.trial[s.levels[0].variable] = 0.0, -1
+def _try_set(model: TabularModel, search: _Search, count: int, all_change: bool) -> bool:
+    """Search the labels of the first `count` levels' variables by branch and bound, and tell whether that gained.
+
+    One variable takes each better label in turn, and a larger set its first better labels.
+    """
+    best, margin = _list_factors(model, search, count)
+    depth = 0
+    has_gained = False
+    search.levels[0].above = 0.0
+    search.trial[search.levels[0].variable] = -1
     while depth >= 0 and not (has_gained and count > 1):
-        level = s.levels[depth]
-        label = s.trial[level.variable] + 1
-        s.trial[level.variable] = label = label + (all_change and label == level.origin)
+        level = search.levels[depth]
+        label = search.trial[level.variable] + 1
+        if all_change and label == level.origin:
+            label += 1
+        search.trial[level.variable] = label
         if label >= model.labels[level.variable]:
             depth -= 1
             continue
-        total, end = level.above, s.levels[depth + 1].factors
+        total = level.above
+        end = search.levels[depth + 1].factors
         for k in range(level.factors, end):
-            total += minimum(cost_of(model, s.factors[k], s.trial), CONFLICT)
-        s.counters[_WORK] += 1 + end - level.factors
-        s.counters[_PACE] = paced(s.counters[_PACE] + 4 * (1 + end - level.factors))
+            total += minimum(cost_of(model, search.factors[k], search.trial), CONFLICT)
+        search.counters[_WORK] += 1 + end - level.factors
+        search.counters[_PACE] = paced(search.counters[_PACE] + 4 * (1 + end - level.factors))
         if total + level.least_below < best - margin:
             if depth + 1 < count:
                 depth += 1
-                s.levels[depth].above, s.trial[s.levels[depth].variable] = total, -1
+                search.levels[depth].above = total
+                search.trial[search.levels[depth].variable] = -1
             else:
-                _accept(model, s, count, best - total)
-                best, margin = _list_factors(model, s, count)
+                _accept(model, search, count, best - total)
+                best, margin = _list_factors(model, search, count)
                 has_gained = True
     for depth in range(count):
-        variable = s.levels[depth].variable
-        s.trial[variable], s.depths[variable] = s.labeling[variable], -1
+        variable = search.levels[depth].variable
+        search.trial[variable] = search.labeling[variable]
+        search.depths[variable] = -1
     return has_gained
 
 
 @inline
-def _list_factors(model: TabularModel, s: _Search, count: int) -> tuple[float, float]:
-    """Returns their cost, and what a gain must exceed."""
+def _list_factors(model: TabularModel, search: _Search, count: int) -> tuple[float, float]:
+    """List the set's factors by their last member. Returns their cost, and what a gain must exceed."""
     for depth in range(count):
-        s.depths[s.levels[depth].variable] = depth
-    listed, total, size = 0, 0.0, 0.0
+        search.depths[search.levels[depth].variable] = depth
+    listed = 0
+    total = 0.0
+    size = 0.0
     for depth in range(count):
-        level = s.levels[depth]
-        level.origin, level.factors = s.labeling[level.variable], listed
+        level = search.levels[depth]
+        level.origin = search.labeling[level.variable]
+        level.factors = listed
         for k in range(model.slots_at[level.variable], model.slots_at[level.variable + 1]):
-            factor, is_last = model.owners[model.slots[k]], True
+            factor = model.owners[model.slots[k]]
+            is_last = True
             for slot in range(model.scope_at[factor], model.scope_at[factor + 1]):
-                is_last &= s.depths[model.variables[slot]] <= depth
+                is_last &= search.depths[model.variables[slot]] <= depth
             if is_last:
-                cost = minimum(cost_of(model, factor, s.labeling), CONFLICT)
-                s.factors[listed], listed, total, size = factor, listed + 1, total + cost, size + abs(cost)
-    s.levels[count].factors, least = listed, 0.0
+                cost = minimum(cost_of(model, factor, search.labeling), CONFLICT)
+                search.factors[listed] = factor
+                listed += 1
+                total += cost
+                size += abs(cost)
+    search.levels[count].factors = listed
+    least = 0.0
     for depth in range(count - 1, -1, -1):
-        s.levels[depth].least_below = least
-        for k in range(s.levels[depth].factors, s.levels[depth + 1].factors if depth else 0):
-            least += s.least[s.factors[k]]
-    s.counters[_WORK] += 3 * listed
+        search.levels[depth].least_below = least
+        if depth > 0:
+            for k in range(search.levels[depth].factors, search.levels[depth + 1].factors):
+                least += search.least[search.factors[k]]
+    search.counters[_WORK] += 3 * listed
     return total, SUM_ERROR * size  # Rounding errors must not move a set back and forth.
 
 
 @inline
-def _accept(model: TabularModel, s: _Search, count: int, gain: float) -> None:
-    s.counters[_STEPS] += 1
+def _accept(model: TabularModel, search: _Search, count: int, gain: float) -> None:
+    """Keep the set's trial labels, log them, and make all their neighbours pending."""
+    search.counters[_STEPS] += 1
     for depth in range(count):
-        variable, entry = s.levels[depth].variable, s.log[s.counters[_LOGGED]]
-        entry.step, entry.variable, entry.label = s.counters[_STEPS], variable, s.trial[variable]
+        variable = search.levels[depth].variable
+        entry = search.log[search.counters[_LOGGED]]
+        entry.step = search.counters[_STEPS]
+        entry.variable = variable
+        entry.label = search.trial[variable]
         entry.gain = gain if depth == count - 1 else 0.0
-        s.labeling[variable], s.counters[_LOGGED] = s.trial[variable], s.counters[_LOGGED] + 1
+        search.labeling[variable] = search.trial[variable]
+        search.counters[_LOGGED] += 1
         for k in range(model.slots_at[variable], model.slots_at[variable + 1]):
             factor = model.owners[model.slots[k]]
             for slot in range(model.scope_at[factor], model.scope_at[factor + 1]):
-                s.counters[_PENDING] += not s.pending[model.variables[slot]]
-                s.pending[model.variables[slot]] = True
+                search.counters[_PENDING] += not search.pending[model.variables[slot]]
+                search.pending[model.variables[slot]] = True

@@ -26,7 +26,8 @@ class SearchSpace:
     """One thread's view of the search. In `model`, Potts and distance functions are still formulas."""
 
     def __init__(self, model: TabularModel, labeling: Array, tables: TableBudget, rng: np.random.Generator) -> None:
-        self.model, self.rng = model, rng
+        self.model = model
+        self.rng = rng
         self.best = labeling.copy()
         # None where the model is too dense, or its formulas too large, for exact re-solving to gain anything.
         self.neighbourhoods: Neighbourhoods | None = neighbourhoods_for(model, tables, rng)
@@ -38,7 +39,7 @@ class SearchSpace:
 
     @cached_property
     def fuser(self) -> Fuser | None:
-        """None unless the model is pairwise."""
+        """Fusion moves on the model, or None unless it is pairwise."""
         from mapinterop_solvers._cuts.fusion import Fuser
 
         return Fuser(Problem(arrays_of(self.model))) if np.diff(self.model.scope_at).max(initial=0) == 2 else None
@@ -50,7 +51,9 @@ class SearchSpace:
 
 
 class Move(ABC):
-    share = 1.0  # of the time, beside other moves, until its successes say more
+    """One way to get from the best labeling to another. A searcher runs each move again and again."""
+
+    weight = 1.0  # its part of the time beside other moves, until its successes say more
     resolves_patches = False  # its labelings are good enough that where they differ from the best is worth re-solving
 
     def __init__(self, space: SearchSpace) -> None:
@@ -58,7 +61,7 @@ class Move(ABC):
 
     @classmethod
     def for_space(cls, space: SearchSpace) -> list[Self]:
-        """One for each setting that is worth trying; none if the move does not suit the model."""
+        """Make a move for each setting that is worth trying, or none if it does not suit the model."""
         return [cls(space)]
 
     @abstractmethod

@@ -13,18 +13,22 @@ _NOISES = (0.5, 1.5)  # in the space's scale of costs
 
 
 class NoisyResolving(Move):
+    """Re-solves all neighbourhoods under noisy costs, and then again under the true ones."""
+
     resolves_patches = True
 
     def __init__(self, space: SearchSpace, neighbourhoods: Neighbourhoods, noise: float) -> None:
         super().__init__(space)
-        self._neighbourhoods, self._noise = neighbourhoods, noise
+        self._neighbourhoods = neighbourhoods
+        self._noise = noise
 
     @classmethod
     def for_space(cls, space: SearchSpace) -> list[Self]:
         return [cls(space, space.neighbourhoods, noise) for noise in _NOISES] if space.neighbourhoods else []
 
     def run(self, labeling: Array) -> Generator[float, None, Array]:
-        space, model = self.space, self._neighbourhoods.model
+        space = self.space
+        model = self._neighbourhoods.model
         noisy = model._replace(
             values=model.values + space.cost_scale * self._noise * space.rng.random(len(model.values))
         )

@@ -20,46 +20,57 @@ from mapinterop_solvers._primal.anytime import AnytimeSolver
 from mapinterop_solvers._primal.formula_search import FormulaSearch
 from mapinterop_solvers._primal.slices import STEP_NS, Work, advance
 
-_PATIENCE = 5  # iterations without a gain
-_HEAT = 2.0  # the first temperature, in what it typically costs to change a label
-_LONGEST_RUN = 2**24  # sweeps
+# A search ends after so many iterations without a gain.
+_PATIENCE_ITERATIONS = 5
+# The first temperature is so many times what it typically costs to change a label.
+_HEAT = 2.0
+# A run has at most so many sweeps, since it keeps a temperature for each.
+_MOST_SWEEPS = 2**24
+# Re-solving makes tables of up to so many entries.
 _TABLE_ENTRIES = 2**12
 
 
 def at_least_one(name: str, given: int) -> int:
+    """Check that an option is a whole number of at least 1."""
     if isinstance(given, bool) or not isinstance(given, Integral) or given < 1:
         raise OptionError(f"{name} must be a whole number of at least 1, not {given!r}")
     return int(given)
 
 
 class _LocalSearch(AnytimeSolver):
+    """A solver that improves its best labeling again and again, by `_improve`."""
+
     _gives_bounds = _needs_packing = False
     judges_progress = True
     _failures = 0
 
     def _set_up(self) -> None:
         self.incumbent.offer(self.incumbent.labeling)
-        self._rng, lowered = np.random.default_rng(self.settings.seed), self.problem.lowered()
-        self._tables, self._model = lowered.budget, tabular_of(lowered)
+        self._rng = np.random.default_rng(self.settings.seed)
+        lowered = self.problem.lowered()
+        self._tables = lowered.budget
+        self._model = tabular_of(lowered)
         self._formulas = FormulaSearch(self.problem, self.incumbent, self._rng).run() if lowered.left_out else None
 
     def _step(self) -> None:
-        """Of a formula that is too large for a table, the methods here know nothing."""
+        """Search; or use `FormulaSearch` if a formula is too large for a table, since the others cannot see it."""
         if self._formulas is None:
             self._search()
         else:
             self.converged = advance(self._formulas, STEP_NS) < STEP_NS
 
     def _search(self) -> None:
-        before, labeling = self.incumbent.energy, self.incumbent.labeling.copy()
+        before = self.incumbent.energy
+        labeling = self.incumbent.labeling.copy()
         try:
             advance(self._improve(labeling), inf)
         finally:
             self.incumbent.offer(labeling)
         self._failures = 0 if self.incumbent.energy < before else self._failures + 1
-        self.converged = self._failures >= _PATIENCE and self.settings.tolerance > 0
+        self.converged = self._failures >= _PATIENCE_ITERATIONS and self.settings.tolerance > 0
 
     def _improve(self, labeling: Array) -> Work:
+        """Change the labeling in place."""
         raise NotImplementedError
 
 
@@ -76,32 +87,40 @@ class LazyFlipper(_LocalSearch):
         record: Callable[[Changes], object] | None = None,
     ) -> None:
         """With `scopes`, no change to a factor's variables does either. `record` gets every change."""
-        self._sizes = sorted({1, min(2, at_least_one("size", size)), int(size)}) + [SCOPES] * bool(scopes)
+        self._sizes = sorted({1, min(2, at_least_one("size", size)), int(size)})
+        if scopes:
+            self._sizes.append(SCOPES)
         self._record = record
         super().__init__(model, settings)
 
     def _set_up(self) -> None:
         super()._set_up()
-        self._flipper, self._stage, self._settled = Flipper(self._model), 0, 0
+        self._flipper = Flipper(self._model)
+        self._size_index = 0
+        self._settled = 0
         self._flipper.begin(self.incumbent.labeling, 1)
 
     def _search(self) -> None:
-        flipper, sizes = self._flipper, self._sizes
+        flipper = self._flipper
+        sizes = self._sizes
         try:
             flips = flipper.advance()
         finally:
-            self.incumbent.offer(flipper.labeling, energy := self.problem.energy(flipper.labeling))
+            energy = self.problem.energy(flipper.labeling)
+            self.incumbent.offer(flipper.labeling, energy)
         if self._record is not None and self._record(self._changes(flips.copy(), energy)):
             self.converged = True
         elif flipper.is_done:
             # A flip of a scope can make way for one of a larger set, so the sizes come round again.
-            is_last, is_settled = self._stage == len(sizes) - 1, flipper.steps == self._settled
+            is_last = self._size_index == len(sizes) - 1
+            is_settled = flipper.steps == self._settled
             self.converged = is_last and (is_settled or sizes[-1] != SCOPES or len(sizes) == 2)
-            self._stage, self._settled = (self._stage + 1) % len(sizes), flipper.steps
-            flipper.begin(flipper.labeling, sizes[self._stage])
+            self._size_index = (self._size_index + 1) % len(sizes)
+            self._settled = flipper.steps
+            flipper.begin(flipper.labeling, sizes[self._size_index])
 
     def _changes(self, flips: Array, energy: float) -> Changes:
-        """The energies are summed backwards, since the first ones may be infinite."""
+        """Make the record of these flips. Energies are summed backwards, since the first ones may be infinite."""
         later_gains = np.cumsum(np.append(flips["gain"], 0.0)[::-1])[::-1][1:]
         with np.errstate(over="ignore"):
             energies = np.where(later_gains < CONFLICT / 2, self._units.unit * later_gains, inf)
@@ -125,7 +144,8 @@ class SimulatedAnnealing(_LocalSearch):
         for name, given in (("hottest", hottest), ("coldest", coldest)):
             if not (given is None or (isinstance(given, Real) and 0 < given < inf)):
                 raise OptionError(f"{name} must be a temperature above 0, not {given!r}")
-        self._sweeps, self._temperatures = min(at_least_one("sweeps", sweeps), _LONGEST_RUN), (hottest, coldest)
+        self._sweeps = min(at_least_one("sweeps", sweeps), _MOST_SWEEPS)
+        self._temperatures = (hottest, coldest)
         super().__init__(model, settings)
 
     def _improve(self, labeling: Array) -> Work:
@@ -133,7 +153,7 @@ class SimulatedAnnealing(_LocalSearch):
         hottest, coldest = (given and given / self._units.unit for given in self._temperatures)
         annealer.begin(labeling, hottest or _HEAT * annealer.scale, self._sweeps, self._rng, coldest=coldest)
         while (found := annealer.advance(STEP_NS)) is None:
-            yield annealer.last_time
+            yield annealer.last_ns
         labeling[:] = found
 
 

@@ -17,7 +17,11 @@ _MOST_OBSERVED_LABELS = 2**11  # Each two of them need an edge that keeps them a
 
 
 class CutGraph(NamedTuple):
-    """Beyond the floor, a positive edge costs its weight if it is cut, and a negative one as much if it is not."""
+    """A multicut problem as a weighted graph.
+
+    The energy is `floor`, plus the weight of each positive edge that is cut, plus the magnitude of each negative edge
+    that is not, plus the hyperedges' costs.
+    """
 
     nodes: int
     ends: Array
@@ -27,13 +31,14 @@ class CutGraph(NamedTuple):
     pins: Array  # A row for each observed variable has it and its label. Infinite edges hold them together or apart.
 
     def energy(self, parts: Array) -> float:
+        """Return the energy of a partition, given as each node's part."""
         is_cut = parts[self.ends[:, 0]] != parts[self.ends[:, 1]]
         wider = sum(some.energy(is_cut) for some in self.hyperedges)
         return self.floor + float(np.abs(self.weights[is_cut == (self.weights > 0)]).sum()) + wider
 
 
 class NotAMulticut(Exception):
-    """The message says why."""
+    """The model is no multicut problem. The message says why."""
 
 
 class Terms(NamedTuple):
@@ -48,6 +53,7 @@ class Terms(NamedTuple):
 
 
 def is_multicut(arrays: FactorArrays) -> bool:
+    """Tell whether the model's energy depends only on which labels are equal."""
     try:
         terms_of(arrays)
     except NotAMulticut:
@@ -67,10 +73,10 @@ def terms_of(arrays: FactorArrays) -> Terms:
     is_potts = ~np.isnan(apart)
     pins, pinned_costs = _pins_of(arrays, small[~is_potts])
     groups = []
-    for others, group in hyperedges_of(arrays, np.flatnonzero(is_wide)):
-        for factor in others[:1]:
+    for misfits, group in hyperedges_of(arrays, np.flatnonzero(is_wide)):
+        if len(misfits):
             raise NotAMulticut(
-                f"{_named(arrays, factor)} is not a Potts function, nor one that compares the labels of up to "
+                f"{_named(arrays, misfits[0])} is not a Potts function, nor one that compares the labels of up to "
                 f"{MOST_PARTITIONED} variables with as many labels"
             )
         groups.append(group)
@@ -127,27 +133,37 @@ def cut_graph(arrays: FactorArrays) -> CutGraph:
     firsts, which = np.unique(first_of_equals(ends @ [count, 1]) if len(ends) else ends[:, 0], return_inverse=True)
     own, *wider = np.split(which, np.cumsum([len(piece) for piece in pieces])[:-1])
     cut, joined = (np.bincount(own, costs, len(firsts)) for costs in (apart, together))
+
+    # The cheaper state of each edge goes into the floor. Edges without a preference are dropped, unless a hyperedge
+    # needs them.
     least = np.minimum(cut, joined)
     weights = np.where(least < inf, cut, 0.0) - np.where(least < inf, joined, 0.0)
-    is_kept, floor = weights != 0, constant + float(least.sum())
+    is_kept = weights != 0
+    floor = constant + float(least.sum())
     is_kept[which[len(own) :]] = True
-    numbers, hyperedges = np.cumsum(is_kept) - 1, []
+    numbers = np.cumsum(is_kept) - 1
+    hyperedges = []
     for group, edges in zip(groups, wider, strict=True):
         least = group.costs.min(axis=1, keepdims=True)
-        floor, excess = floor + float(least.sum()), group.costs - np.where(least < inf, least, 0)
+        floor = floor + float(least.sum())
+        excess = group.costs - np.where(least < inf, least, 0)
         hyperedges.append(Hyperedges(numbers[edges].reshape(len(excess), -1), group.cases, excess))
     return CutGraph(count, ends[firsts][is_kept], weights[is_kept], floor, tuple(hyperedges), pins)
 
 
 def _named(arrays: FactorArrays, factor: int) -> str:
+    """Describe a factor by its first variables, for a message."""
     scope = arrays.variables[arrays.scope_at[factor] : arrays.scope_at[factor + 1]].tolist()
-    return (
-        f"the factor on variable{'s' * (len(scope) > 1)} {', '.join(map(str, scope[:3]))}{', ...' * (len(scope) > 3)}"
-    )
+    noun = "variables" if len(scope) > 1 else "variable"
+    ellipsis = ", ..." if len(scope) > 3 else ""
+    return f"the factor on {noun} {', '.join(map(str, scope[:3]))}{ellipsis}"
 
 
 def labeling_of(parts: Array, graph: CutGraph, label_counts: Array) -> Array:
-    """A label of its own for each part. If there are too few, parts that do not touch share them, where they can."""
+    """Turn a partition into a labeling that gives each part a label of its own.
+
+    If the labels are too few, parts that do not touch use the same label, where they can.
+    """
     parts = np.unique(parts, return_inverse=True)[1]
     allowed = np.full(parts.max(initial=-1) + 1, label_counts.max(initial=0))
     np.minimum.at(allowed, parts, label_counts)

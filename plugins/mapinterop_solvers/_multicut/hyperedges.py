@@ -26,21 +26,26 @@ class Hyperedges(NamedTuple):
     costs: Array  # by factor and case; later, above the least
 
     def energy(self, is_cut: Array) -> float:
+        """Return the factors' total cost, given which edges are cut."""
         cuts = is_cut[self.pairs]
         cases = np.asarray(cuts.any(axis=1), np.int64) if self.cases is None else _case_numbers(self.cases, cuts)
         return float(self.costs[np.arange(len(cases)), cases].sum())
 
     def pulls(self, cap: float) -> Array:
-        """By factor and pair, roughly what cutting it costs. The heuristics know only pairs."""
+        """Estimate what cutting each pair of each factor costs, for the heuristics, which know only edges."""
         costs = np.minimum(self.costs, cap)
         if self.cases is None:
             return np.broadcast_to((costs[:, 1:] - costs[:, :1]) / self.pairs.shape[1], self.pairs.shape)
-        cut, joined = self.cases, ~self.cases
+        cut = self.cases
+        joined = ~self.cases
         return np.asarray(costs @ (cut / cut.sum(axis=0) - joined / joined.sum(axis=0)))
 
 
 def hyperedges_of(arrays: FactorArrays, factors: Array) -> Iterator[tuple[Array, Hyperedges]]:
-    """Groups of these factors, each with those of its factors that are of another kind."""
+    """Group factors by kind and order. Yields the members that are no hyperedges, and the group.
+
+    The group is meaningless unless all its members are hyperedges.
+    """
     for kind, members, scopes in arrays.by_order(factors):
         checkpoint()
         order = scopes.shape[1]
@@ -53,19 +58,25 @@ def hyperedges_of(arrays: FactorArrays, factors: Array) -> Iterator[tuple[Array,
         if not fits.all():
             yield members[~fits], Hyperedges(members[:0], None, members[:0])
             continue
-        partitions, ends = _partitions(order), np.column_stack(np.triu_indices(order, 1))
-        each, labels = members.repeat(len(partitions)), np.tile(partitions, (len(members), 1))
+        partitions = _partitions(order)
+        ends = np.column_stack(np.triu_indices(order, 1))
+        each = members.repeat(len(partitions))
+        labels = np.tile(partitions, (len(members), 1))
         costs = arrays.costs(kind, each, scopes.repeat(len(partitions), axis=0), labels).reshape(len(members), -1)
         yield members[:0], Hyperedges(scopes[:, ends], _cuts(partitions), costs)
 
 
 def _only_equality_counts(arrays: FactorArrays, kind: Kind, factors: Array) -> Array:
+    """Tell for each factor whether its cost depends only on which of its labels are equal."""
     if kind == Kind.CUSTOM:
         return np.array([arrays.custom[at].compares_labels_only for at in arrays.function_at[factors]], bool)
     fits = np.zeros(len(arrays.kinds), bool)
-    for batch in arrays.batches(factors) if kind <= Kind.TABLE32 else ():
+    if kind > Kind.TABLE32:
+        return fits[factors]
+    for batch in arrays.batches(factors):
         checkpoint()
-        partitions, cells = _partitions(len(batch.shape)), np.indices(batch.shape).reshape(len(batch.shape), -1).T
+        partitions = _partitions(len(batch.shape))
+        cells = np.indices(batch.shape).reshape(len(batch.shape), -1).T
         examples = np.ravel_multi_index(tuple(partitions.T), batch.shape)[
             _case_numbers(_cuts(partitions), _cuts(cells))
         ]
@@ -76,22 +87,25 @@ def _only_equality_counts(arrays: FactorArrays, kind: Kind, factors: Array) -> A
 
 @cache
 def _partitions(order: int) -> Array:
-    """A labeling for each: every label is one that came before, or the next."""
+    """List one labeling for each partition of `order` variables, as restricted growth strings."""
     labelings = np.indices(range(1, order + 1)).reshape(order, -1).T
     return np.asarray(labelings[(np.diff(np.maximum.accumulate(labelings, axis=1), axis=1) <= 1).all(axis=1)])
 
 
 def _cuts(labelings: Array) -> Array:
+    """Tell for each labeling which pairs of its variables have different labels."""
     first, second = np.triu_indices(labelings.shape[1], 1)
     return np.asarray(labelings[:, first] != labelings[:, second])
 
 
 def _case_numbers(cases: Array, cuts: Array) -> Array:
-    bits, numbers = 1 << np.arange(cases.shape[1]), np.zeros(1 << cases.shape[1], np.int64)
+    """Find each row of `cuts` among the rows of `cases`."""
+    bits = 1 << np.arange(cases.shape[1])
+    numbers = np.zeros(1 << cases.shape[1], np.int64)
     numbers[cases @ bits] = np.arange(len(cases))
     return np.asarray(numbers[cuts @ bits])
 
 
 def spread(costs: Array) -> float:
-    """The sum over the factors of the largest finite cost."""
+    """Add up each factor's largest finite cost."""
     return float(np.where(costs < inf, costs, 0).max(axis=1).sum())

@@ -1,4 +1,4 @@
-"""The solver `multicut`."""
+"""The solver `multicut`, and the search that `auto` runs on the same models."""
 
 from __future__ import annotations
 
@@ -26,9 +26,10 @@ def solve_multicut(
     gives_up: bool = False,
     until: str = "proof",
 ) -> Iterator[float]:
-    """It ends with a proof, unless the labels are too few for the best partition. Yields nanoseconds, by estimate.
+    """Search for the best partition, and pass labelings and bounds on. Yields estimated nanoseconds.
 
-    If it `gives_up`, it ends as soon as they are too few for a partition that it finds.
+    It ends with a proof, unless the labels are too few for the best partition. With `gives_up`, it ends as soon as they
+    are too few for a partition that it finds.
     """
     incumbent.offer(incumbent.labeling)
     if incumbent.energy == inf:
@@ -37,7 +38,7 @@ def solve_multicut(
     search = MulticutSearch(graph, incumbent.labeling, rng)
     offered = search.parts
     lacks_labels = False
-    for time in itertools.chain(search.run(until), [0.0]):
+    for spent_ns in itertools.chain(search.run(until), [0.0]):
         if search.parts is not offered:
             offered = search.parts
             labeling = labeling_of(offered, graph, label_counts)
@@ -48,7 +49,7 @@ def solve_multicut(
         search.margin = margin()
         if gives_up and lacks_labels:
             return
-        yield time
+        yield spent_ns
 
 
 class Multicut(AnytimeSolver):
@@ -68,7 +69,8 @@ class Multicut(AnytimeSolver):
         super().__init__(model, settings)
 
     def _set_up(self) -> None:
-        arrays, rng = self.problem.arrays, np.random.default_rng(self.settings.seed)
+        arrays = self.problem.arrays
+        rng = np.random.default_rng(self.settings.seed)
         try:
             graph = cut_graph(arrays)
         except NotAMulticut as reason:

@@ -13,17 +13,23 @@ from mapinterop_solvers._models.budget import may_unshare
 from mapinterop_solvers._models.formulas import TABLE
 from mapinterop_solvers._models.tabular import least_degree
 
-_LOW_DEGREE_ENTRIES = 2**19  # for a variable with two neighbours
-_SMALL_CLIQUE_ENTRIES, _SMALL_CLIQUE_ORDER = 256, 4
-_HIGH_DEGREE = 40  # factors; if every variable has more, none is worth a look
+# A variable with two neighbours is eliminated if its table has at most so many entries.
+_LOW_DEGREE_ENTRIES = 2**19
+# In a model that has cliques anyway, so is one with up to so many neighbours and so small a table.
+_SMALL_CLIQUE_ORDER = 4
+_SMALL_CLIQUE_ENTRIES = 256
+# If every variable has more factors than this, none is worth a look.
+_HIGH_DEGREE = 40
 
 
 def low_degree_order(model: TabularModel, rng: np.random.Generator) -> Order | None:
+    """Find an order of the variables that are cheap to eliminate, or return None if there are none."""
     in_formula = np.zeros(len(model.labels), bool)
     in_formula[model.variables[(model.kinds != TABLE)[model.owners]]] = True
     if in_formula.all() or least_degree(model) > _HIGH_DEGREE:
         return None
-    planner, everything = Planner(model, kept=in_formula), np.arange(len(model.labels))
+    planner = Planner(model, kept=in_formula)
+    everything = np.arange(len(model.labels))
     order = planner.order(everything, _LOW_DEGREE_ENTRIES, STOP, rng, most_neighbours=2)
     if np.diff(model.scope_at).max(initial=0) > 2:
         wider = planner.order(everything, _SMALL_CLIQUE_ENTRIES, STOP, rng, most_neighbours=_SMALL_CLIQUE_ORDER)

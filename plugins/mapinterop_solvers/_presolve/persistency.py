@@ -37,7 +37,8 @@ class Persistency(AnytimeSolver):
         self._labels = np.arange(model.label_at[-1]) - np.repeat(model.label_at[:-1], model.labels)
 
     def _step(self) -> None:
-        model, unaries = self._model, self._unaries
+        model = self._model
+        unaries = self._unaries
         before = np.count_nonzero(unaries < inf)
         self._one_against_all()
         unaries[~living_labels(model, cheapest_of_each(unaries, model.label_at))] = inf
@@ -53,12 +54,17 @@ class Persistency(AnytimeSolver):
         return np.zeros(self.problem.num_variables, bool) if self._decided is None else self._decided
 
     def _fix(self, is_fixed: Array, labeling: Array) -> None:
+        """Rule out all other labels of the variables in the mask."""
         counts = self._model.labels
         self._unaries[np.repeat(is_fixed, counts) & (self._labels != np.repeat(labeling, counts))] = inf
 
     def _one_against_all(self) -> None:
-        """For attractive Potts pairs (Kovtun, 2003): a label is safe where it beats the best of all others at once."""
-        model, count = self._model, len(self._model.labels)
+        """Fix each label where it beats the best of all others at once (Kovtun, 2003).
+
+        The test holds only for attractive Potts pairs, and does nothing on other models.
+        """
+        model = self._model
+        count = len(self._model.labels)
         pairs = np.arange(count + 1, len(model.kinds))
         if (np.diff(model.scope_at)[pairs] != 2).any():
             return
@@ -83,9 +89,10 @@ class Persistency(AnytimeSolver):
 
 
 def _persistent_labels(arrays: FactorArrays) -> tuple[Array, Array]:
-    """A mask and a labeling, by the roof dual; none is persistent unless the model is binary."""
+    """Find a mask of persistent variables and their labeling, by the roof dual. It needs a binary model."""
     problem = Problem(arrays)
-    binary, incumbent = BinaryModel(problem), Incumbent(problem)
+    binary = BinaryModel(problem)
+    incumbent = Incumbent(problem)
     if len(binary.wide_variables) == 0 and not problem.is_infeasible:
         while binary.cut(binary.energy(incumbent), incumbent):
             pass

@@ -42,7 +42,8 @@ def movable(model: TabularModel, messages: Array, tolerance: float) -> Array:
 
 def reparametrised(model: TabularModel, messages: Array) -> NewCosts:
     """Move a message for each slot from its factor to a new unary, which keeps all energies up to rounding."""
-    sizes, count = table_sizes(model), len(model.labels)
+    sizes = table_sizes(model)
+    count = len(model.labels)
     table_at = offsets_of(np.concatenate([sizes, model.labels]))
     values = np.zeros(table_at[-1])
     _move_messages(model, messages, table_at, values)
@@ -54,7 +55,9 @@ def reparametrised(model: TabularModel, messages: Array) -> NewCosts:
 
 @stored_kernel
 def _move_messages(model: TabularModel, messages: Float64s, table_at: Int64s, values: Float64s) -> None:
-    at, factors = 0, len(model.table_at)
+    """Copy each table less its messages, and add the messages to the unaries, which come after the tables."""
+    at = 0
+    factors = len(model.table_at)
     for factor in range(factors):
         for cell in range(table_at[factor + 1] - table_at[factor]):
             values[table_at[factor] + cell] = model.values[model.table_at[factor] + cell]
@@ -69,25 +72,26 @@ def _move_messages(model: TabularModel, messages: Float64s, table_at: Int64s, va
 @inline
 def _add_along(model: TabularModel, slot: int, vector: Array, at: int, sign: float, values: Array, cell: int) -> None:
     """Add a vector along one axis of the table that starts at `values[cell]`."""
-    stride, first_slot = model.strides[slot], model.scope_at[model.owners[slot]]
+    stride = model.strides[slot]
+    first_slot = model.scope_at[model.owners[slot]]
     end = cell + model.strides[first_slot] * model.labels[model.variables[first_slot]]
     while cell < end:
         for label in range(model.labels[model.variables[slot]]):
-            run_end, amount = cell + stride, sign * vector[at + label]
+            run_end = cell + stride
+            amount = sign * vector[at + label]
             while cell < run_end:
-                values[cell], cell = values[cell] + amount, cell + 1
+                values[cell] += amount
+                cell += 1
 
 
 def pruned(model: TabularModel, labeling: Array, ceiling: float | None = None) -> TabularModel:
-    """A model made by `Restriction`, with +inf where only worse labelings go. Each component has its own gap.
+    """Forbid each entry that only worse labelings use, in a model made by `Restriction`.
 
-    With a ceiling, only those go that are above it.
+    Each connected component has its own gap. With a ceiling, only entries go whose labelings are all above that.
     """
-    minima, costs, sizes = (
-        np.minimum.reduceat(model.values, model.table_at),
-        factor_costs(model, labeling),
-        table_sizes(model),
-    )
+    minima = np.minimum.reduceat(model.values, model.table_at)
+    costs = factor_costs(model, labeling)
+    sizes = table_sizes(model)
     if not np.isfinite(minima).all():
         return model
     components = Components(model)
@@ -104,6 +108,7 @@ def pruned(model: TabularModel, labeling: Array, ceiling: float | None = None) -
 
 @stored_kernel
 def _add_unaries(model: TabularModel, excess: Float64s) -> None:
+    """Add each variable's unary excess to that of its other factors, which it follows in any labeling."""
     for slot in range(len(model.labels), len(model.variables)):
         _add_along(
             model, slot, excess, model.table_at[model.variables[slot]], 1.0, excess, model.table_at[model.owners[slot]]

@@ -19,10 +19,16 @@ from mapinterop_solvers._models.tabular import arrays_of
 from mapinterop_solvers._presolve.low_degrees import Elimination, low_degree_order
 from mapinterop_solvers._presolve.pruning import NewCosts, pruned, reparametrised
 
-_WORTH_ANOTHER_ROUND = 0.97  # of the labels left
+# Presolve goes round again if less than this share of the labels is left.
+_WORTH_ANOTHER_ROUND = 0.97
+# Estimates of time.
+_DEAD_END_NS_PER_ENTRY = 20.0
+_ELIMINATION_NS_PER_ENTRY = 10.0
 
 
 class Reduction(Protocol):
+    """One step to a smaller `model`. `lift` takes a labeling of that back, and `project` takes one there."""
+
     model: TabularModel
 
     def lift(self, labeling: Array) -> Array: ...
@@ -37,7 +43,9 @@ class ReducedModel:
     """
 
     def __init__(self, model: TabularModel, labeling: Array) -> None:
-        self.model, self.labeling, self.is_infeasible = model, labeling.copy(), False
+        self.model = model
+        self.labeling = labeling.copy()
+        self.is_infeasible = False
         self.error = 0.0
         self._is_compact = False  # made by `Restriction`
         self._steps: list[Reduction] = []
@@ -45,9 +53,11 @@ class ReducedModel:
 
     @property
     def depth(self) -> int:
+        """The number of reductions so far."""
         return len(self._steps)
 
     def lift(self, labeling: Array, to_depth: int = 0) -> Array:
+        """Carry a labeling of the current model back, to the model after so many reductions."""
         for step in reversed(self._steps[to_depth:]):
             labeling = step.lift(labeling)
         return labeling
@@ -57,20 +67,25 @@ class ReducedModel:
         return self._steps[-1] if self._steps else None
 
     def project(self, labeling: Array, from_depth: int = 0) -> Array:
+        """Carry a labeling of the model after so many reductions forward, to the current one."""
         for step in self._steps[from_depth:]:
             labeling = step.project(labeling)
         return labeling
 
     def apply(self, step: Reduction) -> None:
-        self.model, self.labeling = step.model, step.project(self.labeling)
+        """Go on with the model of one more reduction."""
+        self.model = step.model
+        self.labeling = step.project(self.labeling)
         self._steps.append(step)
         if isinstance(step, NewCosts):
             self.error += step.error
-        self._components, self._is_compact = None, isinstance(step, Restriction)
+        self._components = None
+        self._is_compact = isinstance(step, Restriction)
 
     def __copy__(self) -> ReducedModel:
         twin = ReducedModel(self.model, self.labeling)
-        twin._is_compact, twin._steps = self._is_compact, list(self._steps)
+        twin._is_compact = self._is_compact
+        twin._steps = list(self._steps)
         twin.error = self.error
         return twin
 
@@ -83,17 +98,18 @@ class ReducedModel:
     def presolve(self, rng: np.random.Generator) -> Iterator[float]:
         """Reduce until that gains little. Yields its time in nanoseconds, by estimate."""
         while can_restrict(self.model) and not self.is_infeasible:
-            labels, entries = self.model.label_at[-1], len(self.model.values)
+            labels = self.model.label_at[-1]
+            entries = len(self.model.values)
             self.remove_dead_ends()
-            yield 20.0 * entries
+            yield _DEAD_END_NS_PER_ENTRY * entries
             if not self.is_infeasible:
                 self.eliminate_low_degrees(rng)
-                yield 10.0 * len(self.model.values)
+                yield _ELIMINATION_NS_PER_ENTRY * len(self.model.values)
             if not 0 < self.model.label_at[-1] < _WORTH_ANOTHER_ROUND * labels:
                 return
 
     def prune(self, messages: Array, ceiling: float | None = None) -> None:
-        """For a model of tables: move a message for each slot into the costs, and forbid what the gap rules out.
+        """Move a message for each slot into the costs, and forbid what the gap rules out. It needs tables.
 
         Given a ceiling on the first model's energies, every labeling below it is kept.
         """
@@ -102,7 +118,7 @@ class ReducedModel:
         self.model = pruned(self.model, self.labeling, None if ceiling is None else ceiling + self.error)
 
     def remove_dead_ends(self, dominance: bool = True) -> None:
-        """Also removes variables with one label left, evidence among them."""
+        """Remove unsupported and dominated labels, and variables with one label left, evidence among them."""
         alive = living_labels(self.model, self.labeling, dominance)
         if not np.logical_or.reduceat(alive, self.model.label_at[:-1]).all():
             self.is_infeasible = True
@@ -112,11 +128,12 @@ class ReducedModel:
             self.apply(Restriction(self.model, alive))
 
     def fix_persistent(self) -> float:
-        """For a binary model: fix the labels that its roof dual proves. Returns that bound."""
+        """Fix the labels of a binary model that its roof dual proves, and return that bound."""
         from mapinterop_solvers._cuts.binary import BinaryModel
 
         problem = Problem(arrays_of(self.model))
-        binary, incumbent = BinaryModel(problem), Incumbent(problem)
+        binary = BinaryModel(problem)
+        incumbent = Incumbent(problem)
         incumbent.offer(self.labeling)
         binary.cut(binary.energy(incumbent), incumbent)
         if binary.persistent is not None and binary.persistent.any() and can_restrict(self.model):
@@ -133,5 +150,6 @@ class ReducedModel:
             self._compact()
 
     def _compact(self) -> None:
+        """Merge the factors on each scope, and give each a table of its own."""
         if not self._is_compact:
             self.apply(Restriction(self.model, np.ones(self.model.label_at[-1], bool)))

@@ -20,7 +20,7 @@ OPTIMAL_GAP = Settings.target_gap
 
 
 class AnytimeSolver(Solver):
-    """A subclass works on `problem` and `incumbent`, in the problem's units. This class reports in the model's.
+    """A solver that works on `problem` and `incumbent`, in the problem's units, and reports in the model's.
 
     `_set_up`, `_step` and `_finish` may end with `Stopped` at any checkpoint. Another solver may pass its `Problem` in
     place of a model, and then gets reports in that problem's units.
@@ -36,8 +36,11 @@ class AnytimeSolver(Solver):
 
     def __init__(self, model: FactorGraph | Problem, settings: Settings) -> None:
         self.problem = problem = model if isinstance(model, Problem) else Problem(model.arrays, settings.threads)
-        self.incumbent, self._units = Incumbent(problem), Units() if model is problem else problem.units
-        self.settings, self.oracle_calls, self.converged = settings, 0, False
+        self.incumbent = Incumbent(problem)
+        self._units = Units() if model is problem else problem.units
+        self.settings = settings
+        self.oracle_calls = 0
+        self.converged = False
         self._reports_on_model = model is not problem
         if isinstance(model, FactorGraph):
             self.model = model
@@ -61,7 +64,7 @@ class AnytimeSolver(Solver):
         self._report()
 
     def _prepare(self) -> None:
-        """A look at the problem, before anything is done that takes memory for each label."""
+        """Look at the problem, before anything is done that takes memory for each label."""
 
     @abstractmethod
     def _set_up(self) -> None: ...
@@ -70,10 +73,10 @@ class AnytimeSolver(Solver):
     def _step(self) -> None: ...
 
     def _finish(self) -> None:
-        """Called only after a complete set-up."""
+        """Take a last chance to offer a labeling. It is called only after a complete set-up."""
 
     def _fall_back(self) -> None:
-        """After a stop that came before any finite labeling."""
+        """Find some labeling quickly, after a stop that came before any finite one."""
         first_labeling(self.problem, self.incumbent)
 
     def step(self) -> None:
@@ -95,7 +98,7 @@ class AnytimeSolver(Solver):
             if self._is_set_up and self.incumbent.bound < math.inf:
                 self._finish()
         with suppress(Stopped):
-            if self._was_stopped and self.incumbent.energy == math.inf > self.incumbent.bound:
+            if self._was_stopped and self.incumbent.energy == math.inf and self.incumbent.bound < math.inf:
                 self._fall_back()
         self._report()
         # Where large costs cancel, another order of summing could alone make the gap look large beside the energy.
@@ -122,7 +125,7 @@ class AnytimeSolver(Solver):
         return self._units.energy(self.incumbent.energy) < limit and self.is_gap_within(relative_gap)
 
     def allowed_gap(self, gap: float) -> float:
-        """In the problem's units, for this relative gap. It is 0 while there is no finite labeling."""
+        """Turn a relative gap into one in the problem's units. It is 0 while there is no finite labeling."""
         energy = self.incumbent.energy
         if energy == math.inf:
             return 0.0
@@ -135,11 +138,11 @@ class AnytimeSolver(Solver):
         return min(by_energy / self._units.unit, by_excess)
 
     def margin(self) -> float:
-        """The gap at which an exact method may stop. It leaves half of what is allowed for rounding."""
+        """Return the gap at which an exact method may stop. It leaves half of what is allowed for rounding."""
         return 0.5 * self.allowed_gap(self.settings.target_gap)
 
     def recomputed_energy(self, labeling: Array) -> float:
-        """Where the problem is the model itself, its kernel gives the same number sooner."""
+        """Use the problem's kernel, which gives the same number sooner, if the problem is the model itself."""
         is_same = self.problem.is_as_given and not self.problem.is_infeasible
         return self.problem.energy(labeling) if is_same else self.model.energy(labeling)
 
@@ -155,5 +158,7 @@ class AnytimeSolver(Solver):
             self.incumbent.raise_bound(-math.inf)
 
     def _report(self) -> None:
+        """Copy the incumbent to the attributes that the driver reads, in the model's units."""
         self.labeling = self.incumbent.labeling
-        self.energy, self.bound = self._units.energy(self.incumbent.energy), self._units.bound(self.incumbent.bound)
+        self.energy = self._units.energy(self.incumbent.energy)
+        self.bound = self._units.bound(self.incumbent.bound)

@@ -18,7 +18,12 @@ from mapinterop_solvers._models.packed import INPUTS, Packed, Reals, Workspace, 
 from mapinterop_solvers._primal.rounding import UNLABELED, label_costs
 from mapinterop_solvers._runtime.vectors import Span, convert, get, span
 
+# The outcomes of a search.
 FOUND, GAVE_UP, IMPOSSIBLE = range(3)
+# A search gives up after so many failures at first. Each one that does so raises that by the factor, up to the most.
+_FIRST_FAILURES = 100
+_FAILURES_FACTOR = 1.3
+_MOST_FAILURES = 20_000
 _TRAIL_END, _QUEUE_END, _REVISIONS = range(3)
 _REMOVAL = np.dtype([("node", "i4"), ("label", "i4")])
 _DECISION = np.dtype([("node", "i8"), ("trail_end", "i8"), ("place", "i8")])
@@ -36,17 +41,20 @@ class Domains(NamedTuple):
     counters: Int64s
 
 
-def has_constraints(p: Packed) -> bool:
-    return bool(p.edges["hard"].any() or (p.cliques is not None and p.cliques["hard"].any()))
+def has_constraints(packed: Packed) -> bool:
+    """Tell whether some edge or clique forbids an entry."""
+    return bool(packed.edges["hard"].any() or (packed.cliques is not None and packed.cliques["hard"].any()))
 
 
 class Constraints:
-    def __init__(self, p: Packed, workspace: Workspace) -> None:
+    """Rounding that maintains arc consistency (MAC), with a limit on its failures that grows from try to try."""
+
+    def __init__(self, packed: Packed, workspace: Workspace) -> None:
         """Forbid, in the unaries, each label that some factor rules out. After that no message is ever infinite."""
-        count = len(p.nodes) - 1
-        sizes = np.add.reduceat(p.unaries < inf, p.nodes["at"][:-1], dtype=np.int64)
+        count = len(packed.nodes) - 1
+        sizes = np.add.reduceat(packed.unaries < inf, packed.nodes["at"][:-1], dtype=np.int64)
         self._domains = Domains(
-            allowed=np.where(p.unaries < inf, 0, inf).astype(p.tables.dtype),
+            allowed=np.where(packed.unaries < inf, 0, inf).astype(packed.tables.dtype),
             sizes=sizes,
             trail=np.empty(sizes.sum(), _REMOVAL),
             queue=np.arange(count),
@@ -55,35 +63,36 @@ class Constraints:
             counters=np.array([0, count, 0]),
         )
         self._decisions = np.empty(count + 1, _DECISION)
-        self._failures_allowed = 100
-        self.infeasible = self._search(p, np.empty(0, np.int64), np.empty(count, np.int64), workspace) == IMPOSSIBLE
-        p.unaries[:] += self._domains.allowed
-        p.beliefs[:] = p.unaries
-        p.shares[:] += self._domains.allowed[: len(p.shares)]
-
-    def round(self, p: Packed, order: Array, labeling: Array, workspace: Workspace) -> tuple[int, int]:
-        """One try at a finite labeling. Returns the outcome, and how many messages it took."""
-        domains = self._domains = self._domains._replace(
-            allowed=self._domains.allowed.astype(p.tables.dtype, copy=False)
+        self._failures_allowed = _FIRST_FAILURES
+        self.infeasible = (
+            self._search(packed, np.empty(0, np.int64), np.empty(count, np.int64), workspace) == IMPOSSIBLE
         )
+        packed.unaries[:] += self._domains.allowed
+        packed.beliefs[:] = packed.unaries
+        packed.shares[:] += self._domains.allowed[: len(packed.shares)]
+
+    def round(self, packed: Packed, order: Array, labeling: Array, workspace: Workspace) -> tuple[int, int]:
+        """Try once for a finite labeling. Returns the outcome, and how many messages it took."""
+        self._domains = self._domains._replace(allowed=self._domains.allowed.astype(packed.tables.dtype, copy=False))
+        domains = self._domains
         domains.counters[_REVISIONS] = 0
-        outcome = self._search(p, order[np.argsort(-domains.conflicts[order], kind="stable")], labeling, workspace)
+        outcome = self._search(packed, order[np.argsort(-domains.conflicts[order], kind="stable")], labeling, workspace)
         if outcome == GAVE_UP:
             # The next try starts where the trouble was, and may go on for longer.
-            self._failures_allowed = min(int(1.3 * self._failures_allowed), 20_000)
+            self._failures_allowed = min(int(_FAILURES_FACTOR * self._failures_allowed), _MOST_FAILURES)
         else:
             domains.conflicts[:] = np.floor(domains.conflicts / 2)
         self.infeasible = outcome == IMPOSSIBLE
         return outcome, int(domains.counters[_REVISIONS])
 
-    def _search(self, p: Packed, order: Array, labeling: Array, workspace: Workspace) -> int:
-        return _search(p, self._domains, order, labeling, self._decisions, self._failures_allowed, workspace)
+    def _search(self, packed: Packed, order: Array, labeling: Array, workspace: Workspace) -> int:
+        return _search(packed, self._domains, order, labeling, self._decisions, self._failures_allowed, workspace)
 
 
 @stored_kernel
 def _search(
-    p: Packed,
-    d: Domains,
+    packed: Packed,
+    domains: Domains,
     order: Int64s,
     labeling: Int64s,
     decisions: Annotated[Array, _DECISION],
@@ -97,18 +106,24 @@ def _search(
     """
     for node in range(len(labeling)):
         labeling[node] = UNLABELED
-    depth, place, culprit, failures, outcome = 0, 0, -1, 0, FOUND
+    depth = 0
+    place = 0
+    culprit = -1
+    failures = 0
+    outcome = FOUND
     while True:
-        if not _propagate(p, d, workspace):
+        if not _propagate(packed, domains, workspace):
             failures += 1
             if depth == 0 or failures > failures_allowed:
                 outcome = GAVE_UP if depth else IMPOSSIBLE
                 break
             depth -= 1
-            node, place = decisions[depth].node, decisions[depth].place
-            culprit = node if culprit < 0 else culprit
-            _undo(p, d, decisions[depth].trail_end)
-            _remove(p, d, node, labeling[node])
+            node = decisions[depth].node
+            place = decisions[depth].place
+            if culprit < 0:
+                culprit = node
+            _undo(packed, domains, decisions[depth].trail_end)
+            _remove(packed, domains, node, labeling[node])
             labeling[node] = UNLABELED
             continue
         if culprit >= 0 and labeling[culprit] != UNLABELED:
@@ -118,103 +133,118 @@ def _search(
         if place == len(order):
             break
         node = order[place] if culprit < 0 else culprit
-        decisions[depth].node, decisions[depth].trail_end, decisions[depth].place = node, d.counters[_TRAIL_END], place
+        decisions[depth].node = node
+        decisions[depth].trail_end = domains.counters[_TRAIL_END]
+        decisions[depth].place = place
         depth += 1
-        labeling[node] = _best_allowed(p, d, node, labeling, workspace)
-        for label in range(p.nodes[node].labels):
-            if label != labeling[node] and d.allowed[p.nodes[node].at + label] < inf:
-                _remove(p, d, node, label)
+        labeling[node] = _best_allowed(packed, domains, node, labeling, workspace)
+        for label in range(packed.nodes[node].labels):
+            if label != labeling[node] and domains.allowed[packed.nodes[node].at + label] < inf:
+                _remove(packed, domains, node, label)
     if depth:
-        _undo(p, d, decisions[0].trail_end)
+        _undo(packed, domains, decisions[0].trail_end)
     return outcome
 
 
 @inline
-def _best_allowed(p: Packed, d: Domains, node: int, labeling: Array, workspace: Workspace) -> int:
-    costs, best = label_costs(p, node, labeling, workspace), -1
-    for label in range(p.nodes[node].labels):
-        if d.allowed[p.nodes[node].at + label] < inf and (best < 0 or get(costs, label) < get(costs, best)):
+def _best_allowed(packed: Packed, domains: Domains, node: int, labeling: Array, workspace: Workspace) -> int:
+    """Find the node's cheapest label among those that are still possible."""
+    costs = label_costs(packed, node, labeling, workspace)
+    best = -1
+    for label in range(packed.nodes[node].labels):
+        if domains.allowed[packed.nodes[node].at + label] < inf and (best < 0 or get(costs, label) < get(costs, best)):
             best = label
     return best
 
 
 @inline
-def _remove(p: Packed, d: Domains, node: int, label: int) -> None:
-    d.allowed[p.nodes[node].at + label] = inf
-    d.sizes[node] -= 1
-    d.trail[d.counters[_TRAIL_END]].node, d.trail[d.counters[_TRAIL_END]].label = node, label
-    d.counters[_TRAIL_END] += 1
-    if not d.queued[node]:
-        d.queued[node], d.queue[d.counters[_QUEUE_END]] = True, node
-        d.counters[_QUEUE_END] += 1
+def _remove(packed: Packed, domains: Domains, node: int, label: int) -> None:
+    """Take a label out of a node's domain, note that on the trail, and queue the node."""
+    domains.allowed[packed.nodes[node].at + label] = inf
+    domains.sizes[node] -= 1
+    domains.trail[domains.counters[_TRAIL_END]].node = node
+    domains.trail[domains.counters[_TRAIL_END]].label = label
+    domains.counters[_TRAIL_END] += 1
+    if not domains.queued[node]:
+        domains.queued[node] = True
+        domains.queue[domains.counters[_QUEUE_END]] = node
+        domains.counters[_QUEUE_END] += 1
 
 
 @inline
-def _undo(p: Packed, d: Domains, length: int) -> None:
-    for k in range(length, d.counters[_TRAIL_END]):
-        d.allowed[p.nodes[d.trail[k].node].at + d.trail[k].label] = 0
-        d.sizes[d.trail[k].node] += 1
-    d.counters[_TRAIL_END] = length
+def _undo(packed: Packed, domains: Domains, length: int) -> None:
+    """Put back the labels that were removed since the trail had this length."""
+    for k in range(length, domains.counters[_TRAIL_END]):
+        domains.allowed[packed.nodes[domains.trail[k].node].at + domains.trail[k].label] = 0
+        domains.sizes[domains.trail[k].node] += 1
+    domains.counters[_TRAIL_END] = length
 
 
 @inline
-def _propagate(p: Packed, d: Domains, workspace: Workspace) -> bool:
+def _propagate(packed: Packed, domains: Domains, workspace: Workspace) -> bool:
     """Empty the queue, and say whether every node still has a label."""
     possible = True
-    while d.counters[_QUEUE_END]:
-        d.counters[_QUEUE_END] -= 1
-        node = d.queue[d.counters[_QUEUE_END]]
-        d.queued[node] = False
-        possible &= d.sizes[node] > 0
-        spend(workspace, 32 * (1 + p.nodes[node + 1].links - p.nodes[node].links))
-        for k in range(p.nodes[node].links, p.nodes[node + 1].links):
+    while domains.counters[_QUEUE_END]:
+        domains.counters[_QUEUE_END] -= 1
+        node = domains.queue[domains.counters[_QUEUE_END]]
+        domains.queued[node] = False
+        possible &= domains.sizes[node] > 0
+        spend(workspace, 32 * (1 + packed.nodes[node + 1].links - packed.nodes[node].links))
+        for k in range(packed.nodes[node].links, packed.nodes[node + 1].links):
             if possible:
-                link = p.links[k]
+                link = packed.links[k]
                 if link.end < 0:
-                    possible = _revise_clique(p, d, ~int(link.end), workspace)
+                    possible = _revise_clique(packed, domains, ~int(link.end), workspace)
                 else:
-                    possible = _revise_edge(p, d, link, workspace)
-                d.conflicts[node] += not possible
+                    possible = _revise_edge(packed, domains, link, workspace)
+                domains.conflicts[node] += not possible
     return possible
 
 
 @inline
-def _keep_supported(p: Packed, d: Domains, node: int, minima: Span) -> bool:
-    d.counters[_REVISIONS] += 1
-    for label in range(p.nodes[node].labels):
-        if get(minima, label) == inf and d.allowed[p.nodes[node].at + label] < inf:
-            _remove(p, d, node, label)
-    d.conflicts[node] += d.sizes[node] == 0
-    return d.sizes[node] > 0  # type: ignore[no-any-return]
+def _keep_supported(packed: Packed, domains: Domains, node: int, minima: Span) -> bool:
+    """Remove the node's labels at which a message is infinite, and tell whether any is left."""
+    domains.counters[_REVISIONS] += 1
+    for label in range(packed.nodes[node].labels):
+        if get(minima, label) == inf and domains.allowed[packed.nodes[node].at + label] < inf:
+            _remove(packed, domains, node, label)
+    domains.conflicts[node] += domains.sizes[node] == 0
+    return domains.sizes[node] > 0  # type: ignore[no-any-return]
 
 
 @inline
-def _revise_edge(p: Packed, d: Domains, link: Any, workspace: Workspace) -> bool:
-    record = p.edges[link.end >> 1]
+def _revise_edge(packed: Packed, domains: Domains, link: Any, workspace: Workspace) -> bool:
+    """Revise the neighbour's domain through this link, and tell whether it still has a label."""
+    record = packed.edges[link.end >> 1]
     if not record.hard:
         return True
-    edge = edge_of(p, record)
-    out, nothing = buffer_of(workspace, 0, edge.table), Prefetch(edge.table, 0)
+    edge = edge_of(packed, record)
+    out = buffer_of(workspace, 0, edge.table)
+    nothing = Prefetch(edge.table, 0)
     if link.end & 1:
-        send_to_u(edge, span(d.allowed, p.nodes[record.v].at, p.lanes), out, nothing, workspace)
+        send_to_u(edge, span(domains.allowed, packed.nodes[record.v].at, packed.lanes), out, nothing, workspace)
     else:
-        send_to_v(edge, span(d.allowed, p.nodes[record.u].at, p.lanes), out, nothing, workspace)
-    return _keep_supported(p, d, int(link.other), out)
+        send_to_v(edge, span(domains.allowed, packed.nodes[record.u].at, packed.lanes), out, nothing, workspace)
+    return _keep_supported(packed, domains, int(link.other), out)
 
 
 @only_with("cliques", otherwise=True)
-def _revise_clique(p: Packed, d: Domains, changed: int, workspace: Workspace) -> bool:
-    clique = p.cliques[p.slots[changed].clique]
+def _revise_clique(packed: Packed, domains: Domains, changed: int, workspace: Workspace) -> bool:
+    """Revise the domains of a clique's other nodes, and tell whether each still has a label."""
+    clique = packed.cliques[packed.slots[changed].clique]
     if not clique.hard:
         return True
     for slot in range(clique.slots, clique.slots + clique.order):
-        node, buffer = p.nodes[p.slots[slot].node], slot_buffer(p, clique, slot, INPUTS, workspace)
-        for j in range(0, node.labels, len(p.lanes)):
-            buffer[j] = convert(span(d.allowed, node.at, p.lanes)[j], buffer)
+        node = packed.nodes[packed.slots[slot].node]
+        buffer = slot_buffer(packed, clique, slot, INPUTS, workspace)
+        for j in range(0, node.labels, len(packed.lanes)):
+            buffer[j] = convert(span(domains.allowed, node.at, packed.lanes)[j], buffer)
     possible = True
-    forget_sums(p, clique)
+    forget_sums(packed, clique)
     for slot in range(clique.slots, clique.slots + clique.order):
         if slot != changed and possible:
-            possible = _keep_supported(p, d, int(p.slots[slot].node), clique_minima(p, clique, slot, INPUTS, workspace))
-    forget_sums(p, clique)
+            possible = _keep_supported(
+                packed, domains, int(packed.slots[slot].node), clique_minima(packed, clique, slot, INPUTS, workspace)
+            )
+    forget_sums(packed, clique)
     return possible

@@ -15,20 +15,24 @@ from mapinterop_solvers._models.formulas import CUSTOM, TABLE32, formula_cost
 from mapinterop_solvers._models.incumbent import Incumbent
 from mapinterop_solvers._models.problem import Problem
 
+# Further sweeps gain little.
 _SWEEPS = 2
-_WIDEST_FORMULA = 16  # larger ones are left to the solver
-_SECONDS_PER_SLOT, _SECONDS_PER_ENTRY = 8e-7, 5e-9
+# Formulas on more variables than this are left to the solver, since each label would take a pass over the scope.
+_WIDEST_FORMULA = 16
+# Estimates of the set-up's time.
+_SECONDS_PER_SLOT = 8e-7
+_SECONDS_PER_ENTRY = 5e-9
 
 
 def set_up_seconds(problem: Problem) -> float:
-    """A guess at the time that lowering and packing take on a slow machine."""
+    """Guess the time that lowering and packing take on a slow machine."""
     arrays = problem.arrays
     entries = len(arrays.values) + len(arrays.values32) + 4 * int(arrays.label_counts.sum())
     return _SECONDS_PER_SLOT * len(arrays.variables) + _SECONDS_PER_ENTRY * entries
 
 
 def cheapest_labels(arrays: FactorArrays, by_cost: bool = True) -> Array:
-    """By the unary tables alone; or not `by_cost`, the first label that they allow."""
+    """Give each variable its best label by the unary tables alone; or if not `by_cost`, its first allowed one."""
     labeling = np.zeros(len(arrays.label_counts), np.int64)
     # A variable without a unary keeps the label 0, and so needs no memory for its labels.
     has_unary = np.zeros(len(labeling), bool)
@@ -40,14 +44,16 @@ def cheapest_labels(arrays: FactorArrays, by_cost: bool = True) -> Array:
 
 
 def first_labeling(problem: Problem, incumbent: Incumbent) -> None:
-    """Offers what it has, even if it is stopped."""
-    arrays, f = problem.arrays, factors_of(problem.arrays)
+    """Offer a labeling from two sweeps of iterated conditional modes. If it is stopped, it offers what it has."""
+    arrays = problem.arrays
+    model = factors_of(problem.arrays)
     labeling = np.zeros(problem.num_variables, np.int64)
     try:
         labeling = cheapest_labels(arrays)
         factors_at = offsets_of(np.bincount(arrays.variables, minlength=len(labeling)))
-        factors, costs = np.empty(factors_at[-1], np.int32), np.empty(arrays.label_counts.max(initial=0))
-        _descend(f, factors_at, factors, problem.ceiling(), costs, labeling)
+        factors = np.empty(factors_at[-1], np.int32)
+        costs = np.empty(arrays.label_counts.max(initial=0))
+        _descend(model, factors_at, factors, problem.ceiling(), costs, labeling)
     finally:
         incumbent.offer(labeling)
 

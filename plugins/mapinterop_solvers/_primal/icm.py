@@ -20,8 +20,10 @@ class ICM(AnytimeSolver):
     _gives_bounds = False
 
     def _set_up(self) -> None:
-        lowered, count = self.problem.lowered(), self.problem.num_variables
-        edges, cliques = len(lowered.edges.first), len(lowered.cliques.at)
+        lowered = self.problem.lowered()
+        count = self.problem.num_variables
+        edges = len(lowered.edges.first)
+        cliques = len(lowered.cliques.at)
         order = Arrangement(np.arange(count), np.arange(edges), np.arange(cliques), np.ones(edges, bool))
         self._packing = Packing(
             lowered, order, replace(self.settings, dtype=self.settings.dtype or DOUBLE), self.problem
@@ -44,5 +46,6 @@ class ICM(AnytimeSolver):
             self.incumbent.offer(self._current, self._energy)
         if self._formulas is not None:
             advance(self._formulas.change_singles(), np.inf)
-            self._current, self._energy = self.incumbent.labeling, self.incumbent.energy
+            self._current = self.incumbent.labeling
+            self._energy = self.incumbent.energy
         self.converged = self._energy >= before

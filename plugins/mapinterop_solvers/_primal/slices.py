@@ -9,28 +9,36 @@ from _mapinterop_runtime.stopping import checkpoint
 
 Work: TypeAlias = Iterator[float]
 
-STEP_NS = 2e7  # of work between two looks at the limits
+# A solver's step is about this long. Between two steps, the driver looks at the limits and calls the callback.
+STEP_NS = 2e7
 
 
-def advance(phase: Work, length: float) -> float:
-    """Run it for about this long, and return for how long it ran. That is less only if it has ended."""
-    spent = 0.0
-    for time in phase:
+def advance(work: Work, budget_ns: float) -> float:
+    """Run the work for about this long, and return for how long it ran. That is less only if it has ended."""
+    spent_ns = 0.0
+    for slice_ns in work:
         checkpoint()
-        if (spent := spent + time) >= length:
+        spent_ns += slice_ns
+        if spent_ns >= budget_ns:
             break
-    return spent
+    return spent_ns
 
 
 class Resumable:
     """Work that is done in turns. A slice that overruns one turn shortens the next."""
 
     def __init__(self, work: Work) -> None:
-        self._work, self._credit, self.has_ended = work, 0.0, False
+        self._work = work
+        self._credit_ns = 0.0
+        self.has_ended = False
 
-    def run(self, length: float) -> Iterator[float]:
-        self._credit += length
-        while self._credit > 0 and not self.has_ended:
-            time = next(self._work, None)
-            self._credit, self.has_ended = self._credit - (time or 0), time is None
-            yield time or 0.0
+    def run(self, budget_ns: float) -> Work:
+        """Go on for about this long."""
+        self._credit_ns += budget_ns
+        while self._credit_ns > 0 and not self.has_ended:
+            slice_ns = next(self._work, None)
+            if slice_ns is None:
+                self.has_ended = True
+                slice_ns = 0.0
+            self._credit_ns -= slice_ns
+            yield slice_ns

@@ -18,12 +18,16 @@ _CHANGES_KEPT = 256  # of each labeling
 
 
 class Shortlist:
+    """The best distinct labelings so far, up to a length."""
+
     def __init__(self, problem: Problem, incumbent: Incumbent, length: int) -> None:
-        self._problem, self._incumbent, self._length = problem, incumbent, length
+        self._problem = problem
+        self._incumbent = incumbent
+        self._length = length
         self._dtype = np.min_scalar_type(problem.arrays.label_counts.max(initial=1))
         self._worst_first: list[tuple[float, bytes]] = []
         self._listed: set[bytes] = set()
-        self.offer_time = 3e4 + 10.0 * len(problem.arrays.variables)  # nanoseconds
+        self.offer_ns = 3e4 + 10.0 * len(problem.arrays.variables)  # nanoseconds
 
     @property
     def ceiling(self) -> float:
@@ -47,7 +51,7 @@ class Shortlist:
         return energy
 
     def labelings(self) -> Array:
-        """In no order."""
+        """List the labelings, a row each, in no order."""
         rows = [np.frombuffer(key, self._dtype) for _, key in self._worst_first]
         return np.array(rows, np.int64).reshape(len(rows), self._problem.num_variables)
 
@@ -56,11 +60,9 @@ class Shortlist:
         return np.array([-negated for negated, _ in self._worst_first], np.float64)
 
     def spread(self, rng: np.random.Generator) -> Iterator[float]:
-        """From the incumbent, always by the change that looks cheapest. Yields nanoseconds, by estimate."""
-        search, label_at = (
-            FormulaSearch(self._problem, self._incumbent, rng),
-            offsets_of(self._problem.arrays.label_counts),
-        )
+        """Fill the list by single changes from the incumbent, always by the one that looks cheapest."""
+        search = FormulaSearch(self._problem, self._incumbent, rng)
+        label_at = offsets_of(self._problem.arrays.label_counts)
         waiting: list[tuple[float, int, Array, list[tuple[float, int]]]] = []
         numbers = itertools.count()
 
@@ -79,10 +81,11 @@ class Shortlist:
             if not waiting or waiting[0][0] >= self.ceiling:
                 return
             *_, parent, changes = heapq.heappop(waiting)
-            cell, labeling = changes.pop()[1], parent.copy()
+            cell = changes.pop()[1]
+            labeling = parent.copy()
             wait(parent, changes)
             variable = np.searchsorted(label_at, cell, "right") - 1
             labeling[variable] = cell - label_at[variable]
             if (energy := self.offer(labeling)) is not None:
                 expand(labeling, energy)
-            yield self.offer_time + (0.0 if energy is None else search.pass_time)
+            yield self.offer_ns + (0.0 if energy is None else search.pass_ns)

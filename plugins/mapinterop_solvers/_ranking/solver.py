@@ -23,7 +23,7 @@ from mapinterop.plugin import Journal, Settings, has_many_labels
 from mapinterop_solvers._auto.solver import Auto
 from mapinterop_solvers._dual.rules.trws import TRWS
 from mapinterop_solvers._dual.warm_start import messages_to
-from mapinterop_solvers._exact.proof import ENTRY_TIME, MOST_NEIGHBOURS, elimination_fits, largest_table
+from mapinterop_solvers._exact.proof import MOST_NEIGHBOURS, NS_PER_ENTRY, elimination_fits, largest_table
 from mapinterop_solvers._models.problem import Problem
 from mapinterop_solvers._models.restriction import can_restrict
 from mapinterop_solvers._models.tabular import arrays_of, fits_tabular, numbers_in_problem, tabular_of, tabulated
@@ -37,10 +37,14 @@ from mapinterop_solvers._ranking.relabelings import relabelings
 from mapinterop_solvers._ranking.shortlist import Shortlist
 from mapinterop_solvers._ranking.walk import Walk
 
-_FIRST_ROUND, _PATIENCE = 5e7, 2e10  # nanoseconds; without a time limit, no round is longer
+# Each round of pruning and search is four times as long as the last. Without a time limit, none is past the patience.
+_FIRST_ROUND_NS = 5e7
+_PATIENCE_NS = 2e10
 _ORDERS_TRIED = 3
-_LISTING_SECONDS_PER_LABEL = 2e-8  # of each relabeling, for making, keeping and sorting it
-_ROUNDING_SHARE = 1e-11  # of the bound's excess, that one moving of messages into the costs may lose
+# Making, keeping and sorting a relabeling takes this long for each of its labels.
+_LISTING_SECONDS_PER_LABEL = 2e-8
+# One moving of messages into the costs may lose this share of the bound's excess.
+_ROUNDING_SHARE = 1e-11
 
 
 class KBest(AnytimeSolver):
@@ -63,10 +67,8 @@ class KBest(AnytimeSolver):
         super().__init__(model, settings)
 
     def _set_up(self) -> None:
-        self._list, self._rng = (
-            Shortlist(self.problem, self.incumbent, self._k),
-            np.random.default_rng(self.settings.seed),
-        )
+        self._list = Shortlist(self.problem, self.incumbent, self._k)
+        self._rng = np.random.default_rng(self.settings.seed)
         self._error = 0.0  # that moving messages into the costs may have made
         arrays = self.problem.arrays
         is_whole = self._units.unit == 1 and arrays.has_whole_costs()
@@ -74,7 +76,7 @@ class KBest(AnytimeSolver):
         if has_many_labels(arrays.label_counts):
             with suppress(NotAMulticut):
                 self._multicut = terms_of(arrays)
-        self._work = self._phases(self._list) if self._multicut is None else self._partition(self._list)
+        self._work = self._list_the_best(self._list) if self._multicut is None else self._partition(self._list)
 
     def _step(self) -> None:
         assert self._list is not None
@@ -83,7 +85,7 @@ class KBest(AnytimeSolver):
         self.converged |= self._is_complete or self.incumbent.bound == inf
 
     def _has_all(self, shortlist: Shortlist) -> bool:
-        """Whether the bound alone shows that no labeling is below the list's last. No relative gap is allowed here."""
+        """Tell whether the bound alone shows that no labeling is below the list's last. No relative gap counts."""
         ceiling = shortlist.ceiling
         return ceiling < inf and ceiling - self.incumbent.bound <= self._tie(ceiling)
 
@@ -92,7 +94,7 @@ class KBest(AnytimeSolver):
             self._work.close()
 
     def _tie(self, ceiling: float) -> float:
-        """Energies that are this near count as equal."""
+        """Give the distance within which two energies count as equal."""
         rounding = 2 * self._error + SEARCH_ERROR * (self.problem.scale.size + self.incumbent.excess(ceiling))
         return max(rounding, 0.5 * self._least_step)
 
@@ -121,7 +123,8 @@ class KBest(AnytimeSolver):
         if self._multicut is not None and self._list is not None and not self.converged:
             self._list_relabelings(self._list)
 
-    def _phases(self, shortlist: Shortlist) -> Generator[float, None, None]:
+    def _list_the_best(self, shortlist: Shortlist) -> Generator[float, None, None]:
+        """Find a first list, and then prune and search below its last energy, in rounds of growing length."""
         yield from self._find_the_best(self.settings.time_limit / 2)
         yield from shortlist.spread(self._rng)
         if self._has_all(shortlist):
@@ -129,21 +132,22 @@ class KBest(AnytimeSolver):
         lowered = self.problem.lowered()
         if not fits_tabular(lowered) or (model := tabulated(tabular_of(lowered), lowered.budget)) is None:
             return
-        stage, self._tables = ReducedModel(model, self.incumbent.labeling), lowered.budget
-        for length in (_FIRST_ROUND * 4**k for k in itertools.count()):
-            if length > _PATIENCE and self.settings.time_limit == inf and not self._until_proved:
+        reduced = ReducedModel(model, self.incumbent.labeling)
+        self._tables = lowered.budget
+        for round_ns in (_FIRST_ROUND_NS * 4**k for k in itertools.count()):
+            if round_ns > _PATIENCE_NS and self.settings.time_limit == inf and not self._until_proved:
                 return
-            order = self._order(stage)
-            if order is None or not elimination_fits(stage.model, order, length, self._tables):
-                yield from self._prune(stage, shortlist.ceiling, length)
-                order = None if stage.is_infeasible else self._order(stage)
-            if stage.is_infeasible or (
-                order is not None and (yield from self._search(stage, order, shortlist, length))
+            order = self._order(reduced)
+            if order is None or not elimination_fits(reduced.model, order, round_ns, self._tables):
+                yield from self._prune(reduced, shortlist.ceiling, round_ns)
+                order = None if reduced.is_infeasible else self._order(reduced)
+            if reduced.is_infeasible or (
+                order is not None and (yield from self._search(reduced, order, shortlist, round_ns))
             ):
                 self._is_complete = True
                 self.incumbent.prove(self.incumbent.energy)
                 return
-            if order is None and (length > _PATIENCE or shortlist.ceiling == inf):
+            if order is None and (round_ns > _PATIENCE_NS or shortlist.ceiling == inf):
                 return
 
     def _find_the_best(self, time_limit: float) -> Iterator[float]:
@@ -163,23 +167,26 @@ class KBest(AnytimeSolver):
             auto.finish()
             self.incumbent.offer(auto.incumbent.labeling)
 
-    def _order(self, stage: ReducedModel) -> Order | None:
-        model, planner = stage.model, Planner(stage.model)
+    def _order(self, reduced: ReducedModel) -> Order | None:
+        """Find the cheapest of some orders of all variables, or return None if the model is too wide."""
+        model = reduced.model
+        planner = Planner(reduced.model)
         everything = np.arange(len(model.labels))
         orders = (planner.order(everything, 2.0**400, STOP, self._rng, MOST_NEIGHBOURS) for _ in range(_ORDERS_TRIED))
         whole = [order for order in orders if len(order.variables) == len(everything)]
         return min(whole, key=lambda order: elimination_work(model, order), default=None)
 
-    def _prune(self, stage: ReducedModel, ceiling: float, length: float) -> Iterator[float]:
-        model = stage.model
+    def _prune(self, reduced: ReducedModel, ceiling: float, budget_ns: float) -> Iterator[float]:
+        """Pass messages for about this long, and then remove the labels that no labeling below the ceiling has."""
+        model = reduced.model
         if not can_restrict(model):
             return
         settings = replace(self.settings, start=None, state=None, dtype=np.dtype(np.float64))
         with closing(TRWS(Problem(arrays_of(model)), settings)) as dual:
             earlier = -inf
-            for iteration in range(10 + int(length / max(dual.iteration_time, 1e5))):
+            for iteration in range(10 + int(budget_ns / max(dual.iteration_ns, 1e5))):
                 dual.step()
-                yield dual.iteration_time + 5e4
+                yield dual.iteration_ns + 5e4
                 if iteration % 20 == 19:
                     if not dual.bound - earlier > 1e-3 * (
                         min(ceiling, dual.energy + self.problem.scale.typical) - dual.bound
@@ -195,32 +202,34 @@ class KBest(AnytimeSolver):
             # Energies within the error count as equal, so messages from huge penalties must not make that large.
             tolerance = _ROUNDING_SHARE * self.incumbent.excess(self.incumbent.bound)
             messages = movable(model, found, tolerance)
-        stage.prune(messages, ceiling + self._tie(ceiling))
-        self._error = stage.error
-        stage.remove_dead_ends(dominance=False)
+        reduced.prune(messages, ceiling + self._tie(ceiling))
+        self._error = reduced.error
+        reduced.remove_dead_ends(dominance=False)
         yield 60.0 * len(model.values)
 
     def _search(
-        self, stage: ReducedModel, order: Order, shortlist: Shortlist, length: float
+        self, reduced: ReducedModel, order: Order, shortlist: Shortlist, budget_ns: float
     ) -> Generator[float, None, bool]:
-        """Says whether it has found all. After exact elimination it always does."""
-        model, is_exact = stage.model, elimination_fits(stage.model, order, length, self._tables)
+        """Walk below the list's last energy, and tell whether all is found. After exact elimination it always is."""
+        model = reduced.model
+        is_exact = elimination_fits(reduced.model, order, budget_ns, self._tables)
         if len(model.labels) == 0:
-            shortlist.offer(stage.lift(stage.labeling))
+            shortlist.offer(reduced.lift(reduced.labeling))
             return True
         buckets = Buckets(model)
-        most_entries = inf if is_exact else largest_table(model, order, length, self._tables)
-        buckets.begin(order, stage.labeling, most_entries=most_entries)
-        while not buckets.advance(STEP_NS / ENTRY_TIME):
+        most_entries = inf if is_exact else largest_table(model, order, budget_ns, self._tables)
+        buckets.begin(order, reduced.labeling, most_entries=most_entries)
+        while not buckets.advance(STEP_NS / NS_PER_ENTRY):
             yield STEP_NS
-        walk, left = Walk(model, buckets), inf if is_exact else length
-        while not walk.has_ended and left > 0:
+        walk = Walk(model, buckets)
+        left_ns = inf if is_exact else budget_ns
+        while not walk.has_ended and left_ns > 0:
             ceiling = shortlist.ceiling
             found = walk.advance(ceiling - self._tie(ceiling) if ceiling < inf else inf, STEP_NS / 2)
             for labeling in found:
-                shortlist.offer(stage.lift(labeling))
-            left -= walk.time
-            yield walk.time + len(found) * shortlist.offer_time
+                shortlist.offer(reduced.lift(labeling))
+            left_ns -= walk.spent_ns
+            yield walk.spent_ns + len(found) * shortlist.offer_ns
         return walk.has_ended
 
     def ranking(self) -> Ranking:

@@ -21,7 +21,7 @@ from mapinterop_solvers._models.tabular import factor_costs
 
 _RANK, _FOUND, _WORK = range(3)
 _LEAVES_AT_ONCE = 8
-_TIME_PER_WORK = 4.0  # nanoseconds
+_NS_PER_WORK = 4.0
 
 
 class _State(NamedTuple):
@@ -34,12 +34,16 @@ class _State(NamedTuple):
 
 
 class Walk:
-    """The model has a variable, and all are eliminated."""
+    """Lists the labelings below a ceiling. The model must have a variable, and the buckets must have eliminated all."""
 
     def __init__(self, model: TabularModel, buckets: Buckets) -> None:
-        count, sources = len(model.labels), buckets.functions["source"]
-        sent, labeling = np.argsort(sources, kind="stable"), np.zeros(count, np.int64)
-        self._model, self._buckets, self.time = model, buckets.state, 0.0
+        count = len(model.labels)
+        sources = buckets.functions["source"]
+        sent = np.argsort(sources, kind="stable")
+        labeling = np.zeros(count, np.int64)
+        self._model = model
+        self._buckets = buckets.state
+        self.spent_ns = 0.0
         self._state = _State(
             labeling=labeling,
             bounds=np.empty(model.label_at[-1]),
@@ -57,12 +61,12 @@ class Walk:
     def has_ended(self) -> bool:
         return bool(self._state.counters[_RANK] == len(self._model.labels))
 
-    def advance(self, ceiling: float, time: float) -> Array:
-        """Returns some more labelings, a row each. The ceiling may only fall."""
+    def advance(self, ceiling: float, budget_ns: float) -> Array:
+        """Search for about so many nanoseconds, and return any labelings, a row each. The ceiling may only fall."""
         state = self._state
         state.counters[[_FOUND, _WORK]] = 0
-        _walk(self._model, self._buckets, state, ceiling, int(time / _TIME_PER_WORK))
-        self.time = 2e4 + _TIME_PER_WORK * float(state.counters[_WORK])
+        _walk(self._model, self._buckets, state, ceiling, int(budget_ns / _NS_PER_WORK))
+        self.spent_ns = 2e4 + _NS_PER_WORK * float(state.counters[_WORK])
         return state.leaves.reshape(_LEAVES_AT_ONCE, -1)[: state.counters[_FOUND]]
 
 
@@ -73,17 +77,23 @@ def _enter(model: TabularModel, buckets: BucketState, search: _State, bound: flo
 
 @stored_kernel
 def _walk(model: TabularModel, buckets: BucketState, search: _State, ceiling: float, most_work: int) -> None:
-    count, pace = len(buckets.order), 0
+    """Go down by the best untried label of each variable, and back up when that is not below the ceiling."""
+    count = len(buckets.order)
+    pace = 0
     while (
         search.counters[_RANK] < count
         and search.counters[_FOUND] < _LEAVES_AT_ONCE
         and search.counters[_WORK] < most_work
     ):
         variable = buckets.order[search.counters[_RANK]]
-        first, best, pace = model.label_at[variable], 0, paced(pace + 64)
+        first = model.label_at[variable]
+        best = 0
+        pace = paced(pace + 64)
         for label in range(1, model.labels[variable]):
-            best = label if search.bounds[first + label] < search.bounds[first + best] else best
-        bound, search.labeling[variable] = search.bounds[first + best], best
+            if search.bounds[first + label] < search.bounds[first + best]:
+                best = label
+        bound = search.bounds[first + best]
+        search.labeling[variable] = best
         search.bounds[first + best] = inf
         search.counters[_WORK] += 4 + model.labels[variable]
         if not bound < ceiling:
@@ -98,11 +108,14 @@ def _walk(model: TabularModel, buckets: BucketState, search: _State, ceiling: fl
 
 @inline
 def _descend(model: TabularModel, buckets: BucketState, search: _State, bound: float) -> None:
-    """The next variable's own functions take the place of the messages that stood for them."""
+    """Step to the next variable, whose own functions take the place of the messages that stood for them."""
     rank = search.counters[_RANK] - 1
-    variable, index, search.counters[_RANK] = buckets.order[rank], buckets.heads[rank], rank
+    variable = buckets.order[rank]
+    index = buckets.heads[rank]
+    search.counters[_RANK] = rank
     for k in range(search.sent_at[rank], search.sent_at[rank + 1]):
-        function, cell = buckets.functions[search.sent[k]], 0
+        function = buckets.functions[search.sent[k]]
+        cell = 0
         for axis in range(function.axes, function.axes_end):
             cell += buckets.axes[axis].stride * search.labeling[buckets.axes[axis].variable]
         bound -= cost_in(model, buckets, function, cell)

@@ -1,1 +1,1 @@
-"""Explicit vectors and the thread team: what every kernel is written with."""
+"""What the solvers' kernels are written with: explicit vectors, tiles, masks, atomics and threads."""

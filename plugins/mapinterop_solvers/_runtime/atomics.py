@@ -19,12 +19,13 @@ from _mapinterop_runtime.intrinsics import (
 
 @intrinsic(lambda *_: types.int64, ITEMS, INTEGER)
 def observe(emit: Emitter, array: Any, at: Any) -> Any:
-    """`array[at]`, with all that its writer wrote before it."""
+    """Load `array[at]` with acquire order, so that all that its writer wrote before it is visible too."""
     return emit.builder.load_atomic(emit.address(emit.data(array), at), "acquire", 8)
 
 
 @intrinsic(nothing, ITEMS, INTEGER, INTEGER)
 def increase(emit: Emitter, array: Any, at: Any, by: Any) -> None:
+    """Add to `array[at]` atomically."""
     emit.builder.atomic_rmw("add", emit.address(emit.data(array), at), by, "acq_rel")
 
 
@@ -38,9 +39,11 @@ def advance_from(emit: Emitter, array: Any, at: Any, expected: Any) -> Any:
 
 @intrinsic(nothing)
 def pause(emit: Emitter) -> None:
+    """Tell the processor that this thread is spinning."""
     emit.call(PAUSE, ir.VoidType())
 
 
 @intrinsic(nothing)
 def yield_core(emit: Emitter) -> None:
+    """Let the operating system run another thread on this core."""
     emit.call(YIELD_CORE, ir.IntType(32))

@@ -20,13 +20,20 @@ from mapinterop_solvers._runtime.atomics import advance_from, increase, observe,
 from mapinterop_solvers._runtime.helpers import Helpers, Job
 
 # Counters, a cache line apart. They run on across rounds: ticket i is task i % tasks of round i // tasks.
-_NEXT, _OPEN, _FINISHED, _CLOSED = 0, 8, 16, 24
+_NEXT = 0
+_OPEN = 8
+_FINISHED = 16
+_CLOSED = 24
+# A thread that waits spins so many times, and then gives its core away at each further look.
 _SPINS_BEFORE_YIELDING = 500
-_WORK_PER_YIELD = 2**9
-_IDLE_SPINS = 3000  # about a millisecond, after which a helper goes to sleep in Python
+_WORK_PER_YIELD = 2**9  # in table entries, towards the next checkpoint
+# After about a millisecond without a new round, a helper returns to Python and sleeps.
+_IDLE_SPINS = 3000
 
 
 class TaskQueue(NamedTuple):
+    """The state that all threads of a team share. `waits` lists, for each task, those that must come before it."""
+
     counters: Int64s
     rounds_done: Int64s  # by task
     waits_at: Int64s
@@ -35,14 +42,17 @@ class TaskQueue(NamedTuple):
 
 @inline
 def begin(queue: TaskQueue, leads: bool) -> None:
+    """Open the next round, if this thread is the leader."""
     if leads:
         increase(queue.counters, _OPEN, len(queue.rounds_done))
 
 
 @inline
 def claim(queue: TaskQueue, leads: bool) -> int:
-    """The next task, or -1: for the leader when the round is complete, for a helper when no new round comes."""
-    counters, spins, waited = queue.counters, 0, 0
+    """Wait for the next task, and take it. Returns -1 to the leader after the round, and to a helper that is idle."""
+    counters = queue.counters
+    spins = 0
+    waited = 0
     while leads or not observe(counters, _CLOSED):
         ticket = observe(counters, _NEXT)
         if ticket < observe(counters, _OPEN):
@@ -69,12 +79,13 @@ def claim(queue: TaskQueue, leads: bool) -> int:
 
 @inline
 def complete(queue: TaskQueue, task: int) -> None:
+    """Mark a task as done in this round, which releases those that wait for it."""
     increase(queue.rounds_done, task, 1)
     increase(queue.counters, _FINISHED, 1)
 
 
 def new_queue(waits: Sequence[Sequence[int]]) -> TaskQueue:
-    """`waits[task]` lists the earlier tasks that must be complete before it starts."""
+    """Make a queue in which `waits[task]` lists the earlier tasks that must be complete before it starts."""
     return TaskQueue(
         counters=np.zeros(32, np.int64),
         rounds_done=np.zeros(len(waits), np.int64),
@@ -89,12 +100,14 @@ class Team:
     def __init__(self, work: Callable[[TaskQueue, int], None], waits: Sequence[Sequence[int]], size: int) -> None:
         if IS_DEBUGGING:
             size = 1  # The leader would wait for ever for a task in which a helper's check has failed.
-        self._work, self._queue = work, new_queue(waits)
+        self._work = work
+        self._queue = new_queue(waits)
         self._helping: list[Job[None] | None] = [None] * (size - 1)
         self._helpers = Helpers(size - 1)
         work(new_queue([]), 0)  # loads the kernel now, as part of the set-up
 
     def run_round(self) -> None:
+        """Run every task once, on this thread and on any helpers that join in time."""
         for index, helping in enumerate(self._helping):
             if helping is None or helping.has_ended:
                 self._helping[index] = self._helpers.submit(self._work, self._queue, index + 1)

@@ -29,6 +29,8 @@ _ACROSS: dict[int, list[tuple[list[int], list[int]]]] = {
 
 
 def _loader(rows: int) -> Callable[[Span, int], Tile]:
+    """Make the intrinsic that loads so many rows of a table into a tile."""
+
     def tile_type(source: Any, _: Any) -> Any:
         return types.UniTuple(types.VectorType(source.dtype, source.lanes), min(rows, source.lanes))
 
@@ -53,7 +55,8 @@ rows_2, rows_4, rows_7, rows_10, rows_13, rows_16 = map(_loader, (2, 4, 7, 10, 1
 @intrinsic(nothing, SPAN, INTEGER, INTEGER, INTEGER)
 def prefetch_third(emit: Emitter, table: Span, rows: Any, stride: Any, third: Any) -> None:
     """Prefetch one of the three thirds of a tile. With constant `rows` and `third`, only the prefetches are left."""
-    builder, step = emit.builder, 4 if emit.types[0].lanes * emit.types[0].dtype.bitwidth <= 128 else 1
+    builder = emit.builder
+    step = 4 if emit.types[0].lanes * emit.types[0].dtype.bitwidth <= 128 else 1
     rows, stride, third = (
         emit.context.cast(builder, n, kind, types.intp)
         for n, kind in zip((rows, stride, third), emit.types[1:], strict=True)
@@ -71,14 +74,17 @@ def _rows(emit: Emitter, tile: Tile) -> list[Vector]:
 
 
 def _pairwise(combine: Callable[[Any, Any], Any], items: list[Any]) -> list[Any]:
+    """Combine the items two by two. An odd one at the end is combined with itself."""
     return [combine(items[k], items[min(k + 1, len(items) - 1)]) for k in range(0, len(items), 2)]
 
 
 def _splats(emit: Emitter, y: Span, count: int, lanes: int) -> list[Vector]:
+    """Load so many numbers, each into all lanes of a vector."""
     return [emit.broadcast(emit.builder.load(emit.builder.gep(y, [types.intp_t(t)])), lanes) for t in range(count)]
 
 
 def _least(emit: Emitter, rows: list[Vector]) -> Vector:
+    """Take the minimum of some vectors lane by lane, as a balanced tree."""
     while len(rows) > 1:
         rows = _pairwise(lambda a, b: a if a is b else emit.least(a, b), rows)
     return rows[0]
@@ -86,30 +92,32 @@ def _least(emit: Emitter, rows: list[Vector]) -> Vector:
 
 @intrinsic(lambda tile, _: tile.dtype, TILE, SPAN)
 def column_minima(emit: Emitter, tile: Tile, y: Span) -> Vector:
-    """Lane s is the least `tile[t][s] + y[t]`."""
+    """Compute, in lane s, the least `tile[t][s] + y[t]`."""
     terms = _splats(emit, y, len(emit.types[0]), emit.returns.lanes)
     return _least(emit, list(map(emit.builder.fadd, _rows(emit, tile), terms)))
 
 
 @intrinsic(lambda y: types.UniTuple(types.VectorType(y.dtype, y.lanes), 4), SPAN)
 def splats_4(emit: Emitter, y: Span) -> Tile:
-    """Row t has `y[t]` in every lane."""
+    """Make a tile whose row t has `y[t]` in every lane."""
     return types.pack_array(emit.builder, _splats(emit, y, 4, emit.types[0].lanes))
 
 
 @intrinsic(lambda vector: types.UniTuple(vector, 4), VECTOR)
 def first_four(emit: Emitter, vector: Vector) -> Tile:
-    """Row t has the vector's lane t in every lane."""
+    """Make a tile whose row t has the vector's lane t in every lane."""
     return types.pack_array(emit.builder, [emit.shuffle(vector, vector, [t] * vector.type.count) for t in range(4)])
 
 
 @intrinsic(first_of, TILE, TILE)
 def sums(emit: Emitter, tile: Tile, other: Tile) -> Tile:
+    """Add two tiles."""
     return types.pack_array(emit.builder, list(map(emit.builder.fadd, _rows(emit, tile), _rows(emit, other))))
 
 
 @intrinsic(lambda tile: tile.dtype, TILE)
 def least_row(emit: Emitter, tile: Tile) -> Vector:
+    """Take the minimum of a tile's rows, lane by lane."""
     return _least(emit, _rows(emit, tile))
 
 
@@ -121,23 +129,26 @@ def put_four(emit: Emitter, target: Span, at: Any, vector: Vector) -> None:
 
 @intrinsic(first_of, TILE, VECTOR)
 def added(emit: Emitter, tile: Tile, x: Vector) -> Tile:
-    """Each row plus `x`."""
+    """Add `x` to each row."""
     return types.pack_array(emit.builder, [emit.builder.fadd(row, x) for row in _rows(emit, tile)])
 
 
 @intrinsic(first_of, TILE, TILE)
 def least_rows(emit: Emitter, tile: Tile, other: Tile) -> Tile:
+    """Take the minimum of two tiles."""
     return types.pack_array(emit.builder, list(map(emit.least, _rows(emit, tile), _rows(emit, other))))
 
 
 @intrinsic(lambda tile: tile.dtype, TILE)
 def row_minima(emit: Emitter, tile: Tile) -> Vector:
-    """Lane t is the least lane of row t; lanes past the rows hold leftovers.
+    """Compute, in lane t, the least lane of row t. Lanes past the rows hold leftovers.
 
     Rows are folded together in pairs, which takes 3 operations per row where folding each alone takes 8.
     """
-    lanes, rows = emit.returns.lanes, _rows(emit, tile)
-    minima, available = _row_minima(emit, rows, 4), lanes_of_register(emit, emit.returns.dtype)
+    lanes = emit.returns.lanes
+    rows = _rows(emit, tile)
+    minima = _row_minima(emit, rows, 4)
+    available = lanes_of_register(emit, emit.returns.dtype)
     for wide in (8, 16)[: lanes // 8]:
         fits = emit.builder.icmp_signed(">=", available, available.type(wide))
         minima = emit.builder.select(fits, _row_minima(emit, rows, wide), minima)
@@ -145,7 +156,7 @@ def row_minima(emit: Emitter, tile: Tile) -> Vector:
 
 
 def _row_minima(emit: Emitter, rows: list[Vector], lanes: int) -> Vector:
-    """With registers of this many lanes. The registers of one row are folded first, which takes no shuffles."""
+    """Fold the rows for registers of this many lanes. A row's own registers go first, as that takes no shuffles."""
     whole = rows[0].type.count
     rows = [
         _least(emit, [emit.shuffle(row, row, list(range(first, first + lanes))) for first in range(0, whole, lanes)])
@@ -165,7 +176,7 @@ def _row_minima(emit: Emitter, rows: list[Vector], lanes: int) -> Vector:
 
 @intrinsic(first_of, TILE)
 def transposed(emit: Emitter, tile: Tile) -> Tile:
-    """For four rows of four lanes."""
+    """Transpose four rows of four lanes."""
     rows = _rows(emit, tile)
     for _ in range(2):
         rows = [emit.shuffle(rows[k], rows[k + 2], picks) for k in (0, 1) for picks in ([0, 4, 1, 5], [2, 6, 3, 7])]

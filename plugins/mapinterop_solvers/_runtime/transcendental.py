@@ -19,12 +19,13 @@ def _constant(like: Any, value: float) -> Any:
 
 
 def _format(emit: Emitter) -> tuple[Any, int, int]:
-    """The integer vector of the same size, the bits of the fraction, and the exponent's bias."""
+    """Describe the result's floats: the integer vector of the same size, the bits of the fraction, and the bias."""
     bits = emit.returns.dtype.bitwidth
     return ir.VectorType(ir.IntType(bits), emit.returns.lanes), *((23, 127) if bits == 32 else (52, 1023))
 
 
 def _polynomial(emit: Emitter, x: Vector, coefficients: list[float]) -> Vector:
+    """Evaluate a polynomial by Horner's rule. The constant coefficient comes first."""
     value = _constant(x, coefficients[-1])
     for coefficient in reversed(coefficients[:-1]):
         value = emit.builder.fadd(
@@ -34,13 +35,15 @@ def _polynomial(emit: Emitter, x: Vector, coefficients: list[float]) -> Vector:
 
 
 @intrinsic(first_of, VECTOR)
-def halved_by(emit: Emitter, x: Vector) -> Vector:
-    """2 ** -x for x >= 0: exactly 1 at 0, and next to nothing for +inf or NaN."""
-    builder, (integers, fraction, _) = emit.builder, _format(emit)
-    x, magic = emit.least(x, _constant(x, 60.0)), _constant(x, 1.5 * 2.0**fraction)
+def exp2_of_minus(emit: Emitter, x: Vector) -> Vector:
+    """Compute 2 ** -x for x >= 0. It is exactly 1 at 0, and next to nothing for +inf or NaN."""
+    builder = emit.builder
+    (integers, fraction, _) = _format(emit)
+    x = emit.least(x, _constant(x, 60.0))
+    magic = _constant(x, 1.5 * 2.0**fraction)
     shifted = builder.fsub(magic, x)  # its last bits now hold -x, rounded to a whole number
-    rest = builder.fsub(builder.fsub(magic, shifted), x)
-    power = _polynomial(emit, rest, [1.0, 0.69312420, 0.24022649, 0.05590643, 0.00966637])
+    remainder = builder.fsub(builder.fsub(magic, shifted), x)
+    power = _polynomial(emit, remainder, [1.0, 0.69312420, 0.24022649, 0.05590643, 0.00966637])
     whole = builder.bitcast(shifted, integers)
     return builder.bitcast(
         builder.add(builder.bitcast(power, integers), builder.shl(whole, _constant(whole, fraction))), x.type
@@ -49,8 +52,9 @@ def halved_by(emit: Emitter, x: Vector) -> Vector:
 
 @intrinsic(first_of, VECTOR)
 def log2(emit: Emitter, x: Vector) -> Vector:
-    """For x >= 1; never negative there."""
-    builder, (integers, fraction, bias) = emit.builder, _format(emit)
+    """Compute the binary logarithm for x >= 1. The result is never negative."""
+    builder = emit.builder
+    (integers, fraction, bias) = _format(emit)
     bits = builder.bitcast(x, integers)
     exponent = builder.sub(builder.lshr(bits, _constant(bits, fraction)), _constant(bits, bias))
     mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, _constant(bits, fraction))), x.type)

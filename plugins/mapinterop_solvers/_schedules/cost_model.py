@@ -7,21 +7,26 @@ import numpy as np
 from mapinterop.plugin import Array, Kind
 from mapinterop_solvers._models.lowered import LoweredModel
 
-SHORTEST_TASK = 10_000  # below this, handing a task to another core costs more than it saves
-SHORTEST_THREADED_ROUND = 150_000
+# Below this, handing a task to another core costs more than it saves.
+SHORTEST_TASK_NS = 10_000
+# A shorter iteration than this is over before a sleeping helper has woken up.
+SHORTEST_THREADED_ROUND_NS = 150_000
 
 
 def edge_pass_times(lowered: LoweredModel, lanes: int) -> Array:
-    """For one minimising pass over each edge."""
-    counts, edges = lowered.label_counts.astype(np.float32), lowered.edges
-    first, second = counts[edges.first], counts[edges.second]
-    rows, vectors = np.minimum(first, second), np.ceil(np.maximum(first, second) / lanes)
+    """Estimate the time of one minimising pass over each edge."""
+    counts = lowered.label_counts.astype(np.float32)
+    edges = lowered.edges
+    first = counts[edges.first]
+    second = counts[edges.second]
+    rows = np.minimum(first, second)
+    vectors = np.ceil(np.maximum(first, second) / lanes)
     is_distance = (edges.kinds != Kind.TABLE) & (vectors > 1)
     return np.asarray((8 + lanes / 2) * np.sqrt(vectors) + vectors * (np.where(is_distance, 2, rows) * (lanes / 9) + 2))
 
 
 def clique_pass_times(lowered: LoweredModel) -> Array:
-    """For one message out of each clique."""
+    """Estimate the time of one message out of each clique."""
     cliques = lowered.cliques
     if len(cliques.at) == 0:
         return np.empty(0)
@@ -33,4 +38,5 @@ def clique_pass_times(lowered: LoweredModel) -> Array:
 
 
 def node_times(label_counts: Array, lanes: int) -> Array:
+    """Estimate the time of one pass over each node's costs."""
     return np.asarray(10 + np.ceil(label_counts / lanes) * lanes / 2)

@@ -15,26 +15,29 @@ from _mapinterop_runtime.stopping import checkpoint
 from mapinterop.plugin import Array, offsets_of
 from mapinterop_solvers._models.lowered import LoweredModel
 
-_WORDS = 8  # of a bit for each matching that one pass of the greedy method makes
+# One pass of the greedy method makes as many matchings as so many 64-bit words have bits.
+_WORDS = 8
 
 
 def scopes_of(lowered: LoweredModel) -> tuple[Array, Array]:
-    """The order of each edge and then each clique, and all their variables in turn."""
-    edges, cliques = lowered.edges, lowered.cliques
+    """List the order of each edge and then each clique, and all their variables in turn."""
+    edges = lowered.edges
+    cliques = lowered.cliques
     orders = np.concatenate([np.full(len(edges.first), 2), np.diff(cliques.scope_at)])
     return orders, np.concatenate([np.column_stack([edges.first, edges.second]).ravel(), cliques.variables])
 
 
 def factor_levels(lowered: LoweredModel, name: str) -> Array:
-    """For each edge and then each clique, its matching: factors of one level share no variable."""
-    edges, cliques = lowered.edges, lowered.cliques
+    """Give each edge and then each clique its matching, by the method of this name."""
+    edges = lowered.edges
+    cliques = lowered.cliques
     orders, variables = scopes_of(lowered)
     sequence = np.argsort(np.concatenate([edges.factors, cliques.factors]), kind="stable")
     return MATCHINGS[name](sequence, offsets_of(orders), variables, len(lowered.label_counts))
 
 
 def _input_levels(sequence: Array, scope_at: Array, variables: Array, num_variables: int) -> Array:
-    """The earliest level for each factor that keeps the result of updating them one by one."""
+    """Give each factor the earliest level that keeps the result of updating them one by one."""
     levels = np.empty(len(sequence), np.int64)
     _stack(sequence, scope_at, variables, np.zeros(num_variables, np.int64), levels)
     return levels
@@ -42,6 +45,7 @@ def _input_levels(sequence: Array, scope_at: Array, variables: Array, num_variab
 
 @stored_kernel
 def _stack(sequence: Int64s, scope_at: Int64s, variables: Int64s, heights: Int64s, levels: Int64s) -> None:
+    """Put each factor one level above the last factor of any of its variables."""
     for place in range(len(sequence)):
         factor = sequence[place]
         level = 0
@@ -53,13 +57,15 @@ def _stack(sequence: Int64s, scope_at: Int64s, variables: Int64s, heights: Int64
 
 
 def greedy_levels(sequence: Array, scope_at: Array, variables: Array, num_variables: int) -> Array:
-    """Repeated greedy matchings, which is the same as giving each factor in turn the first level that is free."""
-    levels, first_level = np.full(len(sequence), -1), 0
+    """Cover the factors by repeated greedy matchings, which gives each in turn the first level that is free."""
+    levels = np.full(len(sequence), -1)
+    first_level = 0
     while len(sequence):
         checkpoint()
         taken = np.zeros((num_variables, _WORDS), np.int64)
         _take_first_free(sequence, scope_at, variables, taken, first_level, levels)
-        sequence, first_level = sequence[levels[sequence] < 0], first_level + 64 * _WORDS
+        sequence = sequence[levels[sequence] < 0]
+        first_level = first_level + 64 * _WORDS
     return levels
 
 
@@ -67,6 +73,7 @@ def greedy_levels(sequence: Array, scope_at: Array, variables: Array, num_variab
 def _take_first_free(
     sequence: Int64s, scope_at: Int64s, variables: Int64s, taken: Int64s, base: int, levels: Int64s
 ) -> None:
+    """Give each factor the first of the next levels that none of its variables has taken, if there is one."""
     for place in range(len(sequence)):
         factor = sequence[place]
         for word in range(_WORDS):
@@ -84,7 +91,7 @@ def _take_first_free(
 
 
 def _exact_levels(sequence: Array, scope_at: Array, variables: Array, num_variables: int) -> Array:
-    """Repeated maximum matchings. Cliques, and second edges on a pair, follow in greedy ones."""
+    """Cover the edges by repeated maximum matchings. Cliques, and second edges on a pair, follow in greedy ones."""
     import networkx as nx
 
     class StoppableGraph(nx.Graph):  # type: ignore[misc]
@@ -110,15 +117,18 @@ def _exact_levels(sequence: Array, scope_at: Array, variables: Array, num_variab
 
 
 def _round_robin_levels(sequence: Array, scope_at: Array, variables: Array, num_variables: int) -> Array:
-    """The rounds of a tournament, which are as few as a complete graph allows; or greedy matchings, if no more."""
+    """Use the rounds of a tournament, as few as a complete graph allows; or greedy matchings, if no more."""
     greedy = greedy_levels(sequence, scope_at, variables, num_variables)
     pairs = sequence[np.diff(scope_at)[sequence] == 2]
     degrees = np.bincount(variables, minlength=num_variables)
     if len(pairs) == 0 or greedy.max() < degrees.max():
         return greedy
     seats = np.cumsum(degrees > 0) - 1
-    first, second = seats[variables[scope_at[pairs]]], seats[variables[scope_at[pairs] + 1]]
-    low, high, rounds = np.minimum(first, second), np.maximum(first, second), int(seats[-1]) | 1
+    first = seats[variables[scope_at[pairs]]]
+    second = seats[variables[scope_at[pairs] + 1]]
+    low = np.minimum(first, second)
+    high = np.maximum(first, second)
+    rounds = int(seats[-1]) | 1
     # With an even number of seats, the last one meets whichever would have met itself.
     meetings = np.where(high == rounds, 2 * low, low + high) % rounds
     is_first = first_of_equals(low << 32 | high) == np.arange(len(pairs))
@@ -129,10 +139,10 @@ def _round_robin_levels(sequence: Array, scope_at: Array, variables: Array, num_
 
 
 def _with_the_rest(levels: Array, sequence: Array, scope_at: Array, variables: Array, num_variables: int) -> Array:
-    """Factors without a level follow in greedy matchings."""
-    rest = sequence[levels[sequence] < 0]
-    compact = greedy_levels(np.arange(len(rest)), *_subset(scope_at, variables, rest), num_variables)
-    levels[rest] = levels.max(initial=-1) + 1 + compact
+    """Put the factors without a level into further, greedy matchings."""
+    unplaced = sequence[levels[sequence] < 0]
+    compact = greedy_levels(np.arange(len(unplaced)), *_subset(scope_at, variables, unplaced), num_variables)
+    levels[unplaced] = levels.max(initial=-1) + 1 + compact
     return levels
 
 

@@ -12,11 +12,13 @@ from mapinterop.plugin import Array, offsets_of
 from mapinterop_solvers._models.lowered import LoweredModel
 from mapinterop_solvers._models.packed import Packed
 from mapinterop_solvers._models.packing import Arrangement
-from mapinterop_solvers._schedules.cost_model import SHORTEST_TASK, clique_pass_times, edge_pass_times, node_times
+from mapinterop_solvers._schedules.cost_model import SHORTEST_TASK_NS, clique_pass_times, edge_pass_times, node_times
 from mapinterop_solvers._schedules.sends import NOTHING_MORE
 from mapinterop_solvers._schedules.stages import even_blocks
 
-_STAGE_TIME, _MOST_TASKS = 4 * SHORTEST_TASK, 1024
+_STAGE_NS = 4 * SHORTEST_TASK_NS
+# Planning takes time and memory for each two tasks.
+_MOST_TASKS = 1024
 
 
 class Tasks(NamedTuple):
@@ -28,42 +30,47 @@ class Tasks(NamedTuple):
     span: float
 
 
-def clock_of(lowered: LoweredModel, arrangement: Arrangement, p: Packed) -> Clock:
-    lanes, degrees = len(p.lanes), np.diff(p.nodes["links"])
+def link_times_of(lowered: LoweredModel, arrangement: Arrangement, packed: Packed) -> LinkTimes:
+    """Estimate the time of each link and each node."""
+    lanes = len(packed.lanes)
+    degrees = np.diff(packed.nodes["links"])
     slot_times = np.repeat(clique_pass_times(lowered), np.diff(lowered.cliques.scope_at))
     times = np.append(edge_pass_times(lowered, lanes)[arrangement.edges], slot_times.mean() if len(slot_times) else 0)
-    elapsed = np.zeros(len(p.links) + 1)
-    np.cumsum(times[np.maximum(p.links["end"] >> 1, -1)], dtype=np.float64, out=elapsed[1:])
+    elapsed = np.zeros(len(packed.links) + 1)
+    np.cumsum(times[np.maximum(packed.links["end"] >> 1, -1)], dtype=np.float64, out=elapsed[1:])
     checkpoint()
     own_times = node_times(lowered.label_counts[arrangement.variables], lanes) * (1 + degrees / 4)
     count = len(degrees)
     keys: Array = np.repeat(np.arange(count, dtype=np.int32 if count < 2**15 else np.int64) * count, degrees)
-    keys += p.links["other"]
-    return Clock(keys, elapsed, own_times, count)
+    keys += packed.links["other"]
+    return LinkTimes(keys, elapsed, own_times, count)
 
 
-class Clock(NamedTuple):
+class LinkTimes(NamedTuple):
+    """The estimated times of a packed model's links, summed up so that any range of them is one subtraction."""
+
     keys: Array  # node * count + other, for each link
     elapsed: Array
     own_times: Array
     nodes: int
 
     def link_from(self, nodes: Array, other: Array | int) -> Array:
-        """Each node's first link whose `other` is at least this."""
+        """Find each node's first link whose `other` is at least this."""
         return np.searchsorted(self.keys, (nodes.astype(np.int64) * self.nodes + other).astype(self.keys.dtype))
 
     def times(self, visits: Array) -> Array:
+        """Estimate the time of each visit."""
         sharing = np.where(visits["then"] == NOTHING_MORE, 0.0, self.own_times[visits["node"]])
         return np.asarray(self.elapsed[visits["end"]] - self.elapsed[visits["first"]] + sharing)
 
 
-def by_blocks(visits: Array, backward: bool, clock: Clock, total: float, threads: int) -> Tasks:
+def by_blocks(visits: Array, backward: bool, link_times: LinkTimes, total: float, threads: int) -> Tasks:
     """Split each node's edges by the block of nodes that they come from, as a blocked triangular solve does.
 
     Only the edges within a block, and its nodes' sums, must wait for each other; those tasks form a chain.
     """
-    count = int(np.clip(np.sqrt(total / SHORTEST_TASK / 2), 2, min(8 * threads, clock.nodes)))
-    bounds = np.linspace(0, clock.nodes, count + 1).astype(np.int64)
+    count = int(np.clip(np.sqrt(total / SHORTEST_TASK_NS / 2), 2, min(8 * threads, link_times.nodes)))
+    bounds = np.linspace(0, link_times.nodes, count + 1).astype(np.int64)
     ranges = [(bounds[block], bounds[block + 1]) for block in range(count)][:: -1 if backward else 1]
     of_block = [visits[(visits["node"] >= low) & (visits["node"] < high)] for low, high in ranges]
 
@@ -82,7 +89,7 @@ def by_blocks(visits: Array, backward: bool, clock: Clock, total: float, threads
     for source, target in pairs:
         piece = of_block[target].copy()
         for field, other in zip(("first", "end"), ranges[source], strict=True):
-            piece[field] = clock.link_from(piece["node"], other).clip(
+            piece[field] = link_times.link_from(piece["node"], other).clip(
                 of_block[target]["first"], of_block[target]["end"]
             )
         if source == target:
@@ -97,27 +104,33 @@ def by_blocks(visits: Array, backward: bool, clock: Clock, total: float, threads
             waits.append([own_task[source]] if source < target else [])
         pieces.append(piece)
     cuts = np.cumsum([0, *map(len, pieces)]).tolist()
-    return Tasks(joined(pieces), cuts, waits, _span([clock.times(piece).sum() for piece in pieces], waits, threads))
+    return Tasks(
+        joined(pieces), cuts, waits, _span([link_times.times(piece).sum() for piece in pieces], waits, threads)
+    )
 
 
 def by_strips(
     visits: Array, backward: bool, times: Array, variables: Array, pairs: tuple[Array, Array], threads: int
 ) -> Tasks:
-    """For narrow wavefronts, a pipeline: the variables are cut into strips, and each strip trails the one before it.
+    """Make a pipeline for narrow wavefronts: the variables are cut into strips, and each trails the one before it.
 
     `variables` is by node. `pairs` has the earlier and the later variable of each pair that must keep its order.
     """
-    count = int(min(_MOST_TASKS, 32 * threads**2, times.sum() / SHORTEST_TASK))
+    count = int(min(_MOST_TASKS, 32 * threads**2, times.sum() / SHORTEST_TASK_NS))
     strips = max(2, int(np.sqrt(count / 2)))
-    stages, variables = max(1, count // strips), variables[:: -1 if backward else 1]
-    count, visit_of = strips * stages, inverse(variables)
+    stages = max(1, count // strips)
+    variables = variables[:: -1 if backward else 1]
+    count = strips * stages
+    visit_of = inverse(variables)
     strip = even_blocks(times[visit_of], strips)[variables]
-    strip = strips - 1 - strip if backward else strip
+    if backward:
+        strip = strips - 1 - strip
     by_strip = order_by(strip, strips)
     task = even_blocks(times[by_strip], count)[inverse(by_strip)].clip(strip * stages, strip * stages + stages - 1)
     checkpoint()
     awaited, waiting = (task[visit_of][some] for some in (pairs[::-1] if backward else pairs))
-    waits, lengths = _waits(awaited, waiting, strips, stages), np.bincount(task, times, count).tolist()
+    waits = _waits(awaited, waiting, strips, stages)
+    lengths = np.bincount(task, times, count).tolist()
     starts: list[float] = []
     for earlier in waits:
         starts.append(max((starts[other] + lengths[other] for other in earlier), default=0.0))
@@ -130,7 +143,7 @@ def by_strips(
 
 
 def _waits(awaited: Array, waiting: Array, strips: int, stages: int) -> list[list[int]]:
-    """Each task waits for the one before it in its strip, so the last that it needs of each strip is enough."""
+    """List what each task waits for: the one before it in its strip, and the last that it needs of each other strip."""
     tasks = np.arange(strips * stages, dtype=np.int16)
     needs = np.eye(len(tasks), k=-1, dtype=bool) & (tasks % stages > 0)[:, None]
     needs[waiting, awaited] = True
@@ -139,35 +152,40 @@ def _waits(awaited: Array, waiting: Array, strips: int, stages: int) -> list[lis
     return [[task for task in row if task >= 0] for row in last.tolist()]
 
 
-def by_lag(visits: Array, backward: bool, clock: Clock, threads: int) -> Tasks:
-    """For long chains: while one thread visits a stage of nodes, another collects for the next from afar."""
-    times = clock.times(visits)
-    stage = even_blocks(times, int(min(_MOST_TASKS, 1 + times.sum() / _STAGE_TIME)))
+def by_lag(visits: Array, backward: bool, link_times: LinkTimes, threads: int) -> Tasks:
+    """Plan for long chains: while one thread visits a stage of nodes, another collects for the next from afar."""
+    times = link_times.times(visits)
+    stage = even_blocks(times, int(min(_MOST_TASKS, 1 + times.sum() / _STAGE_NS)))
     starts = np.append(np.flatnonzero(np.diff(stage, prepend=-1)), len(visits))
     count = len(starts) - 1
     # Near are a node's own stage and the one before it.
     done = np.repeat(starts[np.maximum(np.arange(count) - 1, 0)], np.diff(starts))
-    border = clock.link_from(visits["node"], clock.nodes - done if backward else done)
-    near, far = visits.copy(), visits.copy()
+    border = link_times.link_from(visits["node"], link_times.nodes - done if backward else done)
+    near = visits.copy()
+    far = visits.copy()
     border = border.clip(visits["first"], visits["end"])
     near["end" if backward else "first"] = far["first" if backward else "end"] = border
     far["then"] = NOTHING_MORE
-    pieces, waits = [near[: starts[1]]], [list[int]()]
+    pieces = [near[: starts[1]]]
+    waits = [list[int]()]
     for later in range(1, count):
-        piece, last = far[starts[later] : starts[later + 1]], len(pieces) - 1
+        piece = far[starts[later] : starts[later + 1]]
+        last = len(pieces) - 1
         pieces += [piece[piece["end"] > piece["first"]], near[starts[later] : starts[later + 1]]]
         waits += [[last - 2] if later > 1 else [], [last, last + 1]]
     cuts = np.cumsum([0, *map(len, pieces)]).tolist()
     visits = joined(pieces)
-    elapsed = np.append(0, np.cumsum(clock.times(visits)))
+    elapsed = np.append(0, np.cumsum(link_times.times(visits)))
     return Tasks(visits, cuts, waits, _span(np.diff(elapsed[cuts]).tolist(), waits, threads))
 
 
 def _span(times: list[float], waits: list[list[int]], threads: int) -> float:
-    """When the last task ends, if threads take them in order."""
-    free, ends, started = [0.0] * threads, list[float](), 0.0
-    for time, earlier in zip(times, waits, strict=True):
+    """Work out when the last task ends, if threads take them in order."""
+    free = [0.0] * threads
+    ends = list[float]()
+    started = 0.0
+    for task_ns, earlier in zip(times, waits, strict=True):
         started = max(started, free.pop(free.index(min(free))), *(ends[task] for task in earlier))
-        ends.append(started + time + SHORTEST_TASK / 4)
+        ends.append(started + task_ns + SHORTEST_TASK_NS / 4)
         free.append(ends[-1])
     return max(free)

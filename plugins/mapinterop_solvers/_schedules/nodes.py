@@ -16,28 +16,34 @@ from mapinterop import OptionError
 from mapinterop.plugin import Array, offsets_of
 from mapinterop_solvers._models.lowered import LoweredModel
 from mapinterop_solvers._models.packed import Packed
-from mapinterop_solvers._models.packing import Arrangement, turned
-from mapinterop_solvers._schedules.cost_model import SHORTEST_TASK
+from mapinterop_solvers._models.packing import Arrangement, with_affordable_transposes
+from mapinterop_solvers._schedules.cost_model import SHORTEST_TASK_NS
 from mapinterop_solvers._schedules.matchings import greedy_levels, scopes_of
 from mapinterop_solvers._schedules.node_tasks import (
     Tasks,
     by_blocks,
     by_lag,
     by_strips,
-    clock_of,
+    link_times_of,
 )
 from mapinterop_solvers._schedules.sends import SHARE, SHARE_AND_BOUND, VISIT, list_sends
 from mapinterop_solvers._schedules.stages import cut_levels, team_size
 
-_SHORTEST_PIPELINE = 64 * SHORTEST_TASK  # of an iteration; planning one takes milliseconds
-_NARROWEST = 1.5  # nodes in an average wavefront; with fewer, a pipeline has nothing to run side by side
-_POOR_SHARING = 1.3  # the time on the threads, over that with none of them idle
-_LITTLE_GAIN = 0.75  # the same, over that on one thread
+# Planning a pipeline takes milliseconds, so an iteration must take at least this long.
+_SHORTEST_PIPELINE_NS = 64 * SHORTEST_TASK_NS
+# With fewer nodes than this in an average wavefront, a pipeline has nothing to run side by side.
+_NARROWEST_WAVEFRONT = 1.5
+# A pipeline is tried if the threads take over so many times as long as they would with none of them idle.
+_POOR_SHARING_FACTOR = 1.3
+# Collecting from afar is tried if they still take over this share of the time on one thread.
+_LITTLE_GAIN_SHARE = 0.75
 
 
 class LinkRanges(NamedTuple):
-    """By node. Its links to factors that reach an earlier node end at `after_earlier`; those that reach a later one
-    start at `first_later`. A clique can do both.
+    """Each node's range of links, and two places within it.
+
+    Its links to factors that reach an earlier node end at `after_earlier`. Those that reach a later one start at
+    `first_later`. A clique can do both.
     """
 
     first: Array
@@ -57,12 +63,14 @@ class Sweep(NamedTuple):
 
 
 class NodeSchedule(NamedTuple):
+    """An iteration's visits and sends, and the tasks that those are cut into."""
+
     visits: Array
     sends: Array
     tasks: Array
     waits: list[list[int]]
     threads: int
-    time: float  # of an iteration on one thread
+    iteration_ns: float  # on one thread, by the cost model
     turn: int  # the visit at which the first pass ends
 
 
@@ -73,11 +81,14 @@ def check_schedule(name: str) -> str:
 
 
 def wavefronts(lowered: LoweredModel, levels: Array) -> tuple[Arrangement, Array]:
-    """Nodes sorted by their variables' levels, and those levels. The nodes of a level must be independent."""
-    edges, cliques, counts = lowered.edges, lowered.cliques, lowered.label_counts
+    """Arrange the nodes by their variables' levels, and give the levels in that order. A level must be independent."""
+    edges = lowered.edges
+    cliques = lowered.cliques
+    counts = lowered.label_counts
     variables = order_by(levels, len(counts))
     node_of = inverse(variables)
-    first, second = node_of[edges.first], node_of[edges.second]
+    first = node_of[edges.first]
+    second = node_of[edges.second]
     checkpoint()
     # Tables lie in the order of the backward pass, which has the more arithmetic to do beside its reading.
     edge_order = order_by(np.maximum(first, second), len(counts))
@@ -86,29 +97,32 @@ def wavefronts(lowered: LoweredModel, levels: Array) -> tuple[Arrangement, Array
     clique_order = np.argsort(np.maximum.reduceat(node_of[cliques.variables], cliques.scope_at[:-1]), kind="stable")
     # The larger node goes along the lanes, or else the later one, whose costs rounding then finds in one row.
     longer = counts[edges.first] - counts[edges.second]
-    first_is_u = turned(lowered, (longer > 0) | ((longer == 0) & (first > second)))
+    first_is_u = with_affordable_transposes(lowered, (longer > 0) | ((longer == 0) & (first > second)))
     return Arrangement(variables, edge_order, clique_order, first_is_u, messages_by_node=True), levels[variables]
 
 
 def _precedences(lowered: LoweredModel) -> tuple[Array, Array]:
-    """The pairs of an earlier and a later variable that the model's order has to keep apart."""
-    edges, cliques = lowered.edges, lowered.cliques
+    """List the pairs of an earlier and a later variable that the model's order has to keep apart."""
+    edges = lowered.edges
+    cliques = lowered.cliques
     owner = np.repeat(np.arange(len(cliques.at)), np.diff(cliques.scope_at))
-    chained, within = cliques.variables[np.lexsort((cliques.variables, owner))], np.diff(owner) == 0
+    chained = cliques.variables[np.lexsort((cliques.variables, owner))]
+    within = np.diff(owner) == 0
     earlier = np.concatenate([np.minimum(edges.first, edges.second), chained[:-1][within]])
     return earlier, np.concatenate([np.maximum(edges.first, edges.second), chained[1:][within]])
 
 
 def input_levels(lowered: LoweredModel) -> Array:
-    """A variable's is above that of its neighbours of lower index, which gives the result of the model's order."""
+    """Give each variable a level above those of its neighbours of lower index, which keeps the model's order."""
     earlier, later = _precedences(lowered)
-    order, levels = order_by(later, len(lowered.label_counts)), np.zeros(len(lowered.label_counts), np.int64)
+    order = order_by(later, len(lowered.label_counts))
+    levels = np.zeros(len(lowered.label_counts), np.int64)
     _raise_levels(earlier[order], later[order], levels)
     return levels
 
 
 def colours(lowered: LoweredModel) -> Array:
-    """Greedy matchings with the roles swapped: nodes of one colour share no factor."""
+    """Colour the variables greedily, so that those of one colour share no factor."""
     orders, variables = scopes_of(lowered)
     factors = np.repeat(np.arange(len(orders)), orders)[order_by(variables, len(lowered.label_counts))]
     count = len(lowered.label_counts)
@@ -125,29 +139,39 @@ def node_schedule(
     lowered: LoweredModel,
     arrangement: Arrangement,
     levels: Array,
-    p: Packed,
+    packed: Packed,
     sweeps_for: Callable[[LinkRanges], list[Sweep]],
     threads: int,
 ) -> NodeSchedule:
-    count, clock = len(levels), clock_of(lowered, arrangement, p)
-    nodes, first, end = np.arange(count), p.nodes["links"][:-1], p.nodes["links"][1:]
-    links = LinkRanges(first, clock.link_from(nodes, nodes), clock.link_from(nodes, nodes + 1), end)
+    """Plan an iteration, in whichever way of cutting its passes into tasks would end soonest."""
+    count = len(levels)
+    link_times = link_times_of(lowered, arrangement, packed)
+    nodes = np.arange(count)
+    first = packed.nodes["links"][:-1]
+    end = packed.nodes["links"][1:]
+    links = LinkRanges(first, link_times.link_from(nodes, nodes), link_times.link_from(nodes, nodes + 1), end)
     passes = [(_visits(sweep), sweep.is_backward) for sweep in sweeps_for(links)]
     checkpoint()
 
-    times = [clock.times(visits) for visits, _ in passes]
-    total, is_pairwise = sum(float(some.sum()) for some in times), len(lowered.cliques.at) == 0
+    times = [link_times.times(visits) for visits, _ in passes]
+    total = sum(float(some.sum()) for some in times)
+    is_pairwise = len(lowered.cliques.at) == 0
     sweeps = []
     for (visits, is_backward), some in zip(passes, times, strict=True):
         checkpoint()
         sweeps.append(Tasks(visits, *cut_levels(levels[::-1] if is_backward else levels, some, threads)))
-    is_dense, is_long = is_pairwise and len(p.links) > 16 * count, threads > 1 and total > _SHORTEST_PIPELINE
+    is_dense = is_pairwise and len(packed.links) > 16 * count
+    is_long = threads > 1 and total > _SHORTEST_PIPELINE_NS
     if threads > 1 and is_dense:
-        sweeps = _sooner(sweeps, [by_blocks(*one, clock, total, threads) for one in passes])
-    if is_long and _span_of(sweeps) > _POOR_SHARING * total / threads and count > _NARROWEST * (levels[-1] + 1):
+        sweeps = _sooner(sweeps, [by_blocks(*one, link_times, total, threads) for one in passes])
+    if (
+        is_long
+        and _span_of(sweeps) > _POOR_SHARING_FACTOR * total / threads
+        and count > _NARROWEST_WAVEFRONT * (levels[-1] + 1)
+    ):
         sweeps = _sooner(sweeps, _pipelines(lowered, arrangement, passes, times, threads) or sweeps)
-    if is_long and is_pairwise and not is_dense and _span_of(sweeps) > _LITTLE_GAIN * total:
-        sweeps = _sooner(sweeps, [by_lag(*one, clock, threads) for one in passes])
+    if is_long and is_pairwise and not is_dense and _span_of(sweeps) > _LITTLE_GAIN_SHARE * total:
+        sweeps = _sooner(sweeps, [by_lag(*one, link_times, threads) for one in passes])
     size = team_size(total, _span_of(sweeps), threads)
     if size == 1:
         sweeps = [Tasks(visits, [0, count], [[]], 0.0) for visits, _ in passes]
@@ -155,15 +179,17 @@ def node_schedule(
     cuts: list[int] = [0]
     waits: list[list[int]] = []
     for sweep in sweeps:
-        base, first_visit = len(waits), cuts[-1]
+        base = len(waits)
+        first_visit = cuts[-1]
         unawaited = sorted(set(range(base)) - {task for earlier in waits for task in earlier})
         waits += [[base + task for task in earlier] or unawaited for earlier in sweep.waits]
         cuts += [first_visit + cut for cut in sweep.cuts[1:]]
-    del clock, times
-    visits, turn = joined([sweep.visits for sweep in sweeps]), len(sweeps[0].visits)
+    del link_times, times
+    visits = joined([sweep.visits for sweep in sweeps])
+    turn = len(sweeps[0].visits)
     del passes, sweeps, sweep
     checkpoint()
-    return NodeSchedule(visits, list_sends(p, visits), np.array(cuts), waits, size, total, turn)
+    return NodeSchedule(visits, list_sends(packed, visits), np.array(cuts), waits, size, total, turn)
 
 
 def _span_of(sweeps: list[Tasks]) -> float:
@@ -177,8 +203,9 @@ def _sooner(sweeps: list[Tasks], others: list[Tasks]) -> list[Tasks]:
 def _pipelines(
     lowered: LoweredModel, arrangement: Arrangement, passes: list[tuple[Array, bool]], times: list[Array], threads: int
 ) -> list[Tasks] | None:
-    """None unless the nodes keep the model's order among neighbours."""
-    (earlier, later), variables = _precedences(lowered), arrangement.variables
+    """Plan each pass as a pipeline; or return None, unless the nodes keep the model's order among neighbours."""
+    (earlier, later) = _precedences(lowered)
+    variables = arrangement.variables
     node_of = inverse(variables)
     if (node_of[earlier] > node_of[later]).any():
         return None
@@ -188,11 +215,12 @@ def _pipelines(
 
 
 def _visits(sweep: Sweep) -> Array:
+    """Make the visits of one pass, in their order."""
     visits = np.empty(len(sweep.first), VISIT)
     by_node = visits[::-1] if sweep.is_backward else visits
-    by_node["node"], by_node["first"], by_node["end"] = np.arange(len(visits)), sweep.first, sweep.end
-    by_node["then"], by_node["weight"] = (
-        SHARE_AND_BOUND if sweep.gives_bound else SHARE,
-        1.0 / np.maximum(sweep.parts, 1),
-    )
+    by_node["node"] = np.arange(len(visits))
+    by_node["first"] = sweep.first
+    by_node["end"] = sweep.end
+    by_node["then"] = SHARE_AND_BOUND if sweep.gives_bound else SHARE
+    by_node["weight"] = 1.0 / np.maximum(sweep.parts, 1)
     return visits

@@ -33,35 +33,44 @@ SEND = np.dtype(
     ],
     align=True,
 )
-CLIQUE_FORM, TILE_FORM = 255, 254  # a tile is a table of at most a vector each way
+# The forms of a send, beside those of an edge's function.
+CLIQUE_FORM = 255
+TILE_FORM = 254  # a table of at most a vector each way
 TWO_VECTORS_FORM = 252  # a table of two vectors each way, with the receiver's labels along the lanes
 EXCERPT_FORM = 251  # `table` counts the excerpts
 POTTS_FORM = 253  # between equally many labels, and no dearer where they are equal
 SENDS_AHEAD = 6  # the list of sends has this many to spare
 
 
-def list_sends(p: Packed, visits: Array) -> Array:
-    """The sends in the order of the visits, whose ranges of links become ranges of sends."""
+def list_sends(packed: Packed, visits: Array) -> Array:
+    """List the sends in the order of the visits, whose ranges of links become ranges of sends."""
     sends = np.zeros(int((visits["end"] - visits["first"]).sum()) + SENDS_AHEAD, SEND)
     sends["form"][-SENDS_AHEAD:] = CLIQUE_FORM
     _fill_sends(
-        p.nodes, p.links, p.edges, _is_potts(p), len(p.lanes), np.empty(2 * len(p.edges), np.uint32), visits, sends
+        packed.nodes,
+        packed.links,
+        packed.edges,
+        _is_potts(packed),
+        len(packed.lanes),
+        np.empty(2 * len(packed.edges), np.uint32),
+        visits,
+        sends,
     )
     return sends
 
 
-def _is_potts(p: Packed) -> Array:
-    """By edge. A distance function is symmetric if its ends have equally many labels, and starts with its radius."""
-    is_potts = (p.edges["form"] == DISTANCE) & p.edges["symmetric"]
-    is_potts[is_potts] = p.tables[p.edges["table"][is_potts]] == 1
+def _is_potts(packed: Packed) -> Array:
+    """Tell for each edge whether it is an attractive Potts function: a symmetric distance function of radius 1."""
+    is_potts = (packed.edges["form"] == DISTANCE) & packed.edges["symmetric"]
+    is_potts[is_potts] = packed.tables[packed.edges["table"][is_potts]] == 1
     return np.asarray(is_potts)
 
 
-def follow_tables(sends: Array, p: Packed) -> None:
+def follow_tables(sends: Array, packed: Packed) -> None:
     """Point the sends at the tables again, after those have moved."""
     through_edges = sends["form"] != CLIQUE_FORM
-    links = np.searchsorted(p.links["message"], sends["message"][through_edges])
-    sends["table"][through_edges] = p.edges["table"][p.links["end"][links] >> 1]
+    links = np.searchsorted(packed.links["message"], sends["message"][through_edges])
+    sends["table"][through_edges] = packed.edges["table"][packed.links["end"][links] >> 1]
 
 
 @stored_kernel
@@ -75,33 +84,43 @@ def _fill_sends(
     visits: Annotated[Array, VISIT],
     sends: Annotated[Array, SEND],
 ) -> None:
+    """Write a send for each link of each visit, in the quickest form that suits it."""
     for k in range(len(links)):
         if links[k].end >= 0:
             message_of[links[k].end] = links[k].message
     count = 0
     for index in range(len(visits)):
-        visit, first = visits[index], count
+        visit = visits[index]
+        first = count
         node = nodes[visit.node]
         for k in range(visit.first, visit.end):
-            link, send, count = links[k], sends[count], count + 1
-            send.message, send.table, send.form = link.message, ~link.end, CLIQUE_FORM
+            link = links[k]
+            send = sends[count]
+            count += 1
+            send.message = link.message
+            send.table = ~link.end
+            send.form = CLIQUE_FORM
             if link.end >= 0:
-                edge, sender = edges[link.end >> 1], nodes[link.other]
-                send.table, send.form, send.back = edge.table, edge.form, message_of[link.end ^ 1]
-                send.share, send.senders = sender.at // lanes, sender.labels
+                edge = edges[link.end >> 1]
+                sender = nodes[link.other]
+                send.table = edge.table
+                send.form = edge.form
+                send.back = message_of[link.end ^ 1]
+                send.share = sender.at // lanes
+                send.senders = sender.labels
                 # Minima along columns need no shuffles, and for a symmetric table they are those along rows.
                 send.to_v = link.end & 1 and not edge.symmetric
-                fewer, more = minimum(node.labels, sender.labels), maximum(node.labels, sender.labels)
+                fewer = minimum(node.labels, sender.labels)
+                more = maximum(node.labels, sender.labels)
                 if sender.labels >= 2**16:
-                    send.share, send.senders = link.other, 0
+                    send.share = link.other
+                    send.senders = 0
                 elif is_potts[link.end >> 1]:
                     send.form = POTTS_FORM
                 elif edge.form == TABLE and more <= lanes:
                     send.form = TILE_FORM
                 elif edge.form == TABLE and lanes < fewer and more <= 2 * lanes and not send.to_v:
                     send.form = TWO_VECTORS_FORM
-        visit.first, visit.end, visit.messages = (
-            first,
-            count,
-            links[node.links].message if node.links < len(links) else 0,
-        )
+        visit.first = first
+        visit.end = count
+        visit.messages = links[node.links].message if node.links < len(links) else 0

@@ -1,7 +1,8 @@
-"""A dual over regions: tables on sets of variables, each linked to some on subsets, to which it sends messages.
+"""The region graph of a tightened relaxation, with smoothed block-coordinate ascent on its dual.
 
-A region's table holds its own costs, plus the messages from its parents, less those to its children. Any messages
-leave every labeling's energy as it is, so the sum of the tables' minima is a bound.
+A region is a table on a set of variables. It is linked to regions on subsets, its children, and sends them messages
+(Sontag et al., 2008). A region's table holds its own costs, plus the messages from its parents, less those to its
+children. This reparametrisation leaves every labeling's energy as it is, so the sum of the tables' minima is a bound.
 """
 
 from __future__ import annotations
@@ -21,12 +22,19 @@ from _mapinterop_runtime.scalars import minimum
 from _mapinterop_runtime.signatures import Float64s, Int32s, Int64s
 from mapinterop.plugin import Array, group_rows, offsets_of
 
-_LINK_WORK = 8  # entries
-_DECIDED, _LONGEST_REST = 4.0, 7  # temperatures of a lead; sweeps
-_NEGLIGIBLE = 12.0  # temperatures above the least, from which an entry does not count in a soft minimum
+# The work of visiting one link, in table entries.
+_LINK_WORK = 8
+# A child is decided if its best cell leads by this many temperatures in every parent. It is then updated less often,
+# down to once in `_LONGEST_SKIP + 1` sweeps.
+_DECIDED = 4.0
+_LONGEST_SKIP = 7
+# An entry that is this many temperatures above the least does not count in a soft minimum.
+_NEGLIGIBLE = 12.0
 
 
 class _Graph(NamedTuple):
+    """The regions and their links, as the kernels read them."""
+
     table_at: Int64s
     values: Float64s
     links_at: Int64s  # by child
@@ -37,20 +45,25 @@ class _Graph(NamedTuple):
     maps: Int32s  # for each cell of a parent, the child's cell
     messages: Float64s
     buffer: Float64s
-    rests: Int64s  # by child: the sweeps between its updates, which grow while its parents clearly agree
+    skip_masks: Int64s  # by child: 2^k - 1 if it is updated in every 2^k-th sweep only
 
 
 class Regions:
-    """Region v is variable v's unary. `scopes` and the links only grow."""
+    """Tables, links and messages. Region v is variable v's unary. Regions and links are added, never removed."""
 
     def __init__(self, model: TabularModel) -> None:
-        """For a model that `Restriction` made, with tables only. Each factor is linked to its variables."""
-        self.labels, self.scope_at, self.variables = model.labels, model.scope_at, model.variables
+        """Make a region of each factor, and link it to its variables. The model is one that `Restriction` made."""
+        self.labels = model.labels
+        self.scope_at = model.scope_at
+        self.variables = model.variables
         sizes = sizes_of(model.labels, model.scope_at, model.variables).astype(np.int64)
-        self._costs, self.table_at = model.values[ragged_range(model.table_at, sizes)], offsets_of(sizes)
-        self.values, self._messages = self._costs.copy(), np.empty(0)
+        self._costs = model.values[ragged_range(model.table_at, sizes)]
+        self.table_at = offsets_of(sizes)
+        self.values = self._costs.copy()
+        self._messages = np.empty(0)
         self._parents, self._children, self._map_at = np.empty((3, 0), np.int64)
-        self._maps, self._known_maps = np.empty(0, np.int32), dict[tuple[int, ...], int]()
+        self._maps = np.empty(0, np.int32)
+        self._known_maps = dict[tuple[int, ...], int]()
         self._graph: _Graph | None = None
         self._turn = 0
         slots = np.arange(len(model.labels), len(model.variables))
@@ -58,14 +71,17 @@ class Regions:
 
     @property
     def orders(self) -> Array:
+        """The number of variables in each region."""
         return np.diff(self.scope_at)
 
     def scopes(self, regions: Array, order: int) -> Array:
+        """Return the variables of regions that all have this order, one row for each."""
         return np.asarray(self.variables[self.scope_at[regions, None] + np.arange(order)])
 
     def add(self, scopes: Array) -> Array:
-        """New regions without costs, of one order. Returns their numbers."""
-        first, sizes = len(self.table_at) - 1, self.labels[scopes].prod(axis=1)
+        """Add regions of one order without costs, and return their numbers."""
+        first = len(self.table_at) - 1
+        sizes = self.labels[scopes].prod(axis=1)
         self.scope_at = np.append(self.scope_at, self.scope_at[-1] + scopes.shape[1] * np.arange(1, len(scopes) + 1))
         self.variables = np.append(self.variables, scopes)
         self.table_at = np.append(self.table_at, self.table_at[-1] + np.cumsum(sizes))
@@ -74,25 +90,33 @@ class Regions:
         return first + np.arange(len(scopes))
 
     def link(self, parents: Array, children: Array) -> None:
-        map_at, orders = np.empty(len(parents), np.int64), self.orders
+        """Link each parent to the child at the same index, with a message of zero."""
+        map_at = np.empty(len(parents), np.int64)
+        orders = self.orders
         for (order, child_order), some in group_rows(np.column_stack([orders[parents], orders[children]])):
-            outer, inner = self.scopes(parents[some], order), self.scopes(children[some], child_order)
+            outer = self.scopes(parents[some], order)
+            inner = self.scopes(children[some], child_order)
             axes = (inner[:, :, None] == outer[:, None, :]).argmax(axis=2)
             for key, alike in group_rows(np.column_stack([self.labels[outer], axes])):
                 map_at[some[alike]] = self._map_for(key[:order], key[order:])
-        self._parents, self._children = np.append(self._parents, parents), np.append(self._children, children)
-        self._map_at, self._graph = np.append(self._map_at, map_at), None
+        self._parents = np.append(self._parents, parents)
+        self._children = np.append(self._children, children)
+        self._map_at = np.append(self._map_at, map_at)
+        self._graph = None
         self._messages = np.append(self._messages, np.zeros(np.diff(self.table_at)[children].sum()))
 
     def _map_for(self, shape: tuple[int, ...], axes: tuple[int, ...]) -> int:
+        """Return where the map from a parent's cells to its child's starts. Links of the same shape share one."""
         if (key := (*shape, -1, *axes)) not in self._known_maps:
             labels = np.unravel_index(np.arange(math.prod(shape)), shape)
             cells = np.ravel_multi_index([labels[axis] for axis in axes], [shape[axis] for axis in axes])
-            self._known_maps[key], self._maps = len(self._maps), np.append(self._maps, cells.astype(np.int32))
+            self._known_maps[key] = len(self._maps)
+            self._maps = np.append(self._maps, cells.astype(np.int32))
         return self._known_maps[key]
 
     @property
     def graph(self) -> _Graph:
+        """The kernels' view, which is made anew after regions or links were added."""
         if self._graph is None:
             sizes = np.diff(self.table_at)
             counts = np.bincount(self._children, minlength=len(sizes))
@@ -106,21 +130,21 @@ class Regions:
                 message_at=offsets_of(sizes[self._children]),
                 maps=self._maps,
                 messages=self._messages,
-                rests=np.zeros(len(sizes), np.int64),
+                skip_masks=np.zeros(len(sizes), np.int64),
                 buffer=np.empty(int((sizes * (counts + 1) * (counts > 0)).max(initial=0))),
             )
             self.work = int(sizes[self._parents].sum()) + _LINK_WORK * len(self._parents)  # of a whole sweep
         return self._graph
 
     def sweep(self, temperature: float) -> int:
-        """Each child in turn levels its table with its parents' marginals, unless it rests. Returns the work."""
+        """Let each child in turn average its table with its parents' soft min-marginals. Returns the work."""
         self._turn += 1
         return _sweep(self.graph, temperature, self._turn)
 
     def renew_tables(self) -> Array:
         """Make the tables anew from the messages, so that no rounding errors pile up.
 
-        Returns the magnitude of each entry's terms, which its error is a share of.
+        Returns the magnitude of each entry's terms, to which its rounding error is proportional.
         """
         self.values[:] = np.where(self.values == inf, inf, self._costs)
         sizes = np.abs(self._costs)
@@ -139,85 +163,118 @@ class Regions:
         )
         return float(minima.sum())
 
-    def shares(self, temperature: float) -> Array:
-        """How likely each entry is within its region, at this temperature."""
-        sizes, starts = np.diff(self.table_at), self.table_at[:-1]
+    def fractions(self, temperature: float) -> Array:
+        """Return each entry's probability within its region at this temperature: a fractional labeling."""
+        sizes = np.diff(self.table_at)
+        starts = self.table_at[:-1]
         with np.errstate(over="ignore"):
             weights = np.exp((np.repeat(np.minimum.reduceat(self.values, starts), sizes) - self.values) / temperature)
         return np.asarray(weights / np.repeat(np.add.reduceat(weights, starts), sizes))
 
     def as_model(self) -> TabularModel:
-        """With the energies of the first, up to rounding."""
+        """Return the reparametrised model, whose energies are those of the original up to rounding."""
         return make_tabular(self.labels, self.scope_at, self.variables, self.table_at[:-1], self.values.copy())
 
 
 @stored_kernel
-def _sweep(g: _Graph, temperature: float, turn: int) -> int:
-    """An entry that a parent cannot support becomes +inf in the child and in all its parents. Returns the work."""
-    work, pace = len(g.rests) // 4, 0
-    for step in range(len(g.rests)):
-        child = step if turn & 1 else len(g.rests) - 1 - step
-        first, count = g.links_at[child], g.links_at[child + 1] - g.links_at[child]
-        if count == 0 or (turn + child) & g.rests[child]:
+def _sweep(graph: _Graph, temperature: float, turn: int) -> int:
+    """Update every child that is due, forwards on odd turns and backwards on even ones. Returns the work.
+
+    An entry that a parent cannot support becomes +inf in the child and in all its parents.
+    """
+    work = len(graph.skip_masks) // 4
+    pace = 0
+    for step in range(len(graph.skip_masks)):
+        child = step if turn & 1 else len(graph.skip_masks) - 1 - step
+        first = graph.links_at[child]
+        count = graph.links_at[child + 1] - graph.links_at[child]
+        if count == 0 or (turn + child) & graph.skip_masks[child]:
             continue
-        at, size, read, best = g.table_at[child], g.table_at[child + 1] - g.table_at[child], 0, 0
+        at = graph.table_at[child]
+        size = graph.table_at[child + 1] - graph.table_at[child]
+        read = 0
+        best = 0
         for k in range(count):
-            read += _LINK_WORK + _marginalise(g, g.links[first + k], size, (k + 1) * size, temperature)
-        work, pace = work + read, paced(pace + 8 * read)
+            read += _LINK_WORK + _marginalise(graph, graph.links[first + k], size, (k + 1) * size, temperature)
+        work += read
+        pace = paced(pace + 8 * read)
         for cell in range(size):
-            total = g.values[at + cell]
+            total = graph.values[at + cell]
             for k in range(count):
-                total += g.buffer[(k + 1) * size + cell]
-            g.values[at + cell] = total / (count + 1)
-            best = cell if g.values[at + cell] < g.values[at + best] else best
-        lead = inf  # of the best cell, in the parent where that is least
+                total += graph.buffer[(k + 1) * size + cell]
+            graph.values[at + cell] = total / (count + 1)
+            if graph.values[at + cell] < graph.values[at + best]:
+                best = cell
+
+        # This becomes the best cell's margin over the second best, in the parent where that is least.
+        lead = inf
         for k in range(count):
-            link, own = g.links[first + k], (k + 1) * size
-            top = g.buffer[own + best]
+            link = graph.links[first + k]
+            own = (k + 1) * size
+            top = graph.buffer[own + best]
             for cell in range(size):
-                lead = minimum(lead, g.buffer[own + cell] - top) if cell != best else lead
-                sent = g.buffer[own + cell] - g.values[at + cell] if g.values[at + cell] < inf else -inf
-                g.buffer[own + cell] = sent
-                g.messages[g.message_at[link] + cell] += sent if sent > -inf else 0.0
-            start, shift = g.table_at[g.parents[link]], g.map_at[link] - g.table_at[g.parents[link]]
-            for cell in range(start, g.table_at[g.parents[link] + 1]):
-                g.values[cell] -= g.buffer[own + g.maps[shift + cell]]
-        g.rests[child] = minimum(2 * g.rests[child] + 1, _LONGEST_REST) if lead > _DECIDED * temperature else 0
+                if cell != best:
+                    lead = minimum(lead, graph.buffer[own + cell] - top)
+                sent = graph.buffer[own + cell] - graph.values[at + cell] if graph.values[at + cell] < inf else -inf
+                graph.buffer[own + cell] = sent
+                graph.messages[graph.message_at[link] + cell] += sent if sent > -inf else 0.0
+            start = graph.table_at[graph.parents[link]]
+            shift = graph.map_at[link] - graph.table_at[graph.parents[link]]
+            for cell in range(start, graph.table_at[graph.parents[link] + 1]):
+                graph.values[cell] -= graph.buffer[own + graph.maps[shift + cell]]
+        if lead > _DECIDED * temperature:
+            graph.skip_masks[child] = minimum(2 * graph.skip_masks[child] + 1, _LONGEST_SKIP)
+        else:
+            graph.skip_masks[child] = 0
     return work
 
 
 @inline
-def _marginalise(g: _Graph, link: int, size: int, out: int, temperature: float) -> int:
-    """The parent's soft minimum for each cell of the child. The buffer's first piece is for the sums."""
-    start, end = g.table_at[g.parents[link]], g.table_at[g.parents[link] + 1]
-    shift, coldness = g.map_at[link] - start, 1 / temperature
+def _marginalise(graph: _Graph, link: int, size: int, out: int, temperature: float) -> int:
+    """Write the parent's soft minimum for each cell of the child to `buffer[out:]`. Returns the entries read.
+
+    The start of the buffer holds the sums of exponentials.
+    """
+    start = graph.table_at[graph.parents[link]]
+    end = graph.table_at[graph.parents[link] + 1]
+    shift = graph.map_at[link] - start
+    coldness = 1 / temperature
     for cell in range(size):
-        g.buffer[out + cell], g.buffer[cell] = inf, 0.0
+        graph.buffer[out + cell] = inf
+        graph.buffer[cell] = 0.0
     for cell in range(start, end):
-        g.buffer[out + g.maps[shift + cell]] = minimum(g.buffer[out + g.maps[shift + cell]], g.values[cell])
+        graph.buffer[out + graph.maps[shift + cell]] = minimum(
+            graph.buffer[out + graph.maps[shift + cell]], graph.values[cell]
+        )
     if temperature > 0:
         for cell in range(start, end):
-            excess = (g.values[cell] - g.buffer[out + g.maps[shift + cell]]) * coldness
+            excess = (graph.values[cell] - graph.buffer[out + graph.maps[shift + cell]]) * coldness
             if excess < _NEGLIGIBLE:
-                g.buffer[g.maps[shift + cell]] += math.exp(-excess) if excess > 0 else 1.0
+                graph.buffer[graph.maps[shift + cell]] += math.exp(-excess) if excess > 0 else 1.0
         for cell in range(size):
-            if g.buffer[cell] > 1:
-                g.buffer[out + cell] -= temperature * math.log(g.buffer[cell])
+            if graph.buffer[cell] > 1:
+                graph.buffer[out + cell] -= temperature * math.log(graph.buffer[cell])
     return end - start  # type: ignore[no-any-return]
 
 
 @stored_kernel
-def _apply_messages(g: _Graph, sizes: Float64s) -> None:
-    """`sizes` sums the magnitudes of each entry's partial sums, which its rounding error is a share of."""
+def _apply_messages(graph: _Graph, sizes: Float64s) -> None:
+    """Add each message to its child, and subtract it from its parent.
+
+    `sizes` sums the magnitudes of each entry's partial sums, to which its rounding error is proportional.
+    """
     work = 0
-    for child in range(len(g.table_at) - 1):
-        for k in range(g.links_at[child], g.links_at[child + 1]):
-            link, at = g.links[k], g.table_at[child]
-            start, end, message = g.table_at[g.parents[link]], g.table_at[g.parents[link] + 1], g.message_at[link]
-            for cell in range(at, g.table_at[child + 1]):
-                g.values[cell] += g.messages[message + cell - at]
-                sizes[cell] += 0.125 * abs(g.values[cell])
+    for child in range(len(graph.table_at) - 1):
+        for k in range(graph.links_at[child], graph.links_at[child + 1]):
+            link = graph.links[k]
+            at = graph.table_at[child]
+            start = graph.table_at[graph.parents[link]]
+            end = graph.table_at[graph.parents[link] + 1]
+            message = graph.message_at[link]
+            for cell in range(at, graph.table_at[child + 1]):
+                graph.values[cell] += graph.messages[message + cell - at]
+                sizes[cell] += 0.125 * abs(graph.values[cell])
             for cell in range(start, end):
-                g.values[cell] -= g.messages[message + g.maps[g.map_at[link] + cell - start]]
-                sizes[cell] += 0.125 * abs(g.values[cell])
+                graph.values[cell] -= graph.messages[message + graph.maps[graph.map_at[link] + cell - start]]
+                sizes[cell] += 0.125 * abs(graph.values[cell])
             work = paced(work + 4 * (end - start))

@@ -15,37 +15,39 @@ from mapinterop_solvers._models.model_incumbent import ModelIncumbent
 from mapinterop_solvers._models.packed import DOUBLE
 from mapinterop_solvers._models.problem import Problem
 from mapinterop_solvers._models.tabular import arrays_of, expanded_sizes, numbers_in_problem
-from mapinterop_solvers._presolve.staged_solver import StagedSolver
+from mapinterop_solvers._presolve.tabular_solver import TabularSolver
 from mapinterop_solvers._tightening.ascent import Tightening
 
-_PLAIN_ITERATIONS, _ROUNDING_EVERY = 60, 10
+# TRW-S gets so many iterations first, and its labeling is looked at after every so many.
+_PLAIN_ITERATIONS = 60
+_ROUNDING_EVERY = 10
 
 
-class Tighten(StagedSolver):
+class Tighten(TabularSolver):
     """Message passing that adds clusters on frustrated cycles, for a bound beyond that of the local polytope."""
 
     _name = "tighten"
 
-    def _method(self, standing: ModelIncumbent) -> Iterator[float]:
-        if expanded_sizes(standing.model).sum() > CLUSTER_ENTRIES:
+    def _method(self, incumbent: ModelIncumbent) -> Iterator[float]:
+        if expanded_sizes(incumbent.model).sum() > CLUSTER_ENTRIES:
             self._refuse()
-        return self._ascend(standing)
+        return self._ascend(incumbent)
 
-    def _ascend(self, standing: ModelIncumbent) -> Iterator[float]:
-        """TRW-S comes first, since it solves most of the local polytope many times faster."""
-        model = standing.model
+    def _ascend(self, incumbent: ModelIncumbent) -> Iterator[float]:
+        """Run TRW-S, which solves most of the local polytope many times faster, and then tighten from its messages."""
+        model = incumbent.model
         problem = Problem(arrays_of(model))
         settings = dataclasses.replace(self.settings, dtype=DOUBLE, start=None, state=None)
         with closing(TRWS(problem, settings)) as plain:
             for iteration in range(_PLAIN_ITERATIONS):
                 plain.step()
-                standing.raise_bound(problem.units.bound(plain.bound))
+                incumbent.raise_bound(problem.units.bound(plain.bound))
                 if plain.proved or iteration % _ROUNDING_EVERY == 0:
-                    standing.offer(plain.labeling)
-                yield 2 * plain.iteration_time + 1e5
+                    incumbent.offer(plain.labeling)
+                yield 2 * plain.iteration_ns + 1e5
             plain.round_now()
-            standing.offer(plain.incumbent.labeling)
+            incumbent.offer(plain.incumbent.labeling)
             state = plain.state()
-        if state is not None and not standing.is_settled:
+        if state is not None and not incumbent.is_settled:
             messages = messages_to(state._replace(unit=problem.units.unit), model, numbers_in_problem(model))
-            yield from Tightening(standing, messages, np.random.default_rng(self.settings.seed)).run()
+            yield from Tightening(incumbent, messages, np.random.default_rng(self.settings.seed)).run()

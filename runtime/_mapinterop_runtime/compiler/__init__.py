@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 def compile_variant(
     kernel: Kernel, signature: Group, targets: Sequence[Target], advance: Callable[[int], object] = int
 ) -> list[bytes]:
-    """`advance(1)` is called as numba finishes each of the kernel's functions."""
+    """Compile one variant to object code for each target. `advance(1)` follows each function that numba ends."""
     symbol = kernel.symbol(signature)
     with global_compiler_lock:
         body = lowered(kernel, signature, advance)

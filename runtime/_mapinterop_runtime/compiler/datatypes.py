@@ -90,16 +90,17 @@ class WidthType(Dummy):  # type: ignore[misc]
 
 class _LanesType(Type):  # type: ignore[misc]
     def __init__(self, dtype: Any, lanes: int) -> None:
-        self.dtype, self.lanes = dtype, lanes
+        self.dtype = dtype
+        self.lanes = lanes
         super().__init__(f"{type(self).__name__}({dtype}, {lanes})")
 
 
 class VectorType(_LanesType):
-    pass
+    """Some numbers in registers."""
 
 
 class SpanType(_LanesType):
-    pass
+    """A pointer to numbers, which are loaded and stored a vector at a time."""
 
 
 @register_model(ItemsType)
@@ -145,7 +146,8 @@ def _load_field(context: Any, builder: Any, record: RecordType, value: Any, fiel
 
 @lower_setattr_generic(RecordType)  # type: ignore[untyped-decorator]
 def _store_field(context: Any, builder: Any, call: Any, arguments: Any, field: str) -> None:
-    (record, given), stored = call.args, call.args[0].stored_type(field)
+    (record, given) = call.args
+    stored = call.args[0].stored_type(field)
     address = record.address(context, builder, arguments[0], field)
     context.pack_value(builder, stored, context.cast(builder, arguments[1], given, stored), address, align=1)
 
@@ -163,6 +165,7 @@ class _SpanModel(models.PrimitiveModel):  # type: ignore[misc]
 
 
 def numba_type(signature: Signature) -> Any:
+    """Translate one of our signatures into numba's type."""
     if isinstance(signature, Group):
         return BaseTuple.from_types([numba_type(member) for member in signature.members], signature.kind)
     if isinstance(signature, Width):

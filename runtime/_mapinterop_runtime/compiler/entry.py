@@ -18,16 +18,22 @@ from _mapinterop_runtime.intrinsics import call
 from _mapinterop_runtime.loader import COMMON_OBJECTS
 from _mapinterop_runtime.signatures import Group, Signature, Width
 
-_OBJECT, _INT, _SIZE, _VOID = ir.IntType(8).as_pointer(), ir.IntType(32), ir.IntType(64), ir.VoidType()
+_OBJECT = ir.IntType(8).as_pointer()
+_INT = ir.IntType(32)
+_SIZE = ir.IntType(64)
+_VOID = ir.VoidType()
 _BUFFER = ir.LiteralStructType([_OBJECT, _OBJECT, _SIZE, ir.ArrayType(_SIZE, 7)])  # Py_buffer: buf, obj, len, the rest
-_EQUAL, _CONTIGUOUS_BYTES = 2, 0  # Py_EQ, PyBUF_SIMPLE
+_EQUAL = 2  # Py_EQ
+_CONTIGUOUS_BYTES = 0  # PyBUF_SIMPLE
 
 
 def entry_module(body: Any, signature: Group, symbol: str, optimises_loops: bool) -> Any:
+    """Write the LLVM module with a kernel's entry: it unpacks the arguments, calls the body, and boxes the result."""
     context = body.target_context
     module = context.create_module(symbol)
     entry = _EntryBuilder(context, ir.Function(module, ir.FunctionType(_OBJECT, [_OBJECT, _OBJECT]), symbol))
-    builder, returns = entry.builder, body.signature.return_type
+    builder = entry.builder
+    returns = body.signature.return_type
     arguments = cgutils.unpack_tuple(builder, entry.unpacked(builder.function.args[1], signature))
     with builder.if_then(cgutils.is_not_null(builder, call(builder, "PyErr_Occurred", _OBJECT)), likely=False):
         builder.ret(_OBJECT(None))  # an integer was too large
@@ -46,7 +52,7 @@ def entry_module(body: Any, signature: Group, symbol: str, optimises_loops: bool
 
 
 def _apart(body: Any, optimises_loops: bool) -> Any:
-    """A function that the body is inlined into, and that has all registers to itself."""
+    """Wrap the body in a function that is not inlined, so that its loops have all registers to themselves."""
     function = ir.Function(body.module, body.function_type, "kernel")
     function.attributes.add("noinline")
     if not optimises_loops:
@@ -57,23 +63,30 @@ def _apart(body: Any, optimises_loops: bool) -> Any:
 
 
 class _EntryBuilder:
+    """Writes the instructions that turn Python objects into a kernel's arguments, and its result back."""
+
     def __init__(self, context: Any, function: Any) -> None:
-        self._context, self._expected = context, function.args[0]
+        self._context = context
+        self._expected = function.args[0]
         self._places = itertools.count(len(COMMON_OBJECTS))
-        start, self._misfit = function.append_basic_block(), function.append_basic_block()
+        start = function.append_basic_block()
+        self._misfit = function.append_basic_block()
         self.builder = builder = ir.IRBuilder(self._misfit)
         call(builder, "PyErr_Clear", _VOID)
         builder.ret(self._new_reference(NotImplemented))
         builder.position_at_end(start)
         self._buffer = builder.alloca(_BUFFER)
-        self._array_class, self._dtype_name = self.common(np.ndarray), self.common("dtype")
+        self._array_class = self.common(np.ndarray)
+        self._dtype_name = self.common("dtype")
 
     def common(self, value: Any) -> Any:
+        """Load one of the loader's `COMMON_OBJECTS`."""
         return self._item(self._expected, COMMON_OBJECTS.index(value))
 
     def unpacked(self, value: Any, signature: Signature) -> Any:
-        """A Python object as the kernel takes it. Nodes are visited in the order of `nodes_of`."""
-        builder, expected = self.builder, self._item(self._expected, next(self._places))
+        """Check a Python object, and turn it into the kernel's form. It visits nodes in the order of `nodes_of`."""
+        builder = self.builder
+        expected = self._item(self._expected, next(self._places))
         if isinstance(signature, np.dtype):
             return self._bare_array(value, expected, signature)
         self._require(call(builder, "PyObject_IsInstance", _INT, value, expected), 1)
@@ -92,6 +105,7 @@ class _EntryBuilder:
         return call(builder, "PyFloat_AsDouble", ir.DoubleType(), value)
 
     def boxed(self, answer: Any, returns: Any) -> Any:
+        """Turn a kernel's result into a Python object."""
         builder = self.builder
         if returns == types.none:
             return self._new_reference(None)
@@ -108,7 +122,9 @@ class _EntryBuilder:
         raise TypeError(f"a kernel returns one number or nothing, not {returns}")
 
     def _bare_array(self, array: Any, expected: Any, dtype: np.dtype[Any]) -> Any:
-        builder, buffer = self.builder, self._buffer
+        """Check an array's class, dtype and contiguity, and take its pointer and length."""
+        builder = self.builder
+        buffer = self._buffer
         self._require(call(builder, "PyObject_IsInstance", _INT, array, self._array_class), 1)
         given = call(builder, "PyObject_GetAttr", _OBJECT, array, self._dtype_name)
         is_same = call(builder, "PyObject_RichCompareBool", _INT, given, expected, _INT(_EQUAL))
@@ -122,6 +138,7 @@ class _EntryBuilder:
         return cgutils.make_anonymous_struct(builder, members)
 
     def _require(self, value: Any, wanted: int) -> None:
+        """Go on only if the value is as wanted. Otherwise the entry returns NotImplemented."""
         fits = self.builder.append_basic_block()
         self.builder.cbranch(self.builder.icmp_signed("==", value, value.type(wanted)), fits, self._misfit)
         self.builder.position_at_end(fits)

@@ -31,7 +31,7 @@ _NEEDLESS_PASSES = ("inline_closure_likes", "inline_overloads", "nopython_rewrit
 
 
 class _Part(JITCodeLibrary):  # type: ignore[misc]
-    """numba would optimise each function and make machine code for it, only for that to be done again in its caller."""
+    """A library that is not optimised. numba would do that for each function, only to do it again in its caller."""
 
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._final_module.data_layout
@@ -49,7 +49,7 @@ class _Part(JITCodeLibrary):  # type: ignore[misc]
 
 
 class _UnlinkedPart(_Part):
-    """For our own kernels. numba would also copy all that a function calls into it, at every level of calls."""
+    """A library that keeps only its own text. numba would copy all callees into it, at every level of calls."""
 
     text = ""
 
@@ -105,7 +105,7 @@ def inlined(function: Callable[..., Any], library: Any = _Part) -> Any:
 
 
 def instructions(library: Any) -> list[str]:
-    """The LLVM modules of a function and of all that it calls."""
+    """List the LLVM modules of a function and of all that it calls."""
     libraries = [library]
     for one in libraries:
         if isinstance(one, _UnlinkedPart):
@@ -114,7 +114,7 @@ def instructions(library: Any) -> list[str]:
 
 
 def lowered(kernel: Kernel, arguments: Group, advance: Callable[[int], object]) -> Any:
-    """numba's record of the compiled function, whose library has the instructions."""
+    """Run numba on a kernel, and return its record of the compiled function, whose library has the instructions."""
     while new_helpers:
         _register_helper(new_helpers.pop())
     while new_intrinsics:
@@ -139,6 +139,7 @@ def lowered(kernel: Kernel, arguments: Group, advance: Callable[[int], object]) 
 
 
 def _register_helper(helper: Helper) -> None:
+    """Tell numba of an `inline` or `only_with` function."""
     function, field, otherwise = helper
     if field is None:
         inlined(function, _UnlinkedPart)
@@ -147,7 +148,8 @@ def _register_helper(helper: Helper) -> None:
     body = inlined(FunctionType(function.__code__, function.__globals__, function.__name__), _UnlinkedPart)
 
     def call_if_present(emit: Emitter, *arguments: Any) -> Any:
-        owner, typing = emit.types[0], emit.context.typing_context
+        owner = emit.types[0]
+        typing = emit.context.typing_context
         if owner[owner.fields.index(field)] == types.none:
             return emit.result(otherwise)
         callee = typing.resolve_value_type(body)
@@ -158,6 +160,7 @@ def _register_helper(helper: Helper) -> None:
 
 
 def _register_intrinsic(intrinsic: Intrinsic) -> None:
+    """Tell numba how to type an intrinsic's calls, and how to write their instructions."""
     accepts = [
         tuple(getattr(datatypes, name) for name in ((names,) if isinstance(names, str) else names))
         for names in intrinsic.accepts

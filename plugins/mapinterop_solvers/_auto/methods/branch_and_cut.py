@@ -21,9 +21,9 @@ class BranchAndCut(BoundingMethod):
     name = "branch and cut"
 
     def _shortest_turn_ns_on(self, model: TabularModel) -> float:
-        from mapinterop_solvers._ilp.local_polytope import entries_of, solving_time
+        from mapinterop_solvers._ilp.local_polytope import entries_of, root_ns
 
-        return _SHARE_OF_ROOT * solving_time(model) if entries_of(model) <= PROGRAM_ENTRIES else inf
+        return _SHARE_OF_ROOT * root_ns(model) if entries_of(model) <= PROGRAM_ENTRIES else inf
 
     def _begin(self, own: ModelIncumbent, dual: Dual) -> Work:
         from mapinterop_solvers._ilp import branch_and_cut

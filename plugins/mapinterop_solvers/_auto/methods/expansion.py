@@ -52,7 +52,7 @@ class FirstSweeps(OpeningMethod):
         for _ in range(_FIRST_SWEEPS):
             for label in range(problem.arrays.label_counts.max()):
                 incumbent.offer(*fuser.expand(incumbent.labeling, incumbent.energy, label))
-                yield fuser.time
+                yield fuser.spent_ns
 
 
 class Expansion(RegularMethod):
@@ -119,7 +119,7 @@ class Expansion(RegularMethod):
             energy = new_energy
             if energy < inf:
                 context.incumbent.offer(labeling, energy)
-            yield fuser.time
+            yield fuser.spent_ns
         fused, _ = fuser.fuse(labeling, context.incumbent.labeling)
         context.reductions.offer(fused)
-        yield fuser.time
+        yield fuser.spent_ns

@@ -60,7 +60,7 @@ class MessagePassing(RegularMethod):
     def run(self, budget_ns: float) -> Work:
         dual = self.context.current_dual or self.context.restart_dual()
         iterations = max(_LEAST_ITERATIONS, 2 * dual.least_iterations)
-        left_ns = max(budget_ns, iterations * dual.solver.iteration_time)
+        left_ns = max(budget_ns, iterations * dual.solver.iteration_ns)
         while (left_ns > 0 or dual.is_cooling) and not dual.is_decided:
             iteration_ns = dual.iterate()
             left_ns -= iteration_ns

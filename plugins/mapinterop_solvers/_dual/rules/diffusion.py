@@ -9,7 +9,7 @@ from mapinterop_solvers._schedules.nodes import LinkRanges, Sweep
 class MinSumDiffusion(NodeSolver):
     """Min-sum diffusion (Kovalevsky and Koval; see Werner, 2007)."""
 
-    _shares_with_all = True
+    _gives_to_all_factors = True
     _schedule_on_gpu = "greedy"
 
     def _sweeps(self, links: LinkRanges) -> list[Sweep]:

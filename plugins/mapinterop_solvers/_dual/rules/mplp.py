@@ -13,9 +13,9 @@ from mapinterop_solvers._runtime.vectors import Vector
 
 
 @inline
-def equal_share(rest: Vector, minima: Vector, least: Vector, order: int) -> tuple[Vector, Vector]:
-    """The message that makes the belief (rest + minima) / order."""
-    return (minima - (order - 1.0) * rest) * (1.0 / order), abs(minima) * (1.0 / order)
+def equal_share(incoming: Vector, minima: Vector, least: Vector, order: int) -> tuple[Vector, Vector]:
+    """Give the message that makes the belief 1/order of the min-marginal."""
+    return (minima - (order - 1.0) * incoming) * (1.0 / order), abs(minima) * (1.0 / order)
 
 
 @inline

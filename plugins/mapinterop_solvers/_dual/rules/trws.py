@@ -27,11 +27,13 @@ class TRWS(NodeSolver):
         always_round: bool = False,
     ) -> None:
         """With `one_sweep`, an iteration is a forward or a backward pass in turn, and not both."""
-        self._one_sweep, self._always_rounds, self._goes_forward = one_sweep, always_round, False
+        self._one_sweep = one_sweep
+        self._always_rounds = always_round
+        self._goes_forward = False
         super().__init__(model, settings, schedule=schedule)
 
     def _sweeps(self, links: LinkRanges) -> list[Sweep]:
-        """Kolmogorov's weights: 1 / max(the factors that a node gives to, its other factors)."""
+        """Plan a pass each way with Kolmogorov's weights: 1 / max(the factors that a node gives to, its others)."""
         first, first_later, after_earlier, end = links
         return [
             Sweep(first, after_earlier, parts=np.maximum(end - first_later, first_later - first), gives_bound=False),
@@ -42,7 +44,8 @@ class TRWS(NodeSolver):
         super()._set_up()
         if self._one_sweep:
             self._plan.visits["then"][self._plan.visits["then"] == SHARE] = SHARE_AND_BOUND
-            self._allowance, self._passes = self._allowance / 2, self._passes // 2
+            self._allowance_ns = self._allowance_ns / 2
+            self._passes = self._passes // 2
 
     def _step(self) -> None:
         if self._one_sweep:

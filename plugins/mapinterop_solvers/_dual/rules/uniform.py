@@ -14,8 +14,9 @@ from mapinterop_solvers._runtime.vectors import Vector
 
 
 @inline
-def _level_share(rest: Vector, minima: Vector, least: Vector, order: int) -> tuple[Vector, Vector]:
-    return least * (1.0 / order) - rest, abs(rest) + abs(least)
+def _level_share(incoming: Vector, minima: Vector, least: Vector, order: int) -> tuple[Vector, Vector]:
+    """Give the message that makes the belief 1/order of the minimum, at every label."""
+    return least * (1.0 / order) - incoming, abs(incoming) + abs(least)
 
 
 @inline
@@ -29,7 +30,7 @@ def _iterate(work: FactorWork) -> None:
 
 
 class SolverWithUniformOption(FactorSolver):
-    """The update is of interest only for comparison, so it is an option of MPLP and MPLP++, and no solver."""
+    """A solver with the option `uniform`. That update serves only for comparison, so it is no solver itself."""
 
     def __init__(
         self, model: FactorGraph, settings: Settings, *, schedule: str | None = None, uniform: bool = False

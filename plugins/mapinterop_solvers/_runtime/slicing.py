@@ -1,4 +1,4 @@
-"""Sharing one pass over many tables among threads."""
+"""Splitting one pass over many tables among threads."""
 
 from __future__ import annotations
 
@@ -17,10 +17,11 @@ _ENTRIES_PER_THREAD = 2**20  # fewer are done before a thread has started
 
 
 def useful_threads(entries: int, threads: int) -> int:
+    """Count the threads that a pass over so many entries can keep busy."""
     return min(threads, entries // _ENTRIES_PER_THREAD)
 
 
-def in_shares(work: Callable[[slice], Outcome], entries: Array, threads: int) -> list[Outcome]:
+def in_slices(work: Callable[[slice], Outcome], entries: Array, threads: int) -> list[Outcome]:
     """Call `work` on slices that cover the items and have about equally many entries, each on a thread of its own."""
     threads = useful_threads(int(entries.sum()), threads)
     if threads <= 1:
@@ -29,5 +30,5 @@ def in_shares(work: Callable[[slice], Outcome], entries: Array, threads: int) ->
     cuts = np.searchsorted(elapsed, np.arange(1, threads) * (elapsed[-1] // threads)).tolist()
     own, *others = (slice(*ends) for ends in pairwise([0, *cuts, len(entries)]))
     with Helpers(len(others)) as helpers:
-        jobs = [helpers.submit(work, share) for share in others]
+        jobs = [helpers.submit(work, some) for some in others]
         return [work(own), *(job.result() for job in jobs)]
