@@ -1,3 +1,5 @@
+"""UAI models, evidence and results."""
+
 import bz2
 import gzip
 import lzma

@@ -14,7 +14,8 @@ from mapinterop_solvers._dual.ascent import DualAscent
 from truth import (
     OPENGM,
     PUBLIC,
-    SOLVERS,
+    RULES,
+    SPECIAL_SOLVERS,
     Plain,
     assert_sound,
     load_reference,
@@ -24,19 +25,38 @@ from truth import (
     seeds,
 )
 
-every_solver = pytest.mark.parametrize("solver", SOLVERS)
+every_rule = pytest.mark.parametrize("solver", RULES)
 each_precision = pytest.mark.parametrize("dtype", ["float32", "float64"])
 
 
 @each_precision
-@every_solver
+@every_rule
 @settings(max_examples=150)
 @given(seeds, st.booleans(), st.sampled_from([2, 4]), st.sampled_from([0, 0.1, 0.4]), st.integers(1, 3), st.booleans())
 def test_against_brute_force(solver, dtype, seed, wide, order, forbidden, threads, observe):
     check_against_brute_force(solver, dtype, seed, wide, order, forbidden, threads, observe)
 
 
-@every_solver
+@pytest.mark.parametrize("solver", list(mi.solvers))
+def test_every_registered_solver_tells_the_truth_or_refuses(solver):
+    if reason := mi.solvers[solver].why_unavailable("cpu"):
+        pytest.skip(reason)
+    # A submodular binary model without unaries is one that every specialist takes.
+    ferromagnet = Plain([2] * 4)
+    for weight, pair in enumerate([(0, 1), (1, 2), (2, 3), (0, 3)], 1):
+        ferromagnet.add(pair, weight * (1.0 - np.eye(2)) - 2)
+    assert_sound(mi.solve(ferromagnet.graph(), solver, max_iterations=1000), ferromagnet)
+    for seed in range(6 if solver in SPECIAL_SOLVERS else 40):
+        plain = random_model(seed, order=2 + seed % 3, forbidden=0.1 * (seed % 4))
+        try:
+            result = mi.solve(plain.graph(), solver, max_iterations=5)
+        except mi.OptionError:
+            assert solver in SPECIAL_SOLVERS
+            continue
+        assert_sound(result, plain)
+
+
+@every_rule
 def test_that_test_notices_bounds_that_are_slightly_too_high(monkeypatch, solver):
     iterate = DualAscent._iterate
     monkeypatch.setattr(DualAscent, "_iterate", lambda self: iterate(self) + 3e-7)
@@ -53,7 +73,7 @@ def check_against_brute_force(solver, dtype, seed, wide=False, order=2, forbidde
 
 
 @each_precision
-@every_solver
+@every_rule
 @given(seeds, st.sampled_from([1e-30, 1e-3, 1e7, 1e25]), st.sampled_from([0, 1e3, -1e6]), st.sampled_from([0, 1e9]))
 def test_bounds_hold_at_any_scale(solver, dtype, seed, scale, offset, penalty):
     plain, rng = random_model(seed, wide=seed % 2 == 0), np.random.default_rng(seed)
@@ -66,7 +86,7 @@ def test_bounds_hold_at_any_scale(solver, dtype, seed, scale, offset, penalty):
     assert highest_bound(result) <= plain.optimum() + 1e-13 * abs(plain.optimum())
 
 
-@every_solver
+@every_rule
 def test_costs_beyond_float32_and_the_largest_double(solver):
     plain = Plain([2, 2, 2])
     plain.add((0, 1), [[np.finfo(float).max, 1], [2, 1e200]])
@@ -77,7 +97,7 @@ def test_costs_beyond_float32_and_the_largest_double(solver):
     assert result.energy == 2
 
 
-@every_solver
+@every_rule
 @pytest.mark.parametrize("entry", json.loads((OPENGM / "expected.json").read_text())["models"], ids=lambda e: e["file"])
 def test_every_opengm_function_type(solver, entry):
     result = mi.solve(mi.read(f"{OPENGM / entry['file']}:{entry['group']}", weights=entry.get("weights")), solver)
@@ -86,7 +106,7 @@ def test_every_opengm_function_type(solver, entry):
     assert (result.status == "infeasible") == (optimum == np.inf)
 
 
-@every_solver
+@every_rule
 def test_degenerate_models(solver):
     assert mi.solve(mi.FactorGraph([]), solver).status == "optimal"
     model = mi.FactorGraph([3, 1])
@@ -103,7 +123,7 @@ def test_giving_up_is_not_called_infeasible():
     assert (result.status, result.energy, result.gap) == ("converged", np.inf, np.inf)
 
 
-@every_solver
+@every_rule
 def test_rounding_satisfies_a_planted_colouring(solver):
     rng = np.random.default_rng(0)
     colours, pairs = rng.integers(3, size=80), rng.integers(80, size=(280, 2))
@@ -126,7 +146,7 @@ def test_the_final_labeling_is_a_local_minimum(seed, order):
 @pytest.mark.parametrize("entry", references())
 def test_real_models_get_true_bounds_and_finite_labelings(entry):
     model, evidence = load_reference(entry)
-    for solver in SOLVERS:
+    for solver in RULES:
         result = mi.solve(model, solver, evidence=evidence, max_iterations=60)
         assert -np.inf < result.bound <= highest_bound(result) <= entry["best_energy"] + 1e-9
         assert result.energy < np.inf

@@ -1,3 +1,5 @@
+"""The solver `auto` and its reductions, against brute force and on public instances."""
+
 import subprocess
 import sys
 

@@ -1,4 +1,4 @@
-"""Each method on small hard models, against brute force: python tests/forced.py COUNT [FIRST [PART...]]"""
+"""Each method on small hard models, against brute force: python tests/helpers/forced.py COUNT [FIRST [PART...]]"""
 
 import sys
 import warnings

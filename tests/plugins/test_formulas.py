@@ -20,7 +20,7 @@ from mapinterop_solvers._models.tabular import factor_costs, has_formulas, least
 from mapinterop_solvers._moves.annealer import Annealer
 from mapinterop_solvers._presolve.reduced import ReducedModel
 from rules import Reparametrised
-from truth import SOLVERS, Plain, assert_sound, awkward, seeds, varied_model
+from truth import RULES, Plain, assert_sound, awkward, seeds, varied_model
 
 ONE_THREAD = Settings(device="cpu", threads=1, dtype=None, seed=0)
 
@@ -36,7 +36,7 @@ def test_a_weight_per_factor(make, tmp_path):
         assert model.function(factor) == make(weight)
         plain.add(pair, make(weight).table(tuple(plain.counts[v] for v in pair)))
     mi.write(model, tmp_path / "m.h5")
-    for solver in ("auto", "exact", *SOLVERS):
+    for solver in ("auto", "exact", *RULES):
         assert_sound(mi.solve(mi.read(tmp_path / "m.h5"), solver), plain)
     assert {pickle.loads(pickle.dumps(make(np.array(weights))))} == {make(weights)} != {make(weights[::-1])}
 
@@ -132,7 +132,7 @@ def test_potts_cliques_follow_each_rule_over_many_iterations(seed, weight):
     for order in (3, 4, 6):
         model.add_factor(scope := rng.choice(6, order, replace=False), mi.Potts(weight, equal=0.25))
         plain.add(scope, model.table(-1))
-    for rule in SOLVERS:
+    for rule in RULES:
         found = mi.solve(model, rule, schedule="input", max_iterations=5, tolerance=0).trace.bound
         state = Reparametrised(copy.deepcopy(plain))
         np.testing.assert_allclose(found, [state.iterate(rule) for _ in found], atol=1e-9)

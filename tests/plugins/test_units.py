@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import mapinterop as mi
 from mapinterop.plugin import Solver
-from truth import BUILT_IN_SOLVERS, SOLVERS, WITHOUT_BOUNDS, awkward, seeds, varied_model
+from truth import BUILT_IN_SOLVERS, RULES, WITHOUT_BOUNDS, awkward, seeds, varied_model
 
 SCALES = st.sampled_from([1e-12, 1e-9, 1e-3, 1, 1e7, 1e25, 1e31, 1e100, 1e280])
 OFFSETS = st.sampled_from([0, 0, 3, -1e3, 1e6, -1e9])  # in the costs' own units
@@ -38,11 +38,11 @@ def check_against_brute_force(solver, seed, scale, offset, constant, observes, e
     options = {
         "evidence": evidence,
         "dtype": "float32" if narrow else None,
-        "max_iterations": 200 if solver in (*SOLVERS, "soft", "auto") else 2,
+        "max_iterations": 200 if solver in (*RULES, "soft", "auto") else 2,
     }
     cold = result = mi.solve(model, solver, **options)
     if earlier_scale:
-        earlier = mi.solve(varied_model(seed, earlier_scale, costs_seed=1)[0], SOLVERS[seed % 4], max_iterations=20)
+        earlier = mi.solve(varied_model(seed, earlier_scale, costs_seed=1)[0], RULES[seed % 4], max_iterations=20)
         result = mi.solve(model, solver, start=earlier, **options)
 
     optimum, (rounding, allowed) = plain.optimum(evidence), tolerances(plain)
@@ -100,7 +100,7 @@ def test_messages_from_huge_penalties_do_not_spoil_a_later_solve():
 
 def test_going_on_with_the_same_costs_needs_no_second_run():
     model = awkward.other_units(1).model
-    for solver in SOLVERS:
+    for solver in RULES:
         earlier = mi.solve(model, solver, max_iterations=3)
         assert (
             mi.solve(model, solver, max_iterations=3, start=earlier).trace.oracle_calls[-1]

@@ -1,4 +1,4 @@
-"""Seeded mutations of valid files. For a long run: python tests/fuzz.py KIND SECONDS"""
+"""Seeded mutations of valid files. For a long run: python tests/helpers/fuzz.py KIND SECONDS"""
 
 import io
 import itertools
@@ -14,8 +14,8 @@ import numpy as np
 
 import mapinterop as mi
 
-MODELS = sorted((Path(__file__).parent / "data" / "opengm").glob("*.h5"))
-SAMPLES = sorted(path for name in ("tiny", "cases") for path in (Path(__file__).parent / "data" / name).iterdir())
+MODELS = sorted((Path(__file__).parents[1] / "data" / "opengm").glob("*.h5"))
+SAMPLES = sorted(path for name in ("tiny", "cases") for path in (Path(__file__).parents[1] / "data" / name).iterdir())
 SYNTAX = [*(bytes([mark]) for mark in b'(){}[]<>"\\;,|%&=/\n'), b"/*", b"//", b"&e;", b"\\ud800", b"9" * 5000]
 TEXTS = [
     b"MARKOV\n3\n2 3 1\n4\n1 0\n2 1 0\n0\n3 0 1 2\n2\n.5 2\n6\n1 0 9 1e-3 1 1\n1\n7\n6\n1 2 3 4 5 6\n",

@@ -1,3 +1,5 @@
+"""Building a `FactorGraph`, and the errors for what is no model."""
+
 import pickle
 
 import networkx as nx

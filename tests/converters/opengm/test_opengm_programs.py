@@ -1,3 +1,5 @@
+"""The drop-in replacements for OpenGM's command-line programs."""
+
 import json
 import re
 import shutil

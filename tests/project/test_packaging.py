@@ -1,3 +1,5 @@
+"""The wheel and the source distribution, built and installed."""
+
 import csv
 import itertools
 import json

@@ -18,7 +18,7 @@ from _mapinterop_runtime.signatures import Group, signature_of
 from _mapinterop_runtime.targets import Target
 from mapinterop_solvers._auto import schedule
 from mapinterop_solvers._dual import active_set
-from truth import BUILT_IN_SOLVERS, ROOT, SOLVERS, awkward, chain_with_a_knot, components, near_potts_grid
+from truth import BUILT_IN_SOLVERS, ROOT, RULES, awkward, chain_with_a_knot, components, near_potts_grid
 
 # The last variant has the widest vectors and all kinds of factors.
 WIDEST = list({variant.kernel: variant for variant in catalogue()}.values())
@@ -61,7 +61,7 @@ def test_every_solver_and_kind_of_model_calls_just_the_listed_variants(monkeypat
                 continue  # their kernels have one variant each
             options = {"dtype": dtype, "max_iterations": 8, "target_gap": 0, "tolerance": 0}
             earlier.append(mi.solve(model, solver, **options))
-            if solver in SOLVERS:
+            if solver in RULES:
                 mi.solve(model, solver, start=earlier[-1], evidence={5: 1}, **options)
                 mi.solve(model, solver, start=earlier[dtype == "float32"] if earlier[1:] else None, **options)
                 mi.solve(model, solver, schedule="greedy", **options)

@@ -1,4 +1,4 @@
-"""What a release promises to keep. With that release installed, `python tests/released.py FOLDER` records it."""
+"""What a release promises to keep. With that release installed, run this file on a new folder to record it."""
 
 import contextlib
 import enum
@@ -41,7 +41,7 @@ NETWORK_SUFFIXES = [".bif", ".xmlbif", ".net", ".xdsl"]
 COST_SUFFIXES = [".uai", ".LG", ".fg", ".wcsp", ".cfn"]
 BENCH = ["bench", "-s", "trws,auto", "--time-limit", "3"]
 BENCH_MODEL = Path("/tmp/models/named.h5")
-OPENGM = Path(__file__).parent / "data" / "opengm"
+OPENGM = Path(__file__).parents[1] / "data" / "opengm"
 
 
 def surface():

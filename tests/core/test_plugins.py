@@ -1,3 +1,5 @@
+"""Other packages' solvers and formats, found through entry points."""
+
 import json
 import os
 import subprocess

@@ -1,3 +1,5 @@
+"""The `mapinterop` command, as a user types it."""
+
 import dataclasses
 import json
 import signal

@@ -15,15 +15,30 @@ from hypothesis import strategies
 
 import mapinterop as mi
 from claims import highest_bound
+from mapinterop_solvers._dual.ascent import DualAscent
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 OPENGM = ROOT / "tests" / "data" / "opengm"
 CASES, TINY = ROOT / "tests" / "data" / "cases", ROOT / "tests" / "data" / "tiny"
 PUBLIC = Path(os.environ.get("MAPINTEROP_DATA", ROOT.parent / "shared" / "data"))
-SOLVERS = ["mplp++", "mplp", "msd", "trws"]
-BUILT_IN_SOLVERS = [*SOLVERS, "soft", "icm", "exact", "auto", "tighten", "ilp", "maxsat", "expansion", "swap", "fusion"]
-BUILT_IN_SOLVERS += ["bp", "flip", "anneal", "lns", "persistency"]
+
+# Solvers come from the registry, so that a new one is tested without being listed. The lists here only excuse some.
 WITHOUT_BOUNDS = ["icm", "expansion", "swap", "fusion", "bp", "flip", "anneal", "lns", "persistency"]
+# These take only some models, or need an option or another package. They have tests of their own.
+SPECIAL_SOLVERS = ["brute", "graphcut", "kbest", "multicut", "qpbo", "toulbar2"]
+BUILT_IN_SOLVERS = [name for name in mi.solvers if name not in SPECIAL_SOLVERS]
+
+
+def message_passing_rules():
+    """List the registered rules that raise a bound. `soft` is mplp++ with a temperature, and is tested apart."""
+    return [
+        name
+        for name in mi.solvers
+        if issubclass(mi.solvers[name], DualAscent) and name not in (*WITHOUT_BOUNDS, "soft")
+    ]
+
+
+RULES = message_passing_rules()
 
 
 def _generators(name):

@@ -1,3 +1,5 @@
+"""OpenGM's HDF5 files, against the energies that OpenGM recorded."""
+
 import itertools
 import json
 import shutil

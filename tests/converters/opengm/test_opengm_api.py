@@ -1,3 +1,5 @@
+"""Programs written for OpenGM's Python interface."""
+
 import itertools
 
 import numpy as np

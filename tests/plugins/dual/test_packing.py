@@ -24,7 +24,7 @@ from mapinterop_solvers._models.problem import Problem
 from mapinterop_solvers._runtime import slicing
 from mapinterop_solvers._runtime.tiles import row_minima, rows_13
 from mapinterop_solvers._runtime.vectors import span
-from truth import SOLVERS, Plain, assert_sound, chain_with_a_knot, seeds
+from truth import RULES, Plain, assert_sound, chain_with_a_knot, seeds
 
 
 def set_up(model, solver="mplp++", dtype="float32", threads=1, **options):
@@ -81,7 +81,7 @@ def test_borrowed_tables_give_true_bounds_and_are_promoted_whole(seed, counts, f
     model, plain = complete_graph(seed, counts, forbidden=forbidden)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(packing, "CACHED_ENTRIES", 0)
-        for solver in SOLVERS:
+        for solver in RULES:
             assert_sound(mi.solve(model, solver, dtype="float32", max_iterations=20), plain)
         for solver in ("mplp++", "trws"):
             promoted, exact = (set_up(model, solver, dtype) for dtype in ("float32", "float64"))
@@ -102,7 +102,7 @@ def test_no_kernel_reads_past_the_end_of_a_models_values(borrowing, counts):
     assert ctypes.CDLL(None).mprotect(ctypes.c_void_p(memory.ctypes.data + room), 16 * mmap.PAGESIZE, 0) == 0
     guarded, plain = (mi.FactorGraph.from_arrays(a) for a in (dataclasses.replace(arrays, values32=values), arrays))
     assert guarded.arrays.values32.ctypes.data == values.ctypes.data
-    for solver in SOLVERS:
+    for solver in RULES:
         ours, usual = (mi.solve(model, solver, dtype="float32", max_iterations=5) for model in (guarded, plain))
         assert (ours.bound, ours.energy) == (usual.bound, usual.energy)
 

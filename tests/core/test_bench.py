@@ -1,3 +1,5 @@
+"""The command `bench`: its runs, its records and its reports."""
+
 import csv
 import json
 import os

@@ -1,3 +1,5 @@
+"""pgmpy's models both ways, and the MAP backend against pgmpy's own inference."""
+
 import copy
 import itertools
 import json

@@ -12,9 +12,10 @@ from hypothesis import strategies as st
 import mapinterop as mi
 from mapinterop_solvers._schedules import nodes
 from rules import Reparametrised
-from truth import ROOT, SOLVERS, Plain, lp_optimum, random_model, seeds
+from truth import ROOT, RULES, Plain, lp_optimum, random_model, seeds
 
-RULES = [*SOLVERS, "uniform"]
+# These are the rules that `Reparametrised` has in plain NumPy.
+REFERENCE_RULES = ["mplp++", "mplp", "msd", "trws", "uniform"]
 SHAPES = [{"order": 2}, {"order": 4}, {"order": 2, "wide": True}, {"order": 3, "wide": True}]
 
 
@@ -36,7 +37,7 @@ def test_the_papers_worked_example(unaries, expected, dtype):
     assert result.status == "optimal"
 
 
-@pytest.mark.parametrize("rule", RULES)
+@pytest.mark.parametrize("rule", REFERENCE_RULES)
 @given(seeds, st.sampled_from(SHAPES))
 def test_each_solver_follows_its_rule_and_the_bound_never_falls(rule, seed, shape):
     plain = random_model(seed, tidy=True, **shape)
@@ -59,7 +60,7 @@ def test_no_bound_exceeds_the_lp_optimum(seed, shape, forbidden):
     plain = random_model(seed, tidy=True, forbidden=forbidden, **shape)
     if plain.optimum() < np.inf:  # or else search may prove more than the relaxation can
         relaxed = lp_optimum(plain)
-        for solver in SOLVERS:
+        for solver in RULES:
             assert mi.solve(plain.graph(), solver, max_iterations=300).bound <= relaxed + 1e-7
 
 

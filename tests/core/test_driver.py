@@ -1,3 +1,5 @@
+"""`solve`: its limits, options, callbacks, evidence and warm starts."""
+
 import math
 import multiprocessing
 import pickle
@@ -11,7 +13,7 @@ import pytest
 import mapinterop as mi
 from mapinterop import _loop
 from mapinterop.plugin import Settings
-from truth import SOLVERS, assert_sound, random_model
+from truth import RULES, assert_sound, random_model
 
 
 @pytest.fixture(scope="module")
@@ -62,7 +64,7 @@ def with_cliques():
     return model
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", RULES)
 @pytest.mark.parametrize("shape", ["dense", "grid", "cliques"])
 def test_threads_really_run_and_change_nothing(frustrated, solver, shape):
     model = frustrated if shape == "dense" else with_cliques() if shape == "cliques" else mi.generate.grid(300, 300, 12)
@@ -96,7 +98,7 @@ def test_concurrent_callers_and_fork(frustrated):
             assert pool.apply_async(bound_of, [frustrated]).get(120) == expected
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", RULES)
 @pytest.mark.parametrize("order", [2, 3])
 def test_a_solve_goes_on_where_the_last_stopped(solver, order):
     model = random_model(5, tidy=True, order=order, variables=30).graph()
@@ -105,16 +107,16 @@ def test_a_solve_goes_on_where_the_last_stopped(solver, order):
     resumed = mi.solve(model, solver, max_iterations=3, dtype="float64", start=half)
     np.testing.assert_allclose(resumed.trace.bound, whole.trace.bound[3:], rtol=1e-9)
     assert resumed.energy <= half.energy
-    for other in SOLVERS:
+    for other in RULES:
         assert mi.solve(model, other, max_iterations=1, start=half).bound >= half.bound - 1e-9
 
 
 @pytest.mark.parametrize("seed", range(10))
 def test_a_start_from_other_costs_and_evidence_stays_sound(seed):
     plain = random_model(seed, order=3, forbidden=0.1)
-    earlier = mi.solve(plain.graph(), SOLVERS[seed % 4], evidence={0: 0})
+    earlier = mi.solve(plain.graph(), RULES[seed % 4], evidence={0: 0})
     plain.factors = [(scope, np.where(np.isinf(table), 0, -table)) for scope, table in plain.factors]
-    assert_sound(mi.solve(plain.graph(), SOLVERS[seed // 3], evidence={1: 0}, start=earlier), plain, {1: 0})
+    assert_sound(mi.solve(plain.graph(), RULES[seed // 3], evidence={1: 0}, start=earlier), plain, {1: 0})
 
 
 def test_a_given_labeling_is_never_made_worse(frustrated):
