@@ -17,6 +17,7 @@ import opengm_interface
 import paper
 import regressions
 import scale
+import scheduler
 import text_formats
 from common import COMMAND, MissingData, machine
 
@@ -31,6 +32,7 @@ SECTIONS = {
     **text_formats.SECTIONS,
     **commands.SECTIONS,
     **regressions.SECTIONS,
+    **scheduler.SECTIONS,
     **scale.SECTIONS,
     **limits.SECTIONS,
     **paper.SECTIONS,

@@ -20,6 +20,9 @@ if TYPE_CHECKING:
 
 # On a large model message passing uses every thread, so the searcher works for only this share of each slice.
 _SHARE_IF_LARGE = 0.3
+# The main thread waits for the searchers after each slice. While they find nothing, they work for only this share of
+# it, which is seldom longer than the main thread's own work however far off the estimates are.
+_SHARE_IF_STALLED = 0.5
 
 
 class SearchThreads:
@@ -33,12 +36,20 @@ class SearchThreads:
         self._main_searcher: Searcher | None = None
         self._hint: tuple[Array, ReducedModel] | None = None
         self._handed_out_energy = context.incumbent.energy
+        self._slices = 0
+        self._slices_at_last_gain = 0
 
     @contextmanager
-    def beside(self, slice_ns: float) -> Iterator[None]:
-        """Let each searcher work for about this long while the block runs; or with one thread, after it."""
+    def beside(self, slice_ns: float, gives_way: bool) -> Iterator[None]:
+        """Let each searcher work for about this long while the block runs; or with one thread, after it.
+
+        With `gives_way`, the block has something better to do than local search that has stalled.
+        """
+        self._slices += 1
         if self._context.is_large:
             slice_ns *= _SHARE_IF_LARGE
+        elif gives_way and self._has_stalled:
+            slice_ns *= _SHARE_IF_STALLED
         if self._context.settings.threads == 1:
             yield
             for searcher in self._searchers:
@@ -52,6 +63,11 @@ class SearchThreads:
                 job.wait()
         for job in jobs:
             job.result()
+
+    @property
+    def _has_stalled(self) -> bool:
+        """Whether there is a labeling, and the second half of their time has not improved it."""
+        return self._handed_out_energy < inf and self._slices > 2 * self._slices_at_last_gain
 
     def search_on_this_thread(self, budget_ns: float) -> Work:
         """Run one more searcher, which goes on from one such turn to the next."""
@@ -80,6 +96,7 @@ class SearchThreads:
         energy = self._context.incumbent.energy
         if energy < self._handed_out_energy or energy == inf:
             self._handed_out_energy = energy
+            self._slices_at_last_gain = self._slices
             for searcher in self._searchers:
                 searcher.suggest(self.reduced.labeling)
 
