@@ -154,7 +154,9 @@ def test_the_manuals_log_is_what_the_command_prints():
         lines = [
             re.split(r"  +", line.strip()) for line in log.splitlines() if re.match(r" *(seconds|\d+\.\d+)  ", line)
         ]
-        return [(line[1], line[-1]) for line in lines if line[-1] not in ("better labeling", "end of turn")]
+        return [
+            (line[1], line[-1].split(", ")[-1]) for line in lines if line[-1] not in ("better labeling", "end of turn")
+        ]
 
     command = [sys.executable, "-m", "mapinterop", "solve", PUBLIC / "uai" / "pdb1b25.uai.xz", "-v", "--threads", "2"]
     printed = subprocess.run(command, check=True, capture_output=True, text=True).stderr

@@ -37,7 +37,7 @@ class SearchThreads:
         self._hint: tuple[Array, ReducedModel] | None = None
         self._handed_out_energy = context.incumbent.energy
         self._slices = 0
-        self._slices_at_last_gain = 0
+        self._slices_at_last_gain = 1  # The first slice is always a whole one.
 
     @contextmanager
     def beside(self, slice_ns: float, gives_way: bool) -> Iterator[None]:

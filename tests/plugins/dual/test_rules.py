@@ -37,9 +37,12 @@ def test_the_papers_worked_example(unaries, expected, dtype):
     assert result.status == "optimal"
 
 
+@pytest.mark.parametrize("shape", SHAPES, ids=["pairs", "cliques", "wide_pairs", "wide_cliques"])
 @pytest.mark.parametrize("rule", REFERENCE_RULES)
-@given(seeds, st.sampled_from(SHAPES))
-def test_each_solver_follows_its_rule_and_the_bound_never_falls(rule, seed, shape):
+@settings(max_examples=20)
+@given(seed=seeds)
+def test_each_solver_follows_its_rule_and_the_bound_never_falls(rule, shape, seed):
+    """Each shape takes another variant of the rule's kernel, so one case compiles only one."""
     plain = random_model(seed, tidy=True, **shape)
     result, state = run(plain.graph(), rule, 6), Reparametrised(plain)
     bounds = [state.bound()] + [state.iterate(rule) for _ in range(result.iterations)]
