@@ -6,7 +6,9 @@ import ast
 import importlib
 import json
 import math
+import os
 import pkgutil
+import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -118,39 +120,44 @@ def _varied(module: ModuleType, name: str, factor: float) -> Iterator[None]:
 def _course(result: mi.Result) -> tuple[Any, ...]:
     """Sum up what a solve did. Runs repeat exactly, so any difference is a constant's doing."""
     calls = {name: method.calls for name, method in result.statistics.items()}
-    return result.iterations, result.oracle_calls, result.bound, calls
+    return result.iterations, result.trace.bound.tolist(), calls
 
 
 def constants() -> None:
     """Halve and double each constant in turn, on the instances that are proved quickly.
 
-    Only the instances whose course changes count towards a ratio, since the times of the others differ by noise alone.
+    Most changes leave most solves exactly as they were. A solve that does change is timed beside the usual one.
+    MAPINTEROP_CONSTANTS may hold a regular expression for the names to try.
     """
     usual = []
     for _, model, _ in _instances():
         mi.solve(model, threads=2, time_limit=_QUICK_SECONDS)
         if mi.solve(model, threads=2, time_limit=_QUICK_SECONDS).status == "optimal":
-            results = [mi.solve(model, threads=2, time_limit=_VARIED_SECONDS) for _ in range(3)]
-            usual.append((model, _course(results[0]), float(np.median([result.seconds for result in results]))))
-    usual_seconds = math.fsum(seconds for *_, seconds in usual)
+            usual.append((model, _solved(model)))
+    usual_seconds = math.fsum(result.seconds for _, result in usual)
     report("constants", len(list(_constants())), detail=f"on {len(usual)} instances, which take {usual_seconds:.1f} s")
 
     for module, name in _constants():
+        if not re.search(os.environ.get("MAPINTEROP_CONSTANTS", ""), name):
+            continue
         for factor in (0.5, 2.0):
             changed = 0
             lost_proofs = 0
             extra_seconds = 0.0
-            with _varied(module, name, factor):
-                for model, course, seconds in usual:
-                    result = mi.solve(model, threads=2, time_limit=_VARIED_SECONDS)
-                    lost_proofs += result.status != "optimal"
-                    if _course(result) != course:
-                        changed += 1
-                        extra_seconds += result.seconds - seconds
+            for model, usual_result in usual:
+                with _varied(module, name, factor):
+                    result = _solved(model)
+                lost_proofs += result.status != "optimal"
+                if _course(result) != _course(usual_result):
+                    changed += 1
+                    extra_seconds += result.seconds - _solved(model).seconds
             title = f"{module.__name__.rpartition('.')[2]}.{name} x {factor:g}: total time"
-            report(
-                title, 1 + extra_seconds / usual_seconds, detail=f"{changed} courses changed, {lost_proofs} proofs lost"
-            )
+            detail = f"{changed} courses changed, {lost_proofs} proofs lost"
+            report(title, 1 + extra_seconds / usual_seconds, detail=detail)
+
+
+def _solved(model: mi.FactorGraph) -> mi.Result:
+    return mi.solve(model, threads=2, time_limit=_VARIED_SECONDS)
 
 
 SECTIONS = {"proofs": [proofs], "constants": [constants]}

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
+from _mapinterop_runtime.arrays import MAX_TABLE_ORDER
 from mapinterop._arrays import Array, FactorArrays, Kind
 from mapinterop._errors import ModelError
-from mapinterop._limits import MAX_TABLE_ORDER
 
 _MAX_COUNT = 2**31 - 2**8  # int32, with room to pad a node to whole vectors
 

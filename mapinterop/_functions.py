@@ -11,8 +11,9 @@ from typing import Any, ClassVar, SupportsFloat
 import numpy as np
 from numpy.typing import NDArray
 
+from _mapinterop_runtime.arrays import MAX_TABLE_ORDER
 from mapinterop._errors import ModelError
-from mapinterop._limits import MAX_TABLE_ORDER, limits
+from mapinterop._limits import limits
 
 # A table is filled in pieces of this many entries, since listing their labels takes far more memory than the costs.
 _CELLS_AT_ONCE = 2**18

@@ -19,7 +19,14 @@ _kernels: set[Any] = set()
 
 
 def kernel(function: Compiled) -> Compiled:
-    """Compile a function that Python calls. It releases the GIL, is cached on disk, and cannot allocate arrays."""
+    """Compile a function that Python calls, with numba. Use it as a decorator.
+
+    The result releases the GIL, and is cached on disk until any file of its package changes. It cannot allocate arrays.
+    Time limits do not count its compilation.
+
+    Raises:
+        MapinteropError: The installed numba is not one that works.
+    """
     with supported_numba():
         import numba
 

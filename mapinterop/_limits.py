@@ -7,7 +7,6 @@ from dataclasses import dataclass, fields
 
 from mapinterop._errors import OptionError
 
-MAX_TABLE_ORDER = 60  # NumPy arrays have at most 64 axes
 _ALWAYS_DECOMPRESSED = 2**26  # bytes
 
 

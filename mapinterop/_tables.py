@@ -8,10 +8,11 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from _mapinterop_runtime.arrays import MAX_TABLE_ORDER
 from mapinterop._arrays import Array, FactorArrays, Kind, offsets_of
 from mapinterop._errors import FormatError, ModelError
 from mapinterop._graph import FactorGraph
-from mapinterop._limits import MAX_TABLE_ORDER, limits
+from mapinterop._limits import limits
 
 WIDEST_COST = 708.0  # exp(-cost) is a normal float, with all its digits, for costs within this of 0
 

@@ -9,6 +9,9 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 
+# The most variables of a table. NumPy arrays have at most 64 axes, and batches of tables need a few more than each has.
+MAX_TABLE_ORDER = 60
+
 
 def offsets_of(sizes: Array) -> Array:
     """Work out where each of consecutive pieces starts, and where the last one ends.

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 from _mapinterop_runtime.indices import cheapest_of_each
 from mapinterop.plugin import Array, offsets_of
 from mapinterop_solvers._auto.reductions import moved
+from mapinterop_solvers._auto.schedule import SLOW_PROGRESS
 from mapinterop_solvers._auto.structure import Structure
 from mapinterop_solvers._dual.ascent import DualAscent
 from mapinterop_solvers._dual.rules.soft import SoftHandshake
@@ -33,8 +34,6 @@ if TYPE_CHECKING:
 
 # Progress is measured over so many iterations, since a bound can rest for a few.
 WINDOW_ITERATIONS = 8
-# Plain iterations are slow once a window closes less than this share of the gap.
-_SLOW_PROGRESS = 0.02
 # TRW-S gets at least so many iterations, since its labelings go on improving well after its bound has slowed.
 _TRWS_ITERATIONS = 60
 # The first annealing has so many soft iterations, and each later one so many times those of the one before.
@@ -193,7 +192,7 @@ class Dual:
                 gain = bounds[-1] - bounds[-1 - window]
                 gap = self.solver.incumbent.gap
                 at_stake = gap if gap < inf else bounds[-1] - bounds[0]
-                if not gain > _SLOW_PROGRESS * at_stake:
+                if not gain > SLOW_PROGRESS * at_stake:
                     return gain / (window * iteration_ns)
 
     def _anneal(self, iterations: int) -> Generator[float, None, float]:

@@ -21,8 +21,8 @@ FIRST_ROUND_NS = 2e7
 LONGEST_ROUND_NS = 3e10
 # Without a time limit, the solve ends after a round of at least this length that has brought nothing.
 PATIENCE_NS = 3e8
-# A round has brought nothing if the energy has stayed, and the bound has closed less than this share of the gap.
-_STALLED_PROGRESS = 0.02
+# A round, or a window of iterations, has as good as stalled if it closes less than this share of the gap.
+SLOW_PROGRESS = 0.02
 
 # The usual turn of a competing method, in rounds. Those are what closes the gap of a hard model.
 _ROUNDS_PER_TURN = 2.0
@@ -30,12 +30,12 @@ _ROUNDS_PER_TURN = 2.0
 _AFFORDABLE_SHARE = 0.5
 # A first turn lasts at least so many shortest useful turns, so that the method's record means something.
 _FIRST_TURN_FACTOR = 3
-# A turn that closes this share of the method's own gap earns another at once.
-_GOOD_PROGRESS = 0.25
+# A method that closes this share of its own gap is on its way to a proof, and is not held up.
+FAST_PROGRESS = 0.25
 # A method is gaining if the second half of its time has closed this share of its own gap.
 GAINING_PROGRESS = 0.05
 # The leader's turns are so many times as long as usual, and the others' as many times as short.
-_LEADER_FACTOR = 3.0
+LEADER_FACTOR = 3.0
 # The weight of a method halves with each turn that gains nothing, down to this. It may still break through later.
 _LEAST_WEIGHT = 0.125
 
@@ -162,7 +162,7 @@ class Schedule:
         """Work out the turn that a competing method's record earns it now. It is 0 if the method has to wait."""
         record = method.record
         if self.has_had_turn(method):
-            is_closing_fast = self._share_of_own_gap(method, record.last_gain) >= _GOOD_PROGRESS
+            is_closing_fast = self._share_of_own_gap(method, record.last_gain) >= FAST_PROGRESS
             return record.turn_ns if is_closing_fast else 0.0
 
         record.turn_ns = self.usual_turn_ns * record.weight
@@ -172,9 +172,9 @@ class Schedule:
             return max(record.turn_ns, _FIRST_TURN_FACTOR * method.shortest_turn_ns())
         leader = self.leader
         if leader is method:
-            record.turn_ns = self.usual_turn_ns * _LEADER_FACTOR
+            record.turn_ns = self.usual_turn_ns * LEADER_FACTOR
         elif leader is not None:
-            record.turn_ns /= _LEADER_FACTOR
+            record.turn_ns /= LEADER_FACTOR
         return record.turn_ns
 
     @property
@@ -236,5 +236,5 @@ def has_stalled(context: Context, round_ns: float, energy_before: float, bound_b
     if incumbent.energy == inf:
         return True
     has_better_labeling = incumbent.energy < energy_before - 1e-9 * incumbent.size_of(incumbent.energy)
-    least_rise = max(settings.tolerance * incumbent.size_of(incumbent.bound), _STALLED_PROGRESS * incumbent.gap)
+    least_rise = max(settings.tolerance * incumbent.size_of(incumbent.bound), SLOW_PROGRESS * incumbent.gap)
     return not (has_better_labeling or incumbent.bound > bound_before + least_rise)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NoReturn
 
 import numpy as np
@@ -226,9 +226,14 @@ class Fusion(_MoveSolver):
 
     def _moves(self) -> Iterator[tuple[Array, float]]:
         counts = self.problem.arrays.label_counts
-        shifted = ((self.incumbent.labeling + step).clip(0, counts - 1) for step in self._steps)
-        drawn = (self._rng.integers(counts) for _ in range(self._move_count()))
-        for proposal in self._proposals or (shifted if self._steps else drawn):
+        proposals: Iterable[Array]
+        if self._proposals:
+            proposals = self._proposals
+        elif self._steps:
+            proposals = ((self.incumbent.labeling + step).clip(0, counts - 1) for step in self._steps)
+        else:
+            proposals = (self._rng.integers(counts) for _ in range(self._move_count()))
+        for proposal in proposals:
             yield self._fuser.fuse(self.incumbent.labeling, proposal)
 
     def _move_count(self) -> int:

@@ -58,7 +58,8 @@ class Neighbourhoods:
             is_whole = len(free) < NEIGHBOURHOOD
             pending[free if is_whole else free[: 3 * len(free) // 4]] = False
             # Each try fixes other variables, which matters where no other neighbourhood overlaps this one.
-            for _ in range(3 if is_whole else 1):
+            tries = 3 if is_whole else 1
+            for _ in range(tries):
                 yield self.resolve(labeling, free, most_entries)
 
     def resolve(self, labeling: Array, free: Array, most_entries: float) -> float:

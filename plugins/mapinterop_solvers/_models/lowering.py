@@ -7,6 +7,7 @@ import warnings
 
 import numpy as np
 
+from _mapinterop_runtime.arrays import MAX_TABLE_ORDER
 from _mapinterop_runtime.indices import first_of_equals, ragged_range
 from _mapinterop_runtime.stopping import checkpoint
 from mapinterop import MapinteropWarning
@@ -17,7 +18,6 @@ from mapinterop_solvers._models.lowered import DERIVED, VALUES, VALUES32, Clique
 from mapinterop_solvers._models.merging import merged
 from mapinterop_solvers._models.slices import FREE, custom_slices, table_slices
 
-_MOST_AXES = 60  # of a table
 _LABELS_AT_ONCE = 2**21
 
 
@@ -57,6 +57,7 @@ class _Lowering:
         self._cliques: list[tuple[Array, bool, Array, Array]] = []
 
     def run(self, keep_single_labels: bool) -> LoweredModel:
+        """Sum up the unaries, fix the variables with one label unless told to keep them, and sort the other factors."""
         arrays = self._arrays
         orders = np.diff(self._arrays.scope_at)
         for batch in arrays.batches(np.flatnonzero((orders == 1) & (arrays.kinds > Kind.TABLE32))):
@@ -157,7 +158,7 @@ class _Lowering:
         firsts, which = np.unique(equals, return_inverse=True)
         entries = len(firsts) * float(self._counts[scopes[0, free]].prod(dtype=np.float64))
         tables = None
-        if free.sum() <= _MOST_AXES and self._budget.allows(entries):
+        if free.sum() <= MAX_TABLE_ORDER and self._budget.allows(entries):
             if kind == Kind.CUSTOM:
                 tables = custom_slices(self._arrays, factors[firsts], scopes[firsts], labels[firsts])
             else:

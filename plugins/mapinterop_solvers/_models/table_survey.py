@@ -166,6 +166,7 @@ def confirm_twins(pool: Pool, functions: Functions, members: Int64s, twins: Int6
         function = functions[member]
         twin_at = functions[twins[member]].at
         if twins[member] != member:
-            for cell in range(2 if is_parametric(function) else int(function.rows) * function.columns):
+            size = 2 if is_parametric(function) else int(function.rows) * function.columns
+            for cell in range(size):
                 if pool[function.at + cell] != pool[twin_at + cell]:
                     twins[member] = member

@@ -8,6 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from _mapinterop_elimination.tabular import TabularModel, cell_of, make_tabular
+from _mapinterop_runtime.arrays import MAX_TABLE_ORDER
 from _mapinterop_runtime.indices import distinct, first_of_equals, ragged_range, sizes_of
 from _mapinterop_runtime.kernels import inline, stored_kernel
 from _mapinterop_runtime.pacing import paced
@@ -16,8 +17,6 @@ from mapinterop.plugin import Array, FactorArrays, offsets_of
 from mapinterop_solvers._models.budget import TableBudget
 from mapinterop_solvers._models.formulas import POTTS, TABLE, formula_cost, spread_of
 from mapinterop_solvers._models.lowered import LoweredModel
-
-_MOST_AXES = 60
 
 
 def tabular_of(lowered: LoweredModel) -> TabularModel:
@@ -98,7 +97,7 @@ def tabulated(model: TabularModel, budget: TableBudget) -> TabularModel | None:
         return model
     orders = np.diff(model.scope_at)[formulas]
     sizes = expanded_sizes(model)[formulas]
-    if orders.max() > _MOST_AXES or not budget.allows(sizes.max()):
+    if orders.max() > MAX_TABLE_ORDER or not budget.allows(sizes.max()):
         return None
     twins = np.empty(len(formulas), np.int64)
     for order in distinct(orders):

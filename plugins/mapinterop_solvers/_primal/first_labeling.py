@@ -91,7 +91,8 @@ def _descend(
             labels = model.label_counts[variable]
             for label in range(labels):
                 costs[label] = 0.0
-            for k in range(factors_at[variable - 1] if variable else 0, factors_at[variable]):
+            first = factors_at[variable - 1] if variable else 0
+            for k in range(first, factors_at[variable]):
                 work = paced(work + _add_costs(model, factors[k], variable, ceiling, labeling, costs))
             labeling[variable] = _cheapest(costs, 0, labels, labeling[variable])
 

@@ -12,9 +12,6 @@ from mapinterop_solvers._auto.schedule import Schedule
 from mapinterop_solvers._models.incumbent import Incumbent
 from mapinterop_solvers._primal.slices import Resumable, Work
 
-# This is the only source of good labelings for such a model, so it gets several rounds for a turn.
-_ROUNDS_PER_TURN = 3
-
 
 class FormulaSearch(RegularMethod):
     """Iterated local search, with the functions' own `costs`."""
@@ -29,7 +26,7 @@ class FormulaSearch(RegularMethod):
         return self.context.reductions.has_left_out_factors
 
     def budget_ns(self, schedule: Schedule) -> float:
-        return 0.0 if schedule.has_had_turn(self) else _ROUNDS_PER_TURN * schedule.round_ns
+        return 0.0 if schedule.has_had_turn(self) else schedule.usual_turn_ns
 
     def run(self, budget_ns: float) -> Work:
         return self._search.run(budget_ns)

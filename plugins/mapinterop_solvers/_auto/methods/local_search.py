@@ -4,13 +4,11 @@ from __future__ import annotations
 
 from mapinterop_solvers._auto.method import RegularMethod
 from mapinterop_solvers._auto.methods import LOCAL_SEARCH
-from mapinterop_solvers._auto.schedule import GAINING_PROGRESS, Schedule
+from mapinterop_solvers._auto.schedule import GAINING_PROGRESS, LEADER_FACTOR, Schedule
 from mapinterop_solvers._primal.slices import Work
 
 # Once turns are this long, a proof is unlikely, and the main thread searches too.
 _HELPING_FROM_NS = 1.6e8
-# It does so for one usual turn; or for so many, if no bound beyond that of the messages is rising.
-_TURNS_IF_HOPELESS = 3
 
 
 class LocalSearch(RegularMethod):
@@ -29,7 +27,8 @@ class LocalSearch(RegularMethod):
         assert self.context.dual is not None
         rise = incumbent.bound - max(schedule.bound_before_round, self.context.dual.bound)
         is_rising = schedule.regular_method_leads or rise > GAINING_PROGRESS * incumbent.gap
-        return turn_ns if is_rising else _TURNS_IF_HOPELESS * turn_ns
+        # If no bound beyond that of the messages is rising, better labelings are all that can be had.
+        return turn_ns if is_rising else LEADER_FACTOR * turn_ns
 
     def run(self, budget_ns: float) -> Work:
         assert self.context.searchers is not None

@@ -5,15 +5,13 @@ from __future__ import annotations
 from mapinterop_solvers._auto.method import OpeningMethod, RegularMethod
 from mapinterop_solvers._auto.methods import MESSAGE_PASSING
 from mapinterop_solvers._auto.methods.presolve import is_large_image, is_presolve_costly, presolve_ns
-from mapinterop_solvers._auto.schedule import Schedule
+from mapinterop_solvers._auto.schedule import FAST_PROGRESS, Schedule
 from mapinterop_solvers._primal.slices import Work
 
 # A turn has at least so many iterations, since pruning needs messages that have crossed a few factors.
 _LEAST_ITERATIONS = 12
 # Before a costly presolve, message passing runs for so many times as long as that will take.
 _WARM_UP_FACTOR = 2
-# The warm-up goes on beyond that for as long as a window of iterations closes this share of the gap.
-_FAST_PROGRESS = 0.3
 
 
 class WarmUp(OpeningMethod):
@@ -36,7 +34,8 @@ class WarmUp(OpeningMethod):
             yield iteration_ns
             left_ns -= iteration_ns
             gaps.append(dual.solver.incumbent.gap)
-            is_fast = len(gaps) < WINDOW_ITERATIONS or gaps[-1] < (1 - _FAST_PROGRESS) * gaps[-WINDOW_ITERATIONS]
+            # The warm-up goes on beyond its budget for as long as it closes the gap fast.
+            is_fast = len(gaps) < WINDOW_ITERATIONS or gaps[-1] < (1 - FAST_PROGRESS) * gaps[-WINDOW_ITERATIONS]
             if left_ns <= 0 and not is_fast:
                 dual.solver.round_now()
                 break

@@ -13,7 +13,7 @@ from mapinterop_solvers._auto.dual import Dual
 from mapinterop_solvers._auto.method import RegularMethod
 from mapinterop_solvers._auto.methods.presolve import QUICK_ELIMINATION_NS
 from mapinterop_solvers._auto.reductions import Candidate, has_shrunk
-from mapinterop_solvers._auto.schedule import Schedule
+from mapinterop_solvers._auto.schedule import FAST_PROGRESS, Schedule
 from mapinterop_solvers._models.budget import may_unshare
 from mapinterop_solvers._models.tabular import expanded_sizes, tabulated
 from mapinterop_solvers._presolve.pruning import NewCosts
@@ -22,8 +22,6 @@ from mapinterop_solvers._primal.slices import Work
 
 # Branch and bound gets so many rounds for a pruned model, and twice that while it holds the best bound.
 _SEARCH_ROUNDS = 4
-# Pruning rests while the leader has closed this share of its gap in the second half of its time.
-_FAST_PROGRESS = 0.5
 # Pruning a large model is costly, so the unaries alone must first rule out this share of the labels.
 _PROMISING_SHARE = 0.15
 
@@ -53,7 +51,7 @@ class Pruning(RegularMethod):
         if schedule.has_had_turn(self) and self._last_pruned is self.context.reductions.current:
             return 0.0
         leader = schedule.leader
-        if leader is not None and schedule.recent_progress(leader) >= _FAST_PROGRESS:
+        if leader is not None and schedule.recent_progress(leader) >= FAST_PROGRESS:
             return 0.0
         search_ns = _SEARCH_ROUNDS * schedule.round_ns
         return 2 * search_ns if schedule.regular_method_leads else search_ns
