@@ -24,14 +24,16 @@ PATIENCE_NS = 3e8
 # A round, or a window of iterations, has as good as stalled if it closes less than this share of the gap.
 SLOW_PROGRESS = 0.02
 
-# The usual turn of a competing method, in rounds. Those are what closes the gap of a hard model.
+# The usual turn of a competing method, in rounds. These methods are what closes the gap of a hard model.
 _ROUNDS_PER_TURN = 2.0
 # A competing method waits until its shortest useful turn is at most this share of all the time spent so far.
 _AFFORDABLE_SHARE = 0.5
 # A first turn lasts at least so many shortest useful turns, so that the method's record means something.
 _FIRST_TURN_FACTOR = 3
-# A method that closes this share of its own gap is on its way to a proof, and is not held up.
+# A method that has lately closed this share of its own gap is on its way to a proof, and no reduction holds it up.
 FAST_PROGRESS = 0.25
+# A turn that closes this share of the method's own gap earns another at once.
+_GOOD_PROGRESS = 0.125
 # A method is gaining if the second half of its time has closed this share of its own gap.
 GAINING_PROGRESS = 0.05
 # The leader's turns are so many times as long as usual, and the others' as many times as short.
@@ -162,7 +164,7 @@ class Schedule:
         """Work out the turn that a competing method's record earns it now. It is 0 if the method has to wait."""
         record = method.record
         if self.has_had_turn(method):
-            is_closing_fast = self._share_of_own_gap(method, record.last_gain) >= FAST_PROGRESS
+            is_closing_fast = self._share_of_own_gap(method, record.last_gain) >= _GOOD_PROGRESS
             return record.turn_ns if is_closing_fast else 0.0
 
         record.turn_ns = self.usual_turn_ns * record.weight
