@@ -160,7 +160,7 @@ def test_auto_takes_matchings_where_wavefronts_are_narrow(emulated, short_slices
 
 def test_auto_holds_one_engine_at_a_time(emulated, short_slices, monkeypatch):
     monkeypatch.setattr(structure, "_DENSE_DEGREE", 99)
-    constants = {"_WIDE_WAVEFRONT_EDGES": 0, "_TRWS_ITERATIONS": 0, "WINDOW_ITERATIONS": 1, "_SLOW_PROGRESS": 9}
+    constants = {"_WIDE_WAVEFRONT_EDGES": 0, "_TRWS_ITERATIONS": 0, "WINDOW_ITERATIONS": 1, "SLOW_PROGRESS": 9}
     for name, value in constants.items():
         monkeypatch.setattr(dual, name, value)
     held, start = [], engines._DeviceEngine.__init__

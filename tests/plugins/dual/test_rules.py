@@ -6,7 +6,7 @@ import sys
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import mapinterop as mi
@@ -57,12 +57,34 @@ def test_handshake_dominates_mplp_which_dominates_uniform(seed, shape):
     assert handshake + 1e-9 >= mplp >= uniform - 1e-9
 
 
+def without_fixed_variables(plain):
+    """Slice out variables with one arc-consistent label, and merge factors that then have the same variables.
+
+    The solvers do so too, and the merged factors have a tighter relaxation than the model as it was given.
+    """
+    allowed = [np.ones(count, bool) for count in plain.counts]
+    for _ in range(sum(plain.counts)):
+        for scope, table in plain.factors:
+            labels = np.argwhere(table < np.inf)
+            labels = labels[np.all([allowed[v][labels[:, axis]] for axis, v in enumerate(scope)], axis=0)]
+            for axis, v in enumerate(scope):
+                allowed[v] &= np.isin(np.arange(plain.counts[v]), labels[:, axis])
+    counts = [int(mask.sum()) for mask in allowed]
+    merged = {}
+    for scope, table in plain.factors:
+        table = table[np.ix_(*(allowed[v] for v in scope))].transpose(np.argsort(scope))
+        free = tuple(v for v in sorted(scope) if counts[v] > 1)
+        merged[free] = merged.get(free, 0) + table.reshape([counts[v] for v in free])
+    return Plain(counts, [(scope, np.asarray(table)) for scope, table in merged.items()])
+
+
 @settings(max_examples=25)
+@example(801, {"order": 4}, 0.1)  # Here the merging matters.
 @given(seeds, st.sampled_from(SHAPES[:3]), st.sampled_from([0, 0.1]))
 def test_no_bound_exceeds_the_lp_optimum(seed, shape, forbidden):
     plain = random_model(seed, tidy=True, forbidden=forbidden, **shape)
     if plain.optimum() < np.inf:  # or else search may prove more than the relaxation can
-        relaxed = lp_optimum(plain)
+        relaxed = lp_optimum(without_fixed_variables(plain))
         for solver in RULES:
             assert mi.solve(plain.graph(), solver, max_iterations=300).bound <= relaxed + 1e-7
 
