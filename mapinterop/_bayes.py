@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from mapinterop._arrays import Array
+from mapinterop._checks import first_where
 from mapinterop._errors import ModelError
 from mapinterop._graph import FactorGraph
 
@@ -41,9 +42,9 @@ def bayesian_children(model: FactorGraph, tolerance: float = 0.01) -> Array:
             factors_of[parent].discard(factor)
             if len(factors_of[parent]) == 1:
                 leaves.append(parent)
-    if (children < 0).any():
-        factor = int(np.argmax(children < 0))
-        raise _refusal(f"some variable of factor {factor} is its own ancestor, or has two tables")
+    childless = first_where(children < 0)
+    if childless is not None:
+        raise _refusal(f"some variable of factor {childless} is its own ancestor, or has two tables")
 
     for batch in arrays.batches():
         with np.errstate(over="ignore"):
@@ -51,8 +52,9 @@ def bayesian_children(model: FactorGraph, tolerance: float = 0.01) -> Array:
         for axis in range(len(batch.shape)):
             rows = batch.scopes[:, axis] == children[batch.factors]
             errors = np.abs(weights[rows].sum(axis=1 + axis) - 1).max(axis=tuple(range(1, len(batch.shape))), initial=0)
-            if (errors > tolerance).any():
-                factor = batch.factors[rows][errors > tolerance][0]
+            row = first_where(errors > tolerance)
+            if row is not None:
+                factor = batch.factors[rows][row]
                 raise _refusal(f"the weights of factor {factor} do not sum to 1 over variable {children[factor]}")
     return children
 

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from mapinterop._arrays import Array
+from mapinterop._checks import first_where
 from mapinterop._errors import FormatError
 
 _COMPILED_FROM = 2**17  # bytes; below this, loading the kernel takes longer than it saves
@@ -81,8 +82,9 @@ class Tokens:
         """Read `count` whole numbers that are not negative. `what` names them in the error if they are not."""
         some = self.numbers[first : first + count]
         is_count = (some >= 0) & (some < 2**53) & (some == np.floor(some))
-        if not is_count.all():
-            raise self.unexpected(first + int(is_count.argmin()), what)
+        wrong = first_where(~is_count)
+        if wrong is not None:
+            raise self.unexpected(first + wrong, what)
         if len(some) < count:
             raise self.unexpected(len(self), what)
         return some.astype(np.int64)

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 # On a large model message passing uses every thread, so the searcher works for only this share of each slice.
 _SHARE_IF_LARGE = 0.3
 # The main thread waits for the searchers after each slice. While they find nothing, they work for only this share of
-# it, which is seldom longer than the main thread's own work however far off the estimates are.
+# it, so that the wait is shorter.
 _SHARE_IF_STALLED = 0.5
 
 
@@ -43,7 +43,7 @@ class SearchThreads:
     def beside(self, slice_ns: float, gives_way: bool) -> Iterator[None]:
         """Let each searcher work for about this long while the block runs; or with one thread, after it.
 
-        With `gives_way`, the block has something better to do than local search that has stalled.
+        With `gives_way`, searchers that have stalled get a shorter slice, so that they delay the block less.
         """
         self._slices += 1
         if self._context.is_large:
@@ -66,7 +66,7 @@ class SearchThreads:
 
     @property
     def _has_stalled(self) -> bool:
-        """Whether there is a labeling, and the second half of their time has not improved it."""
+        """Whether there is a finite labeling, and the second half of the slices so far has not improved it."""
         return self._handed_out_energy < inf and self._slices > 2 * self._slices_at_last_gain
 
     def search_on_this_thread(self, budget_ns: float) -> Work:
