@@ -28,24 +28,33 @@ from mapinterop._networkx import from_networkx, to_networkx
 from mapinterop._questions import k_best, marginal_map
 from mapinterop._registry import formats, solvers
 from mapinterop._result import MethodStatistics, Progress, Ranking, Result, Status, Trace
+from mapinterop._rules import AllDifferent, Cardinality, Count, Linear, NoisyMax, Regular, Rule, Sparse
 
 __version__ = "0.2.0"
 
 __all__ = [
+    "AllDifferent",
+    "Cardinality",
     "ConversionWarning",
+    "Count",
     "FactorGraph",
     "FormatError",
     "Function",
+    "Linear",
     "MapinteropError",
     "MapinteropWarning",
     "MemoryLimitError",
     "MethodStatistics",
     "ModelError",
+    "NoisyMax",
     "OptionError",
     "Potts",
     "Progress",
     "Ranking",
+    "Regular",
     "Result",
+    "Rule",
+    "Sparse",
     "Status",
     "Trace",
     "TruncatedLinear",

@@ -6,8 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from _mapinterop_runtime.arrays import MAX_TABLE_ORDER
-from mapinterop._arrays import Array, FactorArrays, Kind
+from mapinterop._arrays import Array, FactorArrays, Kind, group_rows
 from mapinterop._errors import ModelError
+from mapinterop._functions import Function
+from mapinterop._rules import Rule
 
 _MAX_COUNT = 2**31 - 2**8  # int32, with room to pad a node to whole vectors
 
@@ -98,6 +100,18 @@ def check_order(kind: Kind, order: int, factor: int) -> None:
         raise ModelError(f"factor {factor} has {order} variables, but a {kind.name.lower()} function takes 2")
 
 
+def check_rule(function: Function, shape: tuple[int, ...], factor: int) -> None:
+    """Refuse a rule that does not fit variables with these label counts."""
+    if not isinstance(function, Rule):
+        return
+    if function.names_labels:
+        raise ModelError(f"factor {factor} is a rule with names of labels, which only add_factor takes; give numbers")
+    try:
+        function.check(shape)
+    except ModelError as error:
+        raise ModelError(f"factor {factor}: {error}") from None
+
+
 def check_arrays(arrays: FactorArrays) -> None:
     """Refuse flat arrays that contradict each other, point outside their values, or hold NaN or -inf."""
     count = len(arrays.kinds)
@@ -123,6 +137,9 @@ def check_arrays(arrays: FactorArrays) -> None:
         row = first_where((at < 0) | (at + sizes > room))
         if row is not None:
             raise ModelError(f"the function of factor {factors[row]} lies outside the stored values")
+        if kind == Kind.CUSTOM:
+            for key, rows in group_rows(np.column_stack([at, arrays.label_counts[scopes]])):
+                check_rule(arrays.custom[key[0]], key[1:], factors[rows[0]])
         bad = bad_at.get(kind, bad_at[Kind.TABLE])
         if kind != Kind.CUSTOM and bad is not None:
             row = first_where((at <= bad) & (bad < at + sizes))

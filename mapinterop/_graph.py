@@ -5,7 +5,8 @@ from __future__ import annotations
 import copy
 import dataclasses
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -13,11 +14,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mapinterop import _checks
-from mapinterop._arrays import Array, FactorArrays, Kind
+from mapinterop._arrays import Array, FactorArrays, Kind, group_rows
 from mapinterop._column import Column
 from mapinterop._errors import ModelError
 from mapinterop._functions import Function, Potts, TruncatedLinear, TruncatedQuadratic, is_per_factor
 from mapinterop._names import Names
+from mapinterop._rules import Rule
 
 _COLUMN_TYPES = {
     "scope_at": np.int64,
@@ -183,7 +185,7 @@ class FactorGraph:
         """Add one factor.
 
         Args:
-            scope: Its variables, in any order. An empty scope makes a constant.
+            scope: Its variables, by numbers or names, in any order. An empty scope makes a constant.
             table: Its costs, with one axis for each variable of `scope` in that order, or a `Function`. A table is
                 copied. float32 stays float32, and everything else becomes float64.
 
@@ -196,7 +198,7 @@ class FactorGraph:
         >>> model.energy([0, 2])
         4.0
         """
-        variables = np.atleast_1d(_checks.variable_numbers(scope, "a scope"))
+        variables = np.atleast_1d(self._numbered_variables(scope, "a scope"))
         if variables.ndim != 1:
             raise ModelError("a scope is a flat sequence of variables; use add_factors for several")
         self._add(variables[None], table, stacked=False)
@@ -217,7 +219,7 @@ class FactorGraph:
         >>> model.energy([0, 0, 1])
         10.0
         """
-        rows = _checks.variable_numbers(scopes, "scopes")
+        rows = self._numbered_variables(scopes, "scopes")
         if rows.ndim not in (1, 2):
             raise ModelError(f"scopes must have the shape (factors, order), not {rows.shape}")
         if len(rows):
@@ -250,11 +252,11 @@ class FactorGraph:
             return function.table(tuple(self._label_counts[list(self.scope(factor))].tolist()))
         return function
 
-    def energy(self, labeling: ArrayLike) -> float:
+    def energy(self, labeling: ArrayLike | Mapping[Any, Any]) -> float:
         """Add up all factors' costs for a labeling, in float64.
 
         Args:
-            labeling: A label for each variable.
+            labeling: A label for each variable, by number or name; or a mapping like `Result.assignment`.
 
         Returns:
             The energy, which is +inf if a factor or the energy limit forbids the labeling.
@@ -262,7 +264,7 @@ class FactorGraph:
         Raises:
             ModelError: The labeling has the wrong length, or a label is out of range.
         """
-        labels = _checks.checked_labeling(labeling, self._label_counts)
+        labels = self._numbered_labels(labeling)
         arrays = self.arrays
         costs = np.empty(self.num_factors)
         for kind, factors, scopes in arrays.by_order():
@@ -272,6 +274,36 @@ class FactorGraph:
         with np.errstate(over="ignore"):
             total = float(costs.sum())
         return np.inf if total >= self._energy_limit else total
+
+    def violations(self, labeling: ArrayLike | Mapping[Any, Any]) -> list[int]:
+        """List the factors that a labeling breaks: those that forbid it, and the rules that charge it a penalty.
+
+        Args:
+            labeling: As for `energy`.
+
+        Returns:
+            The factors' numbers in ascending order. `scope` and `function` tell what each is.
+
+        Raises:
+            ModelError: As for `energy`.
+
+        >>> from mapinterop import AllDifferent, Count
+        >>> model = FactorGraph([3, 3, 3])
+        >>> model.add_factor((0, 1, 2), AllDifferent())
+        >>> model.add_factor((0, 1, 2), Count(2, 1, 1, penalty=5))
+        >>> model.violations([0, 1, 2]), model.violations([2, 0, 0]), model.violations([0, 1, 1])
+        ([], [0], [0, 1])
+        """
+        labels = self._numbered_labels(labeling)
+        arrays = self.arrays
+        is_broken = np.zeros(self.num_factors, bool)
+        for kind, factors, scopes in arrays.by_order():
+            is_broken[factors] = arrays.costs(kind, factors, scopes, labels[scopes]) == np.inf
+            if kind == Kind.CUSTOM:
+                for (at,), rows in group_rows(arrays.function_at[factors, None]):
+                    if isinstance(rule := arrays.custom[at], Rule):
+                        is_broken[factors[rows]] |= rule.is_broken(labels[scopes[rows]])
+        return [int(factor) for factor in np.flatnonzero(is_broken)]
 
     def variable_index(self, variable: Hashable) -> int:
         """Return a variable's number, given its name or its number.
@@ -372,7 +404,10 @@ class FactorGraph:
         count, order = scopes.shape
         _checks.check_scopes(scopes, self.num_factors + np.arange(count), self.num_variables)
         scopes = scopes.astype(np.int32)
-        if isinstance(function, Function):
+        if isinstance(function, Rule):
+            kind = Kind.CUSTOM
+            function_at = self._store_rule(function, scopes)
+        elif isinstance(function, Function):
             kind, function_at = self._store_function(function, order, count)
         else:
             kind, function_at = self._store_tables(function, scopes, stacked)
@@ -386,6 +421,53 @@ class FactorGraph:
         columns["function_at"].append(function_at)
         columns["kinds"].append(np.full(count, kind, np.uint8))
         self._children = None
+
+    def _store_rule(self, rule: Rule, scopes: Array) -> Array:
+        """Validate and store a rule for these factors, and return each one's place among the custom functions."""
+        shapes = self._label_counts[scopes]
+        if not rule.names_labels:
+            for shape, rows in group_rows(shapes):
+                _checks.check_rule(rule, shape, self.num_factors + rows[0])
+            self._custom.append(rule)
+            return np.full(len(scopes), len(self._custom) - 1)
+
+        # A name may have another number in each scope, so each factor gets a rule of its own.
+        rules = []
+        for factor, (scope, shape) in enumerate(zip(scopes.tolist(), shapes.tolist(), strict=True), self.num_factors):
+            try:
+                rules.append(rule.numbered(tuple(shape), partial(self._find_label, scope)))
+            except ModelError as error:
+                raise ModelError(f"factor {factor}: {error}") from None
+            _checks.check_rule(rules[-1], tuple(shape), factor)
+        self._custom += rules
+        return np.arange(len(self._custom) - len(rules), len(self._custom))
+
+    def _find_label(self, scope: list[int], position: int, label: Hashable) -> int | None:
+        return self._lookup(scope[position]).find(label)
+
+    def _numbered_variables(self, given: Any, what: str) -> Array:
+        """Turn one or several scopes into numbers. Names will do too, but a whole number always counts as a number."""
+        if self._variable_names is not None:
+            given = _numbers_for_names(given, self.variable_index, self._lookup(None))
+        return _checks.variable_numbers(given, what)
+
+    def _numbered_labels(self, labeling: Any) -> Array:
+        """Check a labeling, which may have names for labels, or be a mapping like `Result.assignment`."""
+        if isinstance(labeling, Mapping):
+            numbered = self.indexed(labeling)
+            if len(numbered) < self.num_variables:
+                missing = next(variable for variable in range(self.num_variables) if variable not in numbered)
+                name = missing if self._variable_names is None else self._variable_names[missing]
+                raise ModelError(f"the labeling has no label for the variable {name!r}; give one for each")
+            labeling = [numbered[variable] for variable in range(self.num_variables)]
+        elif (
+            self._state_names is not None and isinstance(labeling, list | tuple) and len(labeling) == self.num_variables
+        ):
+            labeling = [
+                label if isinstance(label, Real | np.bool_) else self.label_index(variable, label)
+                for variable, label in enumerate(labeling)
+            ]
+        return _checks.checked_labeling(labeling, self._label_counts)
 
     def _store_function(self, function: Function, order: int, count: int) -> tuple[Kind, Array]:
         """Store a function for `count` factors. Returns their kind, and where each one's parameters lie."""
@@ -444,6 +526,15 @@ class FactorGraph:
         function_at = pool.size + stride * np.arange(count)
         pool.append(tables.ravel())
         return kind, function_at
+
+
+def _numbers_for_names(given: Any, index_of: Callable[[Hashable], int], names: Names) -> Any:
+    """Replace each name in nested sequences by its number. A tuple is a name if some variable has it."""
+    if isinstance(given, Real | np.bool_ | range) or (isinstance(given, np.ndarray) and given.dtype.kind in "iubf"):
+        return given
+    if isinstance(given, list | np.ndarray) or (isinstance(given, tuple) and given not in names):
+        return [_numbers_for_names(item, index_of, names) for item in given]
+    return index_of(given) if isinstance(given, Hashable) else given
 
 
 def _read_only(array: Array) -> Array:

@@ -40,6 +40,12 @@ class Names:
             )
         return int(key)
 
+    def __contains__(self, name: object) -> bool:
+        try:
+            return name in self._indices
+        except TypeError:  # A tuple with a list in it cannot be hashed.
+            return False
+
     def __str__(self) -> str:
         if not self._indices:
             return f"0 to {self._count - 1}"

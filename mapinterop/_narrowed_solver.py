@@ -20,6 +20,7 @@ _WORTH_NARROWING = 0.5  # of the labels, at most, must be left
 
 def set_up(solver_type: type[Solver], model: FactorGraph, settings: Settings, options: dict[str, Any]) -> Solver:
     """Make the solver for the model, or else for one with fewer labels that stands in for it."""
+    solver_type = solver_type.class_for(model, settings)
     names_labels = any(options.get(name) is not None for name in solver_type.options_with_labels)
     if has_many_labels(model.label_counts) and not names_labels:
         narrowing = Narrowing(model.arrays)

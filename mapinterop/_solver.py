@@ -131,6 +131,11 @@ class Solver(ABC):
         """
         return True
 
+    @classmethod
+    def class_for(cls, model: FactorGraph, settings: Settings) -> type[Solver]:
+        """Name the class that runs in this one's place on this model, with the same options: by default itself."""
+        return cls
+
     def __init__(self, model: FactorGraph, settings: Settings) -> None:
         self.model = model
         self.settings = settings

@@ -11,6 +11,7 @@ from mapinterop._journal import Journal
 from mapinterop._narrowing import has_many_labels
 from mapinterop._numbers.tokens import Tokens
 from mapinterop._queries import Answers, Queries
+from mapinterop._rules import Formulation, SumBlock
 from mapinterop._solver import Changes, Settings, Solver, gap_allowance
 from mapinterop._tables import TableBuilder, as_weights, factor_tables, weight_words
 from mapinterop._text import Text, plain_text
@@ -23,12 +24,14 @@ __all__ = [
     "EnergyLimit",
     "FactorArrays",
     "Format",
+    "Formulation",
     "Journal",
     "Kind",
     "Queries",
     "Settings",
     "Solver",
     "Stopped",
+    "SumBlock",
     "TableBuilder",
     "Text",
     "Tokens",

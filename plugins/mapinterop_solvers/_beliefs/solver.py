@@ -35,6 +35,7 @@ class BeliefPropagation(NodeSolver):
     devices = ("cpu",)
     judges_progress = True
     _gives_bounds = False
+    _takes_rules = False
     _least_change_so_far = inf
     _last_energy = inf
     _idle_iterations = 0

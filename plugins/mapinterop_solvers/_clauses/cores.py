@@ -64,7 +64,7 @@ class CoreSearch:
     def run(self) -> Iterator[float]:
         """Find and relax cores, stratum by stratum, until the gap is closed."""
         incumbent = self._incumbent
-        self._encoding = encoding = Encoding(incumbent.model, self._sat, incumbent.energy)
+        self._encoding = encoding = self._encode()
         self._weights = encoding.weights
         self._paid = 0.0
         least = inf
@@ -81,12 +81,17 @@ class CoreSearch:
             yield 3e4 + 200.0 * len(self._weights)
             if (yield from self._solve(assumed)) == REFUTED:
                 yield from self._relax((yield from self._shrunk_core()))
+            elif encoding.refine(encoding.labeling()):
+                continue
             elif self._postponed:
                 yield from self._count_cores()
             elif lighter := [weight for weight in self._weights.values() if weight < least]:
                 least = _STRATUM_SHARE * max(lighter)
             else:
                 return
+
+    def _encode(self) -> Encoding:
+        return Encoding(self._incumbent.model, self._sat, self._incumbent.energy)
 
     def _solve(self, unpaid: list[int], most_ns: float = inf) -> Generator[float, None, int]:
         """Search under the assumption that these weights are not paid. A full search offers its labeling."""

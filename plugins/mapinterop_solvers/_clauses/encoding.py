@@ -44,16 +44,17 @@ class Encoding:
             self.literals[model.label_at[variables, None] + np.arange(labels)] = self._one_of(len(variables), labels)
         batches = [(batch, arrays.tables(batch).reshape(len(batch.factors), -1)) for batch in arrays.batches()]
         self.floor = float(sum(tables.min(axis=1).sum() for _, tables in batches))
+        self._gap = -inf  # No labeling that is looked for has a factor with more than this above its least.
         if self.floor == inf:
             return
-        gap = widened_gap(energy - self.floor, sum(np.abs(tables.min(axis=1)).sum() for _, tables in batches))
+        self._gap = widened_gap(energy - self.floor, sum(np.abs(tables.min(axis=1)).sum() for _, tables in batches))
         for batch, tables in batches:
             step = max(1, _ENTRIES_AT_ONCE // tables.shape[1])
             for first in range(0, len(tables), step):
                 checkpoint()
                 some = slice(first, first + step)
                 excess = tables[some] - tables[some].min(axis=1, keepdims=True)
-                excess[excess > gap] = inf
+                excess[excess > self._gap] = inf
                 self._add_tables(batch._replace(factors=batch.factors[some], scopes=batch.scopes[some]), excess)
 
     def literals_of(self, labeling: Array) -> Array:
@@ -65,6 +66,10 @@ class Encoding:
     def labeling(self) -> Array:
         """Read the labeling off a search that was satisfied."""
         return np.asarray(np.flatnonzero(self._sat.holds(self.literals)) - self._model.label_at[:-1])
+
+    def refine(self, labeling: Array) -> bool:
+        """Add weights for whatever this labeling costs beyond the present ones, and tell whether there was any."""
+        return False
 
     def _new(self, *shape: int) -> Array:
         """Make new variables, and return their true literals in this shape."""
@@ -83,6 +88,12 @@ class Encoding:
             return np.asarray(self._new(count, 1) + np.array([1, 0]))
         literals = self._new(count, labels)
         self._sat.add_rows(literals)
+        self._at_most_one(literals)
+        return literals
+
+    def _at_most_one(self, literals: Array) -> None:
+        """Add the clauses that let at most one literal of each row be true: pairs, or else Sinz's (2005) ladder."""
+        count, labels = literals.shape
         if labels <= _PAIRWISE_LABELS:
             self._add(*(literals[:, side] ^ 1 for side in np.triu_indices(labels, 1)))
         else:
@@ -90,7 +101,6 @@ class Encoding:
             self._add(literals[:, :-1] ^ 1, so_far)
             self._add(so_far[:, :-1] ^ 1, so_far[:, 1:])
             self._add(so_far ^ 1, literals[:, 1:] ^ 1)
-        return literals
 
     def _add_tables(self, batch: Batch, excess: Array) -> None:
         """Add the clauses and the soft literals of some tables, given as their excess over their least."""

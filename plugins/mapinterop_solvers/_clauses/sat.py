@@ -57,6 +57,10 @@ class SatSolver:
         """Add a clause for each row, in which NONE stands for no literal."""
         self._append(clauses[clauses != NONE], np.count_nonzero(clauses != NONE, axis=1))
 
+    def add_ragged(self, literals: Array, sizes: Array) -> None:
+        """Add clauses of these sizes, whose literals lie one after the other."""
+        self._append(literals, sizes)
+
     def prefer(self, literals: Array) -> None:
         """Set the phases, so that the next decision on each literal's variable makes it true."""
         self._take_in_additions()

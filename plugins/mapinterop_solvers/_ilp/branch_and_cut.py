@@ -162,6 +162,7 @@ class BranchAndCut:
         """Set a node's limits, after reduced-cost fixing. Tells whether a better labeling could be there."""
         if (root := self._root) is not None:
             is_ruled_out = root.bound + np.abs(root.reduced_costs) * (1 - 1e-9) >= self._best.energy
+            is_ruled_out[self._lp.whole_columns :] = False
             self._upper[is_ruled_out & (root.reduced_costs > 0)] = 0
             self._lower[is_ruled_out & (root.reduced_costs < 0) & (self._upper > 0)] = 1
         lower = self._lower.copy()

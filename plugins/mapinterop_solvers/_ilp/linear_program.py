@@ -76,7 +76,8 @@ def pivot_ns(rows: float, columns: float) -> float:
 class LinearProgram:
     """A program in HiGHS, with a copy of its rows from which bounds are certified."""
 
-    def __init__(self, constant: float, costs: Array, rows: Rows) -> None:
+    def __init__(self, constant: float, costs: Array, rows: Rows, fractional_columns: int = 0) -> None:
+        """At a labeling every column is 0 or 1, but for so many at the end."""
         import highspy
 
         self._status = highspy.HighsModelStatus
@@ -84,6 +85,7 @@ class LinearProgram:
         self._error = highspy.HighsStatus.kError
         for option in _OPTIONS.items():
             self._set(*option)
+        self.whole_columns = len(costs) - fractional_columns
         self._constant = constant
         self._costs = costs
         self._unit = math.ldexp(1 / _LARGEST_COST, math.frexp(np.abs(costs).max(initial=0))[1])

@@ -117,8 +117,15 @@ class LocalPolytope:
                 rows += self._add_tables(batch.scopes, batch.shape, excess)
         self._pairs = _Pairs(*map(np.concatenate, zip(*self._pair_parts, strict=True)))
         self._cell_columns = np.concatenate(self._cell_parts)
+        whole_columns = self._count
+        rows += self._add_sums()
         columns, costs = map(np.concatenate, zip(*self._costs, strict=True))
-        return LinearProgram(self._constant, np.bincount(columns, costs, self._count) + 0.0, NO_ROWS.joined(*rows))
+        costs = np.bincount(columns, costs, self._count) + 0.0
+        return LinearProgram(self._constant, costs, NO_ROWS.joined(*rows), self._count - whole_columns)
+
+    def _add_sums(self) -> list[Rows]:
+        """Add the columns of a subclass's sums, which may be fractional, and return their rows."""
+        return []
 
     def _new_columns(self, costs: Array) -> Array:
         columns = self._count + np.arange(len(costs))

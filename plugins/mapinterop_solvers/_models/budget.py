@@ -17,6 +17,8 @@ _ENTRIES_PER_SLOT = 16
 _WORTH_A_COPY = 0.03
 
 SMALL_TABLE = 2**8  # entries; two unlike formulas on a pair are worth one table of this size
+SMALL_RULE = 2**10  # entries; if no rule has more, all are faster as tables than as sums
+RULE_ENTRIES = 2**18  # up to so many in all rules, `auto` runs its methods for tables beside those for sums
 CACHED_ENTRIES = 2**20  # formulas that fit a vector are faster as tables, while all of those stay in cache
 PROGRAM_ENTRIES = 2**20  # each takes about half a kilobyte as a column of a linear program
 CLUSTER_ENTRIES = 2**23  # with the factors' own; each is held several times over

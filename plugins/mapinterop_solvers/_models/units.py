@@ -91,7 +91,7 @@ def rescaled(arrays: FactorArrays, least: Array, unit: float) -> tuple[FactorArr
             shifts[some] = shift[which]
             if kind == Kind.CUSTOM:
                 function_at[some] = len(custom) + which
-                custom += [_Rescaled(arrays.custom[at], unit, by) for at, by in zip(distinct, shift, strict=True)]
+                custom += [Rescaled(arrays.custom[at], unit, by) for at, by in zip(distinct, shift, strict=True)]
                 continue
             numbers = windows(arrays.pool(kind), math.prod(shape) if kind <= Kind.TABLE32 else 2)[distinct]
             numbers = numbers.astype(np.float64, copy=False)
@@ -112,17 +112,17 @@ def rescaled(arrays: FactorArrays, least: Array, unit: float) -> tuple[FactorArr
     return changed, float(shifts.sum())
 
 
-class _Rescaled(Function):
+class Rescaled(Function):
     """A custom function in other units."""
 
     def __init__(self, function: Function, unit: float, shift: float) -> None:
-        self._function = function
-        self._unit = unit
-        self._shift = float(shift)
+        self.function = function
+        self.unit = unit
+        self.shift = float(shift)
         vars(self)["compares_labels_only"] = function.compares_labels_only
 
     def costs(self, labels: Array) -> Array:
-        return np.asarray(self._function.costs(labels), np.float64) / self._unit - self._shift
+        return np.asarray(self.function.costs(labels), np.float64) / self.unit - self.shift
 
     def lower_bound(self, shape: tuple[int, ...]) -> float:
-        return self._function.lower_bound(shape) / self._unit - self._shift
+        return self.function.lower_bound(shape) / self.unit - self.shift

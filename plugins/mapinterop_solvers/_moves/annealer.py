@@ -14,17 +14,8 @@ from _mapinterop_runtime.pacing import paced
 from _mapinterop_runtime.signatures import Float64s
 from mapinterop.plugin import Array
 from mapinterop_solvers._models.tabular import factor_costs
-from mapinterop_solvers._moves.chain import (
-    RANDOM,
-    STEPS,
-    Chain,
-    new_chain,
-    next_random,
-    note_if_best,
-    relabel,
-    restart,
-    uniform,
-)
+from mapinterop_solvers._moves.chain import RANDOM, STEPS, Chain, new_chain, note_if_best, relabel, restart
+from mapinterop_solvers._runtime.randomness import next_random, uniform
 
 # The first temperature is so many times the last, unless that is given.
 _COOLING_FACTOR = 12.0

@@ -18,7 +18,8 @@ from _mapinterop_runtime.stopping import checkpoint
 from mapinterop.plugin import Array, offsets_of
 from mapinterop_solvers._models.tabular import arrays_of
 from mapinterop_solvers._moves.annealer import Annealer
-from mapinterop_solvers._moves.chain import ENERGY, RANDOM, STEPS, Chain, next_random, note_if_best, uniform
+from mapinterop_solvers._moves.chain import ENERGY, RANDOM, STEPS, Chain, note_if_best
+from mapinterop_solvers._runtime.randomness import next_random, uniform
 
 # What a variable's label 1 adds to the field of `target`, if the other two have that label too.
 _TERM = np.dtype([("coefficient", "f8"), ("target", "i4"), ("second", "i4"), ("third", "i4")], align=True)

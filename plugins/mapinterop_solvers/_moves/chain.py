@@ -52,18 +52,6 @@ def restart(model: TabularModel, chain: Chain, labeling: Array, ceiling: float, 
 
 
 @inline
-def next_random(state: int) -> int:
-    """Step a linear congruential generator. Only the high bits of its state are random."""
-    return state * 6364136223846793005 + 1442695040888963407
-
-
-@inline
-def uniform(state: int) -> float:
-    """Turn the generator's state into a number between 0 and 1, and never either."""
-    return ((state >> 32 & 0x7FFFFFFF) + 0.5) * 2.0**-31
-
-
-@inline
 def note_if_best(chain: Chain) -> None:
     """Keep a copy of the labeling if its energy is the lowest so far."""
     if chain.energies[ENERGY] < chain.energies[BEST]:

@@ -17,19 +17,9 @@ from _mapinterop_runtime.kernels import inline, stored_kernel
 from _mapinterop_runtime.pacing import paced
 from _mapinterop_runtime.signatures import Float64s, Int64s
 from mapinterop.plugin import Array
-from mapinterop_solvers._moves.chain import (
-    ENERGY,
-    RANDOM,
-    STEPS,
-    Chain,
-    new_chain,
-    next_random,
-    note_if_best,
-    relabel,
-    restart,
-    uniform,
-)
+from mapinterop_solvers._moves.chain import ENERGY, RANDOM, STEPS, Chain, new_chain, note_if_best, relabel, restart
 from mapinterop_solvers._moves.move import Move, SearchSpace
+from mapinterop_solvers._runtime.randomness import next_random, uniform
 
 _RUNS = ((0.0, 2), (0.2, 8))  # the first temperature, in usual losses of a kick, and rounds
 # A repair makes at most so many changes.

@@ -11,7 +11,7 @@ import numpy as np
 
 from _mapinterop_runtime.stopping import checkpoint
 from mapinterop import FactorGraph, OptionError
-from mapinterop.plugin import Array, Changes, Settings
+from mapinterop.plugin import Array, Changes, Settings, Solver
 from mapinterop_solvers._exact.neighbourhoods import Neighbourhoods
 from mapinterop_solvers._models.tabular import tabular_of, tabulated
 from mapinterop_solvers._moves.annealer import Annealer
@@ -19,6 +19,7 @@ from mapinterop_solvers._moves.flips import CONFLICT, SCOPES, Flipper
 from mapinterop_solvers._primal.anytime import AnytimeSolver
 from mapinterop_solvers._primal.formula_search import FormulaSearch
 from mapinterop_solvers._primal.slices import STEP_NS, Work, advance
+from mapinterop_solvers._rules.widths import has_wide_rules
 
 # A search ends after so many iterations without a gain.
 _PATIENCE_ITERATIONS = 5
@@ -131,6 +132,14 @@ class LazyFlipper(_LocalSearch):
 class SimulatedAnnealing(_LocalSearch):
     """Simulated annealing by changes of one label; each iteration is a run from the best labeling so far."""
 
+    @classmethod
+    def class_for(cls, model: FactorGraph, settings: Settings) -> type[Solver]:
+        if has_wide_rules(model.arrays):
+            from mapinterop_solvers._rules.solvers import RuleAnnealing
+
+            return RuleAnnealing
+        return cls
+
     def __init__(
         self,
         model: FactorGraph,
@@ -159,6 +168,14 @@ class SimulatedAnnealing(_LocalSearch):
 
 class NeighbourhoodSearch(_LocalSearch):
     """Large-neighbourhood search: random parts of the model are solved exactly, with the rest fixed."""
+
+    @classmethod
+    def class_for(cls, model: FactorGraph, settings: Settings) -> type[Solver]:
+        if has_wide_rules(model.arrays):
+            from mapinterop_solvers._rules.solvers import RuleNeighbourhoods
+
+            return RuleNeighbourhoods
+        return cls
 
     def _set_up(self) -> None:
         super()._set_up()

@@ -1,0 +1,23 @@
+"""Random numbers inside kernels. The caller keeps the generator's state, which is one integer."""
+
+from __future__ import annotations
+
+from _mapinterop_runtime.kernels import inline
+
+
+@inline
+def next_random(state: int) -> int:
+    """Step a linear congruential generator. Only the high bits of its state are random."""
+    return state * 6364136223846793005 + 1442695040888963407
+
+
+@inline
+def uniform(state: int) -> float:
+    """Turn the generator's state into a number between 0 and 1, and never either."""
+    return ((state >> 32 & 0x7FFFFFFF) + 0.5) * 2.0**-31
+
+
+@inline
+def below(state: int, count: int) -> int:
+    """Turn the generator's state into a whole number from 0 to below `count`."""
+    return (state >> 32 & 0x7FFFFFFF) * count >> 31
