@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 
 import mapinterop as mi
-from mapinterop_solvers._rules import widths
+from mapinterop_solvers._models import rule_widths
 from truth import Plain
 
 METRICS = {
@@ -22,8 +22,8 @@ METRICS = {
 
 def treat_every_rule_as_wide(patch):
     """Brute force needs small rules, which the solvers would otherwise take as tables."""
-    patch.setattr(widths, "SMALL_RULE", 0)
-    patch.setattr(widths, "RULE_ENTRIES", 0)
+    patch.setattr(rule_widths, "SMALL_RULE", 0)
+    patch.setattr(rule_widths, "RULE_ENTRIES", 0)
 
 
 def _charge(units, penalty):

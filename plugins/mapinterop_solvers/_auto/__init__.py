@@ -8,7 +8,8 @@ Start with `solver.py`, which has the loop, and `methods/__init__.py`, which has
     structure.py       the recognisers
     reductions.py      the stack of reductions
     dual.py            the messages, and the rule that updates them
-    search_threads.py  local search beside the main thread; searcher.py is one thread's part
+    side_threads.py    local search beside the main thread; search_threads.py has it for tables, by searcher.py
+    rules.py           the problem as tables and sums, for the methods on rules, and its local search
 
 A method does a little work at a time, and yields how many nanoseconds that took, by estimate. Budgets are settled by
 those figures and never by a clock, so a run repeats exactly unless a time limit cuts it short.

@@ -17,7 +17,9 @@ from mapinterop_solvers._primal.anytime import OPTIMAL_GAP
 
 if TYPE_CHECKING:
     from mapinterop_solvers._auto.dual import Dual
+    from mapinterop_solvers._auto.rules import Rules
     from mapinterop_solvers._auto.search_threads import SearchThreads
+    from mapinterop_solvers._auto.side_threads import SideThreads
     from mapinterop_solvers._presolve.reduced import ReducedModel
 
 # From so many table entries on, a model no longer fits the caches. Its bound then needs every thread, and float32.
@@ -61,6 +63,8 @@ class Context:
         self.reductions = Reductions(problem, incumbent)
         self.dual: Dual | None = None
         self.searchers: SearchThreads | None = None
+        self._rules: Rules | None = None
+        self._rule_searchers: SideThreads | None = None
         self.oracle_calls = 0
         self.is_finished = False
 
@@ -152,8 +156,38 @@ class Context:
         self.reductions.release_lowered()
         return self.dual
 
+    @property
+    def rules(self) -> Rules:
+        """The problem as tables and sums, which is made when a method first asks for it."""
+        if self._rules is None:
+            from mapinterop_solvers._auto.rules import Rules
+
+            self._rules = Rules(self)
+        return self._rules
+
+    @property
+    def searches_rules(self) -> bool:
+        """Whether local search is on the tables and sums. On a mere model of tables, it has better moves."""
+        structure = self.structure
+        return (
+            self._rules is not None
+            and structure.rules_lead
+            and (structure.needs_sums or self._rules.tabu_tables is not None)
+        )
+
+    @property
+    def side_threads(self) -> SideThreads | None:
+        """The searchers of either kind."""
+        return self._rule_searchers or self.searchers
+
     def update_searchers(self) -> None:
         """Start local search once message passing has rounded a labeling for it, and again when its model changes."""
+        if self.searches_rules:
+            if self._rule_searchers is None:
+                from mapinterop_solvers._auto.rules import RuleSearchThreads
+
+                self._rule_searchers = RuleSearchThreads(self, self.rules, max(1, self.settings.threads - 1))
+            return
         searched = self.reductions.searched
         if self.searchers is not None and self.searchers.reduced is not searched:
             self.searchers.close()
@@ -170,8 +204,8 @@ class Context:
 
     def close(self) -> None:
         self._close_dual()
-        if self.searchers is not None:
-            self.searchers.close()
+        if self.side_threads is not None:
+            self.side_threads.close()
 
     def _close_dual(self) -> None:
         if self.dual is not None:

@@ -19,6 +19,7 @@ class Method(ABC):
 
     Attributes:
         name: What the log and `Result.statistics` call it.
+        needs_tables: It would make tables of a model's rules, and so is left out where those are too wide.
         context: The problem, the incumbent and the reductions.
         record: Its turns so far, which the scheduler keeps.
         has_ended: It sets this when it can do no more.
@@ -27,6 +28,7 @@ class Method(ABC):
     name: ClassVar[str]
     competes: ClassVar[bool] = True
     has_one_chance: ClassVar[bool] = False
+    needs_tables: ClassVar[bool] = True
 
     def __init__(self, context: Context) -> None:
         self.context = context

@@ -115,7 +115,7 @@ class Schedule:
             elif self._methods[index].is_outdated(self):
                 self._methods[index] = type(self._methods[index])(self._context)
             method = self._methods[index]
-            if method.has_ended:
+            if method.has_ended or (method.needs_tables and self._context.structure.needs_sums):
                 continue
             method.has_ended = method.has_one_chance
             budget_ns = method.budget_ns(self) if method.suits() else 0.0

@@ -17,10 +17,13 @@ from mapinterop.plugin import Array, FactorArrays, Kind, has_many_labels
 from mapinterop_solvers._models.components import ProblemComponents
 from mapinterop_solvers._models.formulas import TABLE
 from mapinterop_solvers._models.problem import Problem
+from mapinterop_solvers._models.rule_widths import WIDE_TABLE_ENTRIES, has_wide_rules, needs_sums
+from mapinterop_solvers._models.table_summary import FORBIDS
 from mapinterop_solvers._models.tabular import expanded_sizes
 
 if TYPE_CHECKING:
     from mapinterop_solvers._multicut.graph import CutGraph
+    from mapinterop_solvers._rules.recognition import Recognised
 
 # A structure is guessed from about so many factors. A wrong guess costs time, and never a wrong answer.
 _SAMPLED_FACTORS = 64
@@ -96,6 +99,40 @@ class Structure:
         is_attractive = corners[:, [0, 3]].max(axis=1) <= corners[:, [1, 2]].min(axis=1)
         is_wide_table = (self._orders > 2) & (arrays.kinds <= Kind.TABLE32)
         return bool(is_attractive.mean() >= _ATTRACTIVE_SHARE and is_wide_table.mean() <= 1 - _ATTRACTIVE_SHARE)
+
+    @cached_property
+    def needs_sums(self) -> bool:
+        """Whether it has rules that are too wide for tables, so that only the methods for rules can work on it."""
+        return needs_sums(self._arrays)
+
+    @cached_property
+    def recognised(self) -> Recognised:
+        """The rules that its tables stand for."""
+        from mapinterop_solvers._rules.recognition import Recognised
+
+        return Recognised(self._arrays)
+
+    @cached_property
+    def rules_lead(self) -> bool:
+        """Whether it is mainly a model of rules, given or recognised, so that the methods for those come first."""
+        if has_wide_rules(self._arrays):
+            return True
+        if self.has_many_labels:
+            return False
+        arrays = self._arrays
+        sample = np.arange(0, len(arrays.kinds), 1 + len(arrays.kinds) // _SAMPLED_FACTORS)
+        has_wide_tables = (self._orders[sample] > 2).any() and len(arrays.values) + len(
+            arrays.values32
+        ) > WIDE_TABLE_ENTRIES
+        has_inequalities = (_sampled_corners(arrays, 0, 1)[:, [0, 3]] == inf).all(axis=1).any()
+        return bool(has_wide_tables or has_inequalities) and self.recognised.leads
+
+    @cached_property
+    def forbids_entries(self) -> bool:
+        """Whether some table forbids an entry, or some Potts function equal labels. Rules may then be recognised."""
+        arrays = self._arrays
+        potts_at = arrays.function_at[arrays.kinds == Kind.POTTS]
+        return bool((self.problem.fingerprints & FORBIDS).any() or (arrays.values[potts_at + 1] == inf).any())
 
     @cached_property
     def is_sparse_and_even(self) -> bool:

@@ -10,11 +10,11 @@ from mapinterop_solvers._clauses.cores import CoreSearch
 from mapinterop_solvers._clauses.sum_clauses import RuleCoreSearch
 from mapinterop_solvers._models.budget import CLAUSE_ENTRIES
 from mapinterop_solvers._models.model_incumbent import ModelIncumbent
+from mapinterop_solvers._models.rule_widths import has_wide_rules
 from mapinterop_solvers._models.tabular import expanded_sizes
 from mapinterop_solvers._presolve.tabular_solver import TabularSolver
 from mapinterop_solvers._rules.recognition import Recognised
 from mapinterop_solvers._rules.solvers import ExactRuleSolver
-from mapinterop_solvers._rules.widths import has_wide_rules
 from mapinterop_solvers._rules.workbench import RuleIncumbent
 
 

@@ -14,9 +14,9 @@ from mapinterop_solvers._ilp.sum_rows import RulePolytope, program_entries
 from mapinterop_solvers._models.budget import PROGRAM_ENTRIES
 from mapinterop_solvers._models.model_incumbent import ModelIncumbent
 from mapinterop_solvers._models.restriction import Restriction
+from mapinterop_solvers._models.rule_widths import has_wide_rules
 from mapinterop_solvers._presolve.tabular_solver import TabularSolver
 from mapinterop_solvers._rules.solvers import ExactRuleSolver
-from mapinterop_solvers._rules.widths import has_wide_rules
 from mapinterop_solvers._rules.workbench import RuleIncumbent
 
 

@@ -14,6 +14,7 @@ from _mapinterop_runtime.signatures import Float64s, Int64s
 from mapinterop.plugin import Array, FactorArrays, group_rows
 from mapinterop_solvers._models.energy import Energy, Factors, factors_of
 from mapinterop_solvers._models.formulas import CUSTOM, POTTS, TABLE, TABLE32, formula_cost
+from mapinterop_solvers._models.rule_widths import has_wide_rules, rule_in
 from mapinterop_solvers._models.table_summary import LANES, SummaryLanes, finite_size, summary_of
 from mapinterop_solvers._runtime.slicing import in_slices, useful_threads
 from mapinterop_solvers._runtime.vectors import span
@@ -73,13 +74,17 @@ def measure(arrays: FactorArrays, energy: Energy, threads: int = 1) -> tuple[Cos
 def _find_custom_minima(arrays: FactorArrays, custom: Array, least: Array) -> None:
     """Set the least costs of custom functions: exactly while that is cheap, and else by their own bound."""
     entries_left = _CUSTOM_ENTRIES
+    has_sums = has_wide_rules(arrays)
     for _, factors, scopes in arrays.by_order(custom):
         for key, users in group_rows(np.column_stack([arrays.function_at[factors], arrays.label_counts[scopes]])):
             function = arrays.custom[key[0]]
             shape = key[1:]
             found = function.lower_bound(shape)
             entries = math.prod(shape) if len(shape) < 32 else inf
-            if entries <= entries_left or (found == -inf and entries <= _CUSTOM_ENTRIES):
+            if has_sums and rule_in(function) is not None:
+                # A penalty that cannot be avoided must count as excess, since the sums' bounds have errors of its size.
+                found = min(found, 0.0) if found < inf else inf
+            elif entries <= entries_left or (found == -inf and entries <= _CUSTOM_ENTRIES):
                 found = function.table(shape).min()
                 entries_left = entries_left - int(entries)
             least[factors[users]] = found

@@ -11,6 +11,7 @@ import numpy as np
 
 from mapinterop import Function
 from mapinterop.plugin import Array, FactorArrays, Kind, group_rows, windows
+from mapinterop_solvers._models.rescaled import Rescaled
 from mapinterop_solvers._models.scale import CostScale
 
 # The one cap on costs: sums must not overflow. A model with larger ones changes its units, or goes on in float64.
@@ -110,19 +111,3 @@ def rescaled(arrays: FactorArrays, least: Array, unit: float) -> tuple[FactorArr
         custom=tuple(custom),
     )
     return changed, float(shifts.sum())
-
-
-class Rescaled(Function):
-    """A custom function in other units."""
-
-    def __init__(self, function: Function, unit: float, shift: float) -> None:
-        self.function = function
-        self.unit = unit
-        self.shift = float(shift)
-        vars(self)["compares_labels_only"] = function.compares_labels_only
-
-    def costs(self, labels: Array) -> Array:
-        return np.asarray(self.function.costs(labels), np.float64) / self.unit - self.shift
-
-    def lower_bound(self, shape: tuple[int, ...]) -> float:
-        return self.function.lower_bound(shape) / self.unit - self.shift

@@ -13,13 +13,13 @@ from _mapinterop_runtime.stopping import checkpoint
 from mapinterop import FactorGraph, OptionError
 from mapinterop.plugin import Array, Changes, Settings, Solver
 from mapinterop_solvers._exact.neighbourhoods import Neighbourhoods
+from mapinterop_solvers._models.rule_widths import has_wide_rules
 from mapinterop_solvers._models.tabular import tabular_of, tabulated
 from mapinterop_solvers._moves.annealer import Annealer
 from mapinterop_solvers._moves.flips import CONFLICT, SCOPES, Flipper
 from mapinterop_solvers._primal.anytime import AnytimeSolver
 from mapinterop_solvers._primal.formula_search import FormulaSearch
 from mapinterop_solvers._primal.slices import STEP_NS, Work, advance
-from mapinterop_solvers._rules.widths import has_wide_rules
 
 # A search ends after so many iterations without a gain.
 _PATIENCE_ITERATIONS = 5

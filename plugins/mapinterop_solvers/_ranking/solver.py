@@ -26,6 +26,7 @@ from mapinterop_solvers._dual.warm_start import messages_to
 from mapinterop_solvers._exact.proof import MOST_NEIGHBOURS, NS_PER_ENTRY, elimination_fits, largest_table
 from mapinterop_solvers._models.problem import Problem
 from mapinterop_solvers._models.restriction import can_restrict
+from mapinterop_solvers._models.rule_widths import needs_sums
 from mapinterop_solvers._models.tabular import arrays_of, fits_tabular, numbers_in_problem, tabular_of, tabulated
 from mapinterop_solvers._moves.solvers import at_least_one
 from mapinterop_solvers._multicut.graph import NotAMulticut, Terms, is_multicut, terms_of
@@ -126,6 +127,9 @@ class KBest(AnytimeSolver):
     def _list_the_best(self, shortlist: Shortlist) -> Generator[float, None, None]:
         """Find a first list, and then prune and search below its last energy, in rounds of growing length."""
         yield from self._find_the_best(self.settings.time_limit / 2)
+        if needs_sums(self.problem.arrays):
+            yield from self._list_with_rules(shortlist)
+            return
         yield from shortlist.spread(self._rng)
         if self._has_all(shortlist):
             return
@@ -149,6 +153,24 @@ class KBest(AnytimeSolver):
                 return
             if order is None and (round_ns > _PATIENCE_NS or shortlist.ceiling == inf):
                 return
+
+    def _list_with_rules(self, shortlist: Shortlist) -> Iterator[float]:
+        """List the best labelings by search on tables and sums. Without a time limit, it gives up after a while."""
+        from mapinterop_solvers._ranking.rule_listing import list_by_search
+
+        shortlist.offer(self.incumbent.labeling)
+        listing = list_by_search(self.problem, self.incumbent, shortlist, self._tie)
+        left_ns = inf if self.settings.time_limit < inf or self._until_proved else _PATIENCE_NS
+        while left_ns > 0:
+            try:
+                slice_ns = next(listing)
+            except StopIteration as end:
+                if end.value:
+                    self._is_complete = True
+                    self.incumbent.prove(self.incumbent.energy)
+                return
+            left_ns -= slice_ns
+            yield slice_ns
 
     def _find_the_best(self, time_limit: float) -> Iterator[float]:
         """Run `auto`. For a list of one, its proof is the list's, and so must leave no gap but that of rounding."""

@@ -15,13 +15,13 @@ from mapinterop.plugin import Array, FactorArrays, Formulation, Kind, SumBlock, 
 from mapinterop_solvers._models.budget import TableBudget
 from mapinterop_solvers._models.lowering import lower
 from mapinterop_solvers._models.problem import Problem
+from mapinterop_solvers._models.rescaled import Rescaled
+from mapinterop_solvers._models.rule_widths import rule_factors
 from mapinterop_solvers._models.tabular import arrays_of, factor_costs, tabular_of
-from mapinterop_solvers._models.units import Rescaled
 from mapinterop_solvers._rules.conflicts import merged_conflicts
 from mapinterop_solvers._rules.parity import implied_by_parities
 from mapinterop_solvers._rules.recognition import Recognised
 from mapinterop_solvers._rules.sums import Sums, costs_at, has_whole_costs, make_sums, values_of
-from mapinterop_solvers._rules.widths import rule_factors
 
 
 class RuleModel(NamedTuple):
@@ -42,6 +42,9 @@ class RuleModel(NamedTuple):
     def unaries(self) -> Array:
         """Give the cost of each cell."""
         return _unaries_of(self.tables)
+
+    def constant(self) -> float:
+        return float(self.tables.values[self.tables.table_at[len(self.tables.labels)]])
 
     def entries(self) -> int:
         """Count the numbers that one pass over the model reads."""

@@ -12,18 +12,20 @@ from _mapinterop_runtime.indices import sizes_of
 from _mapinterop_runtime.stopping import checkpoint
 from mapinterop import AllDifferent, Rule, Sparse
 from mapinterop.plugin import Array, FactorArrays, Kind, group_rows
+from mapinterop_solvers._models.rule_widths import WIDE_TABLE_ENTRIES
 from mapinterop_solvers._rules.cliques import clique_cover, make_graph
 
-# A table of at least so many entries is taken as `Sparse` if that makes it so many times smaller.
-WIDE_TABLE_ENTRIES = 2**10
+# A wide table is taken as `Sparse` if that makes it so many times smaller.
 _SPARSE_FACTOR = 16
 
 # The usual cost of a table is taken from about so many entries. An odd stride meets every label of the last axes.
 _SAMPLED_ENTRIES = 64
 
-# The sums should have a turn before the tables if they stand for so many entries, or for a clique of so many variables.
+# The sums should have a turn before the tables if they stand for so many entries; or if there is a clique of so many
+# variables, and this share of the factors forbid equal labels.
 _LEADING_ENTRIES = 2**20
 _LEADING_CLIQUE = 6
+_LEADING_SHARE = 0.5
 
 
 class Recognised:
@@ -39,7 +41,11 @@ class Recognised:
         entries = sum(
             math.prod(self._arrays.label_counts[scopes[0]].tolist()) * len(scopes) for _, _, scopes in self.sparse
         )
-        return entries >= _LEADING_ENTRIES or max(map(len, self.cliques), default=0) >= _LEADING_CLIQUE
+        if entries >= _LEADING_ENTRIES:
+            return True
+        if len(self._inequalities[0]) < _LEADING_SHARE * np.count_nonzero(self._orders > 1):
+            return False
+        return max(map(len, self.cliques), default=0) >= _LEADING_CLIQUE
 
     def rules(self) -> list[tuple[Rule, Array]]:
         """List each rule with its scopes, a row each."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from abc import ABC, abstractmethod
 from math import inf
 
 import numpy as np
@@ -12,7 +13,7 @@ from mapinterop.plugin import Array
 from mapinterop_solvers._primal.slices import Work
 from mapinterop_solvers._rules.annealing import Annealer
 from mapinterop_solvers._rules.dual_kernels import Reparametrisation
-from mapinterop_solvers._rules.model import Formulated
+from mapinterop_solvers._rules.model import Formulated, RuleModel
 from mapinterop_solvers._rules.search import EXHAUSTED, FOUND, OPEN, Search
 
 # Runs of annealing start at these temperatures in turn, in typical costs. Each round of them is longer by the factor.
@@ -36,17 +37,45 @@ _NS_PER_CALL = 5e4
 _NS_PER_SLOT = 10.0
 
 
-class RuleSearcher:
-    """Local search on one copy of the best labeling.
+class LocalSearcher(ABC):
+    """Local search on one copy of the best labeling. Each thread has its own.
 
     Attributes:
         labeling: Its best, with the hidden variables. It is replaced and never changed.
         energy: The energy of that.
     """
 
+    def __init__(self, model: RuleModel) -> None:
+        self._model = model
+        self.energy = inf
+
+    def suggest(self, labeling: Array, energy: float, dual: Reparametrisation, bound: float) -> None:
+        """Take over a labeling if it is better, and the best reparametrisation with its bound."""
+        self._dual = dual, bound
+        if energy < self.energy or self.energy == inf:
+            self.labeling = labeling
+            self.energy = energy
+
+    @abstractmethod
+    def run(self) -> Work:
+        """Search for ever. `suggest` must come first."""
+
+    def _offer(self, labeling: Array) -> bool:
+        """Keep a labeling that is no worse than the best, so that the search can drift. Tells whether it is better."""
+        energy = self._model.energy(labeling)
+        is_better = energy < self.energy
+        if energy <= self.energy:
+            self.labeling = labeling.copy()
+            self.energy = energy
+        return is_better
+
+
+class RuleSearcher(LocalSearcher):
+    """Suits any model with sums."""
+
     def __init__(self, formulated: Formulated, typical_cost: float, rng: np.random.Generator) -> None:
         model = formulated.model
-        self._model = model
+        super().__init__(model)
         self._visible = formulated.visible
         self._typical_cost = typical_cost
         self._rng = rng
@@ -54,17 +83,9 @@ class RuleSearcher:
         self._search = Search(model)
         self._size = float(_SMALLEST_NEIGHBOURHOOD)
         self._overhead_ns = _NS_PER_CALL + _NS_PER_SLOT * (len(model.tables.variables) + len(model.sums.records))
-        self.energy = inf
-
-    def suggest(self, labeling: Array, energy: float, dual: Reparametrisation, bound: float) -> None:
-        """Take over a labeling if it is better, and the reparametrisation for the next neighbourhood."""
-        self._dual = dual, bound
-        if energy < self.energy or self.energy == inf:
-            self.labeling = labeling
-            self.energy = energy
 
     def run(self) -> Work:
-        """Give annealing and neighbourhoods equal time, for ever. `suggest` must come first."""
+        """Give annealing and neighbourhoods equal time."""
         runs = self.anneal_for_ever()
         neighbourhoods = self.resolve_for_ever()
         lead_ns = 0.0
@@ -111,15 +132,6 @@ class RuleSearcher:
                 yield search.spent_ns
             size = self._size * _NEIGHBOURHOOD_GROWTH if outcome == EXHAUSTED else self._size / _NEIGHBOURHOOD_GROWTH
             self._size = max(_SMALLEST_NEIGHBOURHOOD, min(size, self._visible))
-
-    def _offer(self, labeling: Array) -> bool:
-        """Keep a labeling that is no worse than the best, so that the search can drift. Tells whether it is better."""
-        energy = self._model.energy(labeling)
-        is_better = energy < self.energy
-        if energy <= self.energy:
-            self.labeling = labeling.copy()
-            self.energy = energy
-        return is_better
 
     def _neighbourhood(self, size: int) -> Array:
         """Choose about so many of the user's variables that share tables or sums, and add all hidden ones."""

@@ -51,11 +51,10 @@ class RuleSolver(AnytimeSolver):
 
     def _set_up(self) -> None:
         recognised = Recognised(self.problem.arrays) if self._recognises else None
-        self._bench = Workbench(self.problem, self.incumbent, formulated(self.problem, recognised), self._gives_bounds)
-        self._exchange()
-
-    def _exchange(self) -> None:
-        self._bench.report(self.margin())
+        self._bench = Workbench(
+            self.problem, self.incumbent, formulated(self.problem, recognised), self.margin, self._gives_bounds
+        )
+        self._bench.report()
 
 
 class RuleAscent(RuleSolver):
@@ -82,7 +81,7 @@ class RuleAscent(RuleSolver):
             if dual.has_ended_run or self._iterations == 1:
                 self._round()
         finally:
-            self._exchange()
+            self._bench.report()
         if dual.has_ended_run and self.settings.tolerance > 0:
             has_stalled = (
                 dual.last_gain <= _STALLED_SHARE * (dual.bound - self._first_bound) and bench.best.energy < inf
@@ -106,7 +105,7 @@ class RuleAscent(RuleSolver):
         if not (self._is_rounded or self.proved):
             with suppress(Stopped):
                 self._round()
-            self._exchange()
+            self._bench.report()
 
     def unaries(self) -> Array | None:
         if not self._is_set_up:
@@ -132,7 +131,7 @@ class RuleLocalSearch(RuleSolver):
         self._searcher = self._bench.new_searcher(self._rng)
         self._work = self._moves()
         self._steps = self._steps_at_last_gain = 0
-        self._exchange()
+        self._bench.report()
 
     def _step(self) -> None:
         before = self.incumbent.energy
@@ -140,7 +139,7 @@ class RuleLocalSearch(RuleSolver):
             advance(self._work, STEP_NS)
         finally:
             self._bench.exchange_with(self._searcher)
-            self._exchange()
+            self._bench.report()
         self._steps += 1
         if self.incumbent.energy < before:
             self._steps_at_last_gain = self._steps
@@ -174,7 +173,7 @@ class ExactRuleSolver(RuleSolver):
     def _set_up(self) -> None:
         super()._set_up()
         bench = self._bench
-        self._own = RuleIncumbent(bench.formulated, bench.best.labeling)
+        self._own = bench.new_incumbent()
         self._work = self._method(self._own)
         self._searcher = bench.new_searcher(self._rng)
         self._moves = self._searcher.run()
@@ -185,7 +184,7 @@ class ExactRuleSolver(RuleSolver):
         try:
             while spent_ns < STEP_NS and not self.converged:
                 checkpoint()
-                bench.share_with(self._own, self.margin())
+                bench.share_with(self._own)
                 slice_ns = next(self._work, None)
                 self.converged = slice_ns is None
                 spent_ns += slice_ns or 0
@@ -194,4 +193,4 @@ class ExactRuleSolver(RuleSolver):
                 advance(self._moves, _SEARCHING_SHARE * spent_ns)
                 bench.exchange_with(self._searcher)
         finally:
-            bench.share_with(self._own, self.margin())
+            bench.share_with(self._own)

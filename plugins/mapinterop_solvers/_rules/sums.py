@@ -13,7 +13,7 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from _mapinterop_runtime.indices import order_by
+from _mapinterop_runtime.indices import first_of_equals, order_by
 from _mapinterop_runtime.kernels import inline, stored_kernel
 from _mapinterop_runtime.precision import SEARCH_ERROR, SUM_ERROR
 from _mapinterop_runtime.scalars import maximum, minimum
@@ -64,7 +64,7 @@ def joined(blocks: list[SumBlock]) -> tuple[Array, Array, Array, Array, Array]:
 
 
 def make_sums(blocks: list[SumBlock], label_at: Array, is_alive: Array) -> Sums:
-    """Index these sums. Cells that are not alive lose their entries, and sums that can cost nothing are dropped."""
+    """Index these sums. Cells that are not alive lose their entries, and needless sums are dropped."""
     records, owners, variables, labels, weights = joined(blocks)
     cells = label_at[variables] + labels
     is_kept = is_alive[cells]
@@ -77,11 +77,31 @@ def make_sums(blocks: list[SumBlock], label_at: Array, is_alive: Array) -> Sums:
     _measure(sums, np.add.reduceat(is_alive, label_at[:-1], dtype=np.int64) if len(is_alive) else label_at[:0])
     can_cost = (records["least"] < records["low"]) | (records["most"] > records["high"]) | (records["is_noisy"] != 0)
     can_cost &= (records["slope"] > 0) | (records["curvature"] > 0)
+    can_cost &= ~_is_repeated(records, owners, cells, weights)
     if can_cost.all():
         return sums
     is_kept = can_cost[owners]
     owners = (np.cumsum(can_cost) - 1)[owners[is_kept]]
     return _indexed(records[can_cost], owners, cells[is_kept], weights[is_kept], label_at)
+
+
+def _is_repeated(records: Array, owners: Array, cells: Array, weights: Array) -> Array:
+    """Tell which hard sums say nothing beyond an earlier one, as where a rule is recognised that was also given.
+
+    Sums are compared by a hash of their entries. A collision would drop a constraint, which can only lower a bound.
+    """
+    hashes = np.zeros(len(records), np.int64)
+    if len(records) < 2:
+        return hashes > 0
+    mixed = cells * 0x5851F42D4C957F2D + weights.view(np.int64)
+    for shift in (31, 29):
+        mixed = (mixed ^ mixed >> shift) * 0x2545F4914F6CDD1D
+    np.add.at(hashes, owners, mixed)
+    twins = records[first := first_of_equals(hashes)]
+    is_weaker = (records["low"] <= twins["low"]) & (records["high"] >= twins["high"])
+    return np.asarray(
+        (first < np.arange(len(records))) & (twins["slope"] == inf) & is_weaker & (records["is_noisy"] == 0)
+    )
 
 
 def _indexed(records: Array, owners: Array, cells: Array, weights: Array, label_at: Array) -> Sums:

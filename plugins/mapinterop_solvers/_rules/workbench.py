@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from math import inf
 
@@ -18,7 +19,7 @@ from mapinterop_solvers._primal.slices import STEP_NS, Work
 from mapinterop_solvers._rules.dual import RuleDual
 from mapinterop_solvers._rules.model import Formulated
 from mapinterop_solvers._rules.search import EXHAUSTED, FOUND, OPEN, Search
-from mapinterop_solvers._rules.searcher import RuleSearcher
+from mapinterop_solvers._rules.searcher import LocalSearcher, RuleSearcher
 
 # Where all energies are whole, a bound within this of the best needs no more work, since it can be rounded up.
 _WHOLE_MARGIN = 0.99
@@ -48,7 +49,9 @@ class RuleIncumbent(ModelIncumbent):
         if energy < self.labeling_energy or self.labeling_energy == inf:
             self.labeling = labeling.astype(np.int64)
             self.labeling_energy = energy
-            self.energy = min(self.energy, energy)
+        if energy < self.energy:
+            self.energy = energy
+            self.set_margin(0.0)  # The margin of a higher energy may be too wide for this one.
 
     def raise_bound(self, bound: float) -> None:
         """Keep a bound if it is the best so far. Where all energies are whole, it is rounded up."""
@@ -71,8 +74,15 @@ class Workbench:
     """
 
     def __init__(
-        self, problem: Problem, incumbent: Incumbent, formulated: Formulated, gives_bounds: bool = True
+        self,
+        problem: Problem,
+        incumbent: Incumbent,
+        formulated: Formulated,
+        margin: Callable[[], float],
+        gives_bounds: bool = True,
     ) -> None:
+        """`margin` gives the gap at which an exact method may stop, for the incumbent as it is then."""
+        self._margin = margin
         self._gives_bounds = gives_bounds and formulated.is_bounded
         self._problem = problem
         self._incumbent = incumbent
@@ -106,30 +116,34 @@ class Workbench:
     def _search(self) -> Search:
         return Search(self.formulated.model)
 
+    def new_incumbent(self) -> RuleIncumbent:
+        """Make the incumbent of a method that keeps a bound of its own."""
+        return RuleIncumbent(self.formulated, self.best.labeling)
+
     def new_searcher(self, rng: np.random.Generator) -> RuleSearcher:
         searcher = RuleSearcher(self.formulated, self.typical_cost, rng)
         self.exchange_with(searcher)
         return searcher
 
-    def exchange_with(self, searcher: RuleSearcher) -> None:
+    def exchange_with(self, searcher: LocalSearcher) -> None:
         """Take a searcher's labeling if it is the best, and hand it the best one with the best messages."""
         if searcher.energy < inf:
             self.best.take(searcher.labeling, searcher.energy)
         searcher.suggest(self.best.labeling, self.best.labeling_energy, self.dual.best, self.dual.bound)
 
-    def share_with(self, own: RuleIncumbent, margin: float) -> None:
+    def share_with(self, own: RuleIncumbent) -> None:
         """Exchange labelings with a method that keeps a bound of its own, and pass that bound on."""
         best = self.best
         if own.labeling_energy < best.labeling_energy:
             best.take(own.labeling, own.labeling_energy)
         best.raise_bound(own.bound)
-        self.report(margin)
+        self.report()
         if best.labeling_energy < own.labeling_energy:
             own.take(best.labeling, best.labeling_energy)
         own.energy = best.energy
         own.margin = best.margin
 
-    def report(self, margin: float) -> None:
+    def report(self) -> None:
         """Exchange labelings with the problem's incumbent, pass the bound on, and take over the margin."""
         best = self.best
         incumbent = self._incumbent
@@ -146,7 +160,7 @@ class Workbench:
         if self._gives_bounds:
             best.energy = min(best.energy, incumbent.energy)
             incumbent.prove(best.bound)
-        best.set_margin(margin)
+        best.set_margin(self._margin())
 
     def _adopt(self, labeling: Array) -> None:
         """Find labels of the hidden variables for a labeling of the problem, and offer the whole."""
@@ -192,6 +206,7 @@ class Workbench:
             if outcome == FOUND:
                 leaves += 1
                 best.offer(search.labeling)
+                self.report()
             elif outcome == EXHAUSTED:
                 best.raise_bound(min(ceiling, best.energy))
                 most_failures = -1

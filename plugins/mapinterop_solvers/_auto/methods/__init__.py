@@ -13,6 +13,14 @@ METHODS = [
     "multicut:Multicut",
     "components:EasyComponents",
     "graph_cut:GraphCut",
+    "assignment:Assignment",
+    # These work on tables and sums. They lead where the model has rules, and are all there is where those are wide.
+    "assignment:QuadraticAscent",
+    "rules:RuleMessages",
+    "rules:RuleMaxSAT",
+    "rules:RuleBranchAndCut",
+    "rules:RuleBranchAndBound",
+    "rules:RuleLocalSearch",
     # These two are due whenever a reduction has left them a model to finish.
     "elimination:Elimination",
     "elimination:BranchAndBound",

@@ -59,6 +59,7 @@ class Expansion(RegularMethod):
     """Descends to a local minimum, and then again and again in other orders of the labels."""
 
     name = FirstSweeps.name
+    needs_tables = False
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)

@@ -17,13 +17,18 @@ class FormulaSearch(RegularMethod):
     """Iterated local search, with the functions' own `costs`."""
 
     name = "formula search"
+    needs_tables = False
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self._search = Resumable(self._search_for_ever())
 
     def suits(self) -> bool:
-        return self.context.reductions.has_left_out_factors
+        context = self.context
+        if context.structure.needs_sums:
+            # In an image, a rule such as a cost for each label in use calls for changes of whole labels.
+            return not context.rules.bench.formulated.is_complete or context.structure.is_potts_like
+        return context.reductions.has_left_out_factors
 
     def budget_ns(self, schedule: Schedule) -> float:
         return 0.0 if schedule.has_had_turn(self) else schedule.usual_turn_ns

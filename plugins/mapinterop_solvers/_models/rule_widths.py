@@ -8,7 +8,10 @@ from _mapinterop_runtime.indices import sizes_of
 from mapinterop import Function, Rule
 from mapinterop.plugin import Array, FactorArrays, Kind
 from mapinterop_solvers._models.budget import RULE_ENTRIES, SMALL_RULE
-from mapinterop_solvers._models.units import Rescaled
+from mapinterop_solvers._models.rescaled import Rescaled
+
+# Only a table with at least so many entries is looked at for being mostly one value.
+WIDE_TABLE_ENTRIES = 2**10
 
 
 def rule_in(function: Function) -> Rule | None:
