@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
-from mapinterop._arrays import Array
+from mapinterop._arrays import Array, Kind
 from mapinterop._checks import first_where
 from mapinterop._errors import ModelError
 from mapinterop._graph import FactorGraph
+from mapinterop._rules import NoisyMax
 
 
 def bayesian_children(model: FactorGraph, tolerance: float = 0.01) -> Array:
@@ -46,7 +49,15 @@ def bayesian_children(model: FactorGraph, tolerance: float = 0.01) -> Array:
     if childless is not None:
         raise _refusal(f"some variable of factor {childless} is its own ancestor, or has two tables")
 
-    for batch in arrays.batches():
+    is_noisy_max = np.zeros(model.num_factors, bool)
+    for factor in np.flatnonzero(arrays.kinds == Kind.CUSTOM).tolist():
+        rule = arrays.custom[arrays.function_at[factor]]
+        if type(rule) is NoisyMax and scopes[factor][0] == children[factor]:
+            # Every row of its table sums to the product of its causes' sums, so it needs no table here.
+            sums = [rows.sum(axis=1) for rows in (rule.leak[None], *rule.effects)]
+            is_noisy_max[factor] = all(abs(math.prod(map(pick, sums)) - 1) <= tolerance for pick in (np.min, np.max))
+
+    for batch in arrays.batches(np.flatnonzero(~is_noisy_max)):
         with np.errstate(over="ignore"):
             weights = np.exp(-arrays.tables(batch).astype(np.float64))
         for axis in range(len(batch.shape)):

@@ -19,7 +19,7 @@ Plugin = TypeVar("Plugin")
 # Built-in names that programs and packages were once free to use for plugins of their own. Theirs come first.
 _ONCE_FREE = {
     "solver": {"anneal", "bp", "brute", "flip", "kbest", "lns", "persistency"},
-    "format": {"bif", "cfn", "dsc", "fg", "net", "wcsp", "xdsl", "xmlbif"},
+    "format": {"bif", "cfn", "cnf", "dd", "dsc", "fg", "net", "qpbo", "wcnf", "wcsp", "xdsl", "xmlbif"},
 }
 
 

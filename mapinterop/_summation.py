@@ -9,7 +9,8 @@ import numpy as np
 from _mapinterop_elimination.buckets import Buckets
 from _mapinterop_elimination.ordering import STOP, Order, Planner, elimination_work
 from _mapinterop_elimination.tabular import TabularModel, make_tabular
-from _mapinterop_runtime.indices import ragged_range, sizes_of
+from _mapinterop_runtime.arrays import sizes_of
+from _mapinterop_runtime.indices import ragged_range
 from mapinterop._arrays import Array, FactorArrays, Kind, offsets_of
 
 # Planning stops at a table of this size, which no memory would hold.

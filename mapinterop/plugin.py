@@ -11,12 +11,13 @@ from mapinterop._journal import Journal
 from mapinterop._narrowing import has_many_labels
 from mapinterop._numbers.tokens import Tokens
 from mapinterop._queries import Answers, Queries
-from mapinterop._rules import Formulation, SumBlock
+from mapinterop._rules import STORED_RULES, Formulation, SumBlock
 from mapinterop._solver import Changes, Settings, Solver, gap_allowance
-from mapinterop._tables import TableBuilder, as_weights, factor_tables, weight_words
+from mapinterop._tables import TableBuilder, as_weights, check_variable_count, factor_tables, weight_words
 from mapinterop._text import Text, plain_text
 
 __all__ = [
+    "STORED_RULES",
     "Answers",
     "Array",
     "Batch",
@@ -38,6 +39,7 @@ __all__ = [
     "as_weights",
     "atomic_path",
     "bayesian_children",
+    "check_variable_count",
     "checkpoint",
     "factor_tables",
     "format_suffix",

@@ -109,4 +109,4 @@ class XDSLFormat(Format):
     def write(self, model: FactorGraph, path: Path) -> None:
         from mapinterop_networks._writers import write_network, xdsl_lines
 
-        write_network(model, path, xdsl_lines)
+        write_network(model, path, xdsl_lines, has_noisy_max=True)

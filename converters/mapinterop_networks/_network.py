@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mapinterop import FactorGraph, FormatError, MapinteropWarning
+from mapinterop import FactorGraph, FormatError, MapinteropWarning, NoisyMax
 from mapinterop.plugin import Array, TableBuilder, Text
 
 ROW_TOLERANCE = 0.01  # rounded files miss 1 by up to 0.001
@@ -45,6 +45,7 @@ class Network:
         self._path, self._text, self._line_of = path, text, line_of
         self.nodes: dict[str, Node] = {}
         self._tables: dict[str, _Table] = {}
+        self._rules: dict[str, NoisyMax] = {}
         self._unnormalised: list[str] = []
         self.normalises = False
 
@@ -125,6 +126,11 @@ class Network:
             raise self.error(at, f"{shown(child)} has a second table; remove one")
         self._tables[child] = _Table(parents, fill, listed, at)
 
+    def add_rule(self, child: str, parents: list[str], rule: NoisyMax, at: int) -> None:
+        """Give a variable a distribution that stays a formula."""
+        self.add_table(child, parents, lambda _: None, 0, at)
+        self._rules[child] = rule
+
     def add_listed(self, child: str, parents: list[str], words: list[str], at: int, order: str = "child last") -> None:
         """A whole table. The order names its axes, slowest first."""
         numbers = self.numbers(words, math.prod(self.shape(child, parents, at)), child, at)
@@ -140,8 +146,12 @@ class Network:
         builder = TableBuilder([len(states) for _, states in names.values()])
         for name in names:
             parents, _, listed, at = self._tables[name]
+            scope = [numbers[one] for one in (name, *parents)]
+            if name in self._rules:
+                builder.add_function(scope, self._rules[name])
+                continue
             try:
-                builder.add([numbers[one] for one in (name, *parents)], lambda out, n=name: self._fill(n, out), listed)  # type: ignore[misc]
+                builder.add(scope, lambda out, n=name: self._fill(n, out), listed)  # type: ignore[misc]
             except FormatError as error:
                 raise self.error(at, f"{shown(name)}: {error}") from None
         arrays = builder.arrays()

@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mapinterop import ConversionWarning, FactorGraph, FormatError
-from mapinterop.plugin import Array, bayesian_children, factor_tables, weight_words, write_compressed
+from mapinterop import ConversionWarning, FactorGraph, FormatError, NoisyMax
+from mapinterop.plugin import Array, Kind, bayesian_children, factor_tables, weight_words, write_compressed
 from mapinterop_networks._network import shown
 from mapinterop_networks._own_names import OWN_NAMES, RENAMED, identifiers, note
 from mapinterop_networks._quoting import quoted
@@ -25,6 +25,7 @@ class Variable(NamedTuple):
     states: list[str]
     parents: list[int]
     costs: Array  # an axis for each parent, and then the variable's own
+    noisy_max: NoisyMax | None = None  # in place of the costs
 
     def rows(self, separator: str = " ") -> list[str]:
         """With the last parent fastest."""
@@ -32,7 +33,25 @@ class Variable(NamedTuple):
         return [separator.join(words[first : first + length]) for first in range(0, len(words), length)]
 
 
-def write_network(model: FactorGraph, path: Path, lines_of: Callable[[list[Variable]], Iterator[str]]) -> None:
+def _noisy_max_nodes(model: FactorGraph) -> dict[int, NoisyMax]:
+    """Find the factors that GeNIe's noisy-max can hold: the strongest state is first, and each parent can be off."""
+    arrays = model.arrays
+    rules = {factor: model.function(factor) for factor in np.flatnonzero(arrays.kinds == Kind.CUSTOM).tolist()}
+    return {
+        factor: rule
+        for factor, rule in rules.items()
+        if type(rule) is NoisyMax and rule.strongest_first and all(_off_labels(rows) for rows in rule.effects)
+    }
+
+
+def _off_labels(rows: Array) -> list[int]:
+    """List a parent's labels that surely bring about the weakest state."""
+    return [label for label, row in enumerate(rows.tolist()) if row[-1] == 1 and not any(row[:-1])]
+
+
+def write_network(
+    model: FactorGraph, path: Path, lines_of: Callable[[list[Variable]], Iterator[str]], has_noisy_max: bool = False
+) -> None:
     names = model.variable_names or [f"x{v}" for v in range(model.num_variables)]
     states = model.state_names or [[f"s{label}" for label in range(count)] for count in model.label_counts]
     for some in (names, *states):
@@ -40,8 +59,17 @@ def write_network(model: FactorGraph, path: Path, lines_of: Callable[[list[Varia
             raise FormatError(f"as text, some of the names {list(some)[:12]} are the same; rename them, or write HDF5")
     if model.num_variables == 0:
         raise FormatError("a network needs a variable; write the model as HDF5")
-    tables, variables = factor_tables(model), {}
-    for child, (scope, costs) in zip(bayesian_children(model).tolist(), tables, strict=True):
+    rules = _noisy_max_nodes(model) if has_noisy_max else {}
+    tables = factor_tables(model, np.setdiff1d(np.arange(model.num_factors), list(rules)))
+    variables = {}
+    for factor, child in enumerate(bayesian_children(model).tolist()):
+        if factor in rules and model.scope(factor)[0] == child:
+            parents = list(model.scope(factor)[1:])
+            variables[child] = Variable(
+                str(names[child]), list(map(str, states[child])), parents, np.empty(0), rules[factor]
+            )
+            continue
+        scope, costs = (model.scope(factor), model.table(factor)) if factor in rules else next(tables)
         if np.exp(-costs.max(initial=0, where=costs < np.inf)) < np.finfo(np.float64).tiny:
             raise FormatError(f"the table of {names[child]!r} has a probability too small for a float; write HDF5")
         parents, table = [v for v in scope if v != child], np.moveaxis(costs, scope.index(child), -1)
@@ -133,6 +161,19 @@ def dsc_lines(variables: list[Variable]) -> Iterator[str]:
         yield "}"
 
 
+def _noisy_max_lines(rule: NoisyMax) -> Iterator[str]:
+    """Spell the parameters. Each parent's labels are listed in an order that ends with one for which it is off."""
+    strengths = []
+    parameters = []
+    for rows in rule.effects:
+        off = _off_labels(rows)[-1]
+        order = [*range(off), *range(off + 1, len(rows)), off]
+        strengths += order
+        parameters += rows[order].ravel().tolist()
+    yield f"  <strengths>{' '.join(map(str, strengths))}</strengths>"
+    yield f"  <parameters>{' '.join(map(repr, [*parameters, *rule.leak.tolist()]))}</parameters>"
+
+
 def xdsl_lines(variables: list[Variable]) -> Iterator[str]:
     names, order = identifiers([variable.name for variable in variables]), list(range(len(variables)))
     is_reordered = any(parent > v for v in order for parent in variables[v].parents)
@@ -141,13 +182,17 @@ def xdsl_lines(variables: list[Variable]) -> Iterator[str]:
     yield '<?xml version="1.0" encoding="UTF-8"?>\n<smile version="1.0" id="unknown">\n<nodes>'
     for v in order:
         variable, states = variables[v], identifiers(variables[v].states)
-        yield f'<cpt id="{names[v]}">'
+        tag = "cpt" if variable.noisy_max is None else "noisymax"
+        yield f'<{tag} id="{names[v]}">'
         yield from (f'  <state id="{state}"/>' for state in states)
         if variable.parents:
             yield f"  <parents>{' '.join(names[parent] for parent in variable.parents)}</parents>"
-        yield f"  <probabilities>{' '.join(variable.rows())}</probabilities>"
+        if variable.noisy_max is None:
+            yield f"  <probabilities>{' '.join(variable.rows())}</probabilities>"
+        else:
+            yield from _noisy_max_lines(variable.noisy_max)
         own_states = dict(zip(states, variable.states, strict=True))
         if kept := note({names[v]: variable.name}, own_states, v if is_reordered else None):
             yield f'  <property id="{OWN_NAMES}">{escape(kept, quote=False)}</property>'
-        yield "</cpt>"
+        yield f"</{tag}>"
     yield "</nodes>\n</smile>"

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from mapinterop import FactorGraph, OptionError
+from mapinterop import FactorGraph, NoisyMax, OptionError
 from mapinterop.plugin import Array
-from mapinterop_networks._network import Network, fill_in_order, shown
+from mapinterop_networks._network import ROW_TOLERANCE, Network, fill_in_order, shown
 from mapinterop_networks._own_names import OWN_NAMES, restored
 from mapinterop_networks._xml import Element, read_xml
+
+# A noisy-max node with more entries than this stays a rule. A smaller one becomes a table, as other programs need it.
+_LARGEST_NOISY_TABLE = 2**20
 
 
 def read_xdsl(path: Path, encoding: str | None, table_order: str | None) -> FactorGraph:
@@ -75,13 +79,12 @@ def _add_deterministic(network: Network, node: Element, name: str, parents: list
 
 
 def _add_noisy_max(network: Network, node: Element, name: str, parents: list[str]) -> None:
-    """The child's first state is its strongest. It takes the strongest that a parent or the leak brings about."""
+    """Add a node whose first state is its strongest. It takes the strongest that a parent or the leak brings about."""
     *counts, labels = network.shape(name, parents, node.line)
     rows = network.numbers(_words(node, "parameters"), (sum(counts) + 1) * labels, name, node.line).reshape(-1, labels)
     strengths = _words(node, "strengths") if node.all("strengths") else [str(k) for n in counts for k in range(n)]
-    with np.errstate(over="ignore"):
-        tails = np.cumsum(rows[:, ::-1], axis=1)[:, ::-1]
-    by_parent, first = [], 0
+    effects = []
+    first = 0
     for parent, count in zip(parents, counts, strict=True):
         places = {state: first + place for place, state in enumerate(strengths[first : first + count])}
         if places.keys() != set(map(str, range(count))) or len(strengths) != sum(counts):
@@ -93,15 +96,23 @@ def _add_noisy_max(network: Network, node: Element, name: str, parents: list[str
             raise network.error(
                 node.line, f"the last parameters of {shown(name)} for {shown(parent)} must be 0 ... 0 1"
             )
-        by_parent.append(tails[[places[str(state)] for state in range(count)]])
+        effects.append(rows[[places[str(state)] for state in range(count)]])
     if rows.max() > 1:
         raise network.error(node.line, f"a parameter of {shown(name)} is above 1; they are probabilities")
 
-    def fill(table: Array) -> None:
-        table[...] = tails[-1]
-        for axis, own in enumerate(by_parent):
-            table *= np.expand_dims(own, [k for k in range(len(counts)) if k != axis])
-        for label in range(labels - 1):
-            table[..., label] -= table[..., label + 1]
+    if labels * math.prod(counts) <= _LARGEST_NOISY_TABLE and len(parents) < math.log2(_LARGEST_NOISY_TABLE):
+        network.add_table(name, parents, partial(_fill_noisy_max, effects, rows[-1]), rows.size, node.line)
+        return
+    if np.abs(rows.sum(axis=1) - 1).max() > ROW_TOLERANCE:
+        network.warn(node.line, f"rows in the parameters of {shown(name)} do not sum to 1; they are used as they are")
+    network.add_rule(name, parents, NoisyMax(effects, rows[-1], strongest_first=True), node.line)
 
-    network.add_table(name, parents, fill, rows.size, node.line)
+
+def _fill_noisy_max(effects: list[Array], leak: Array, table: Array) -> None:
+    """Work out the chance of each state or a weaker one, which is a product over the causes, and take differences."""
+    table[...] = np.cumsum(leak[::-1])[::-1]
+    for axis, rows in enumerate(effects):
+        tails = np.cumsum(rows[:, ::-1], axis=1)[:, ::-1]
+        table *= np.expand_dims(tails, [k for k in range(len(effects)) if k != axis])
+    for label in range(len(leak) - 1):
+        table[..., label] -= table[..., label + 1]

@@ -10,6 +10,7 @@ import numpy as np
 from mapinterop import Function
 from mapinterop.plugin import Array, Kind, group_rows, offsets_of, record_starts, windows
 from mapinterop_opengm._formulas import FORMULAS
+from mapinterop_opengm._stored_rules import MissingRule
 from mapinterop_opengm._streams import Streams
 from mapinterop_opengm._types import Type
 
@@ -37,6 +38,10 @@ def decode(streams: Streams, count: int, num_variables: int, weights: Array | No
         formulas = tuple(FORMULAS[streams.type_id](streams, num_variables) for _ in range(count))
         shapes = _flattened([formula.shape for formula in formulas])
         return Decoded(Kind.CUSTOM, *shapes, np.arange(count), np.empty(0), formulas)
+    if streams.type_id == Type.RULE:
+        return Decoded(
+            Kind.CUSTOM, *_listed_shapes(streams, count), np.zeros(count, np.int64), np.empty(0), (MissingRule(),)
+        )
     if streams.type_id in (Type.LEARNABLE_POTTS, Type.LEARNABLE_UNARY):
         return _learnable(streams, count, weights)
     return _parametric(streams, count)

@@ -12,18 +12,24 @@ import numpy as np
 
 from mapinterop import ConversionWarning, FactorGraph, FormatError
 from mapinterop_opengm._hdf5 import member, read_array, read_words, write_array
+from mapinterop_opengm._stored_rules import rule_factors, write_rules
 
 _GROUP = "mapinterop"
-_VERSION = 1
+# A file has the lowest version that can hold its model, so that as many releases as possible read it.
+_FIRST_VERSION = 1
+_VERSION_WITH_RULES = 2
 _NAMES = ("variable_names", "state_names")
 
 
 def write_extras(group: Any, model: FactorGraph, path: Path) -> None:
     names = {key: getattr(model, key) for key in _NAMES if getattr(model, key) is not None}
     has_children = model.children is not None and model.num_factors > 0
-    if not names and not has_children and model.energy_limit == np.inf:
+    has_rules = len(rule_factors(model.arrays)) > 0
+    if not (names or has_children or has_rules) and model.energy_limit == np.inf:
         return
-    write_array(group, f"{_GROUP}/version", np.array([_VERSION]))
+    write_array(group, f"{_GROUP}/version", np.array([_VERSION_WITH_RULES if has_rules else _FIRST_VERSION]))
+    if has_rules:
+        write_rules(group[_GROUP], model.arrays)
     if has_children:
         write_array(group, f"{_GROUP}/children", np.asarray(model.children))
     if model.energy_limit < np.inf:
@@ -43,13 +49,21 @@ def write_extras(group: Any, model: FactorGraph, path: Path) -> None:
             write_array(group, f"{_GROUP}/{key}", np.frombuffer(text.encode(), np.uint8), np.uint8)
 
 
-def read_extras(group: Any) -> dict[str, Any]:
-    """Keyword arguments for `FactorGraph.from_arrays`."""
+def extras_of(group: Any) -> Any:
+    """Open a model's subgroup, or return None if it has none."""
     extras = member(group, _GROUP)
+    if extras is not None and read_words(group, f"{_GROUP}/version").tolist() not in (
+        [_FIRST_VERSION],
+        [_VERSION_WITH_RULES],
+    ):
+        raise FormatError("a later release of mapinterop wrote this file; upgrade to read it")
+    return extras
+
+
+def read_extras(extras: Any) -> dict[str, Any]:
+    """Read the subgroup's keyword arguments for `FactorGraph.from_arrays`."""
     if extras is None:
         return {}
-    if read_words(group, f"{_GROUP}/version").tolist() != [_VERSION]:
-        raise FormatError("a later release of mapinterop wrote this file; upgrade to read it")
     found: dict[str, Any] = {}
     if member(extras, "children") is not None:
         found["children"] = read_words(extras, "children")

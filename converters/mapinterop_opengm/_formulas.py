@@ -7,14 +7,17 @@ from functools import cache
 
 import numpy as np
 
-from mapinterop import Function, limits
-from mapinterop.plugin import Array, offsets_of
+from mapinterop import Function, Rule, limits
+from mapinterop import Sparse as SparseRule
+from mapinterop.plugin import Array, Formulation, offsets_of
+from mapinterop_opengm._conditions import Limit, add_indicator, positions_with
 from mapinterop_opengm._streams import Streams
 from mapinterop_opengm._types import Type
 
 BELL_NUMBERS = (1, 1, 2, 5, 15, 52, 203, 877, 4140, 21147, 115975, 678570)
 _MOST_PARTITIONED = len(BELL_NUMBERS) - 1  # OpenGM's own limit on the order of a generalised Potts function
 _CONSTRAINT_TOLERANCE = 1e-6
+_AND, _OR, _NOT = range(3)  # the connectives of a linear constraint's terms
 
 
 class Formula(Function):
@@ -53,8 +56,19 @@ class _Constraint(Formula):
     def lower_bound(self, shape: tuple[int, ...]) -> float:
         return float(min(self._held, self._broken))
 
+    def _formulate_limits(self, formulation: Formulation, conditions: list[Limit]) -> None:
+        """State that the condition is for all these limits to hold. A hidden variable picks the cheaper outcome."""
+        if self._held <= self._broken:
+            outcome = formulation.add_hidden([self._held, self._broken])
+            for limit in conditions:
+                limit.add_if(formulation, outcome, 0)
+            return
+        outcome = formulation.add_hidden([self._held] + [self._broken] * len(conditions))
+        for label, limit in enumerate(conditions, 1):
+            limit._replace(weights=-limit.weights, most=-limit.most).add_if(formulation, outcome, label)
 
-class Sparse(Formula):
+
+class Sparse(Formula, Rule):
     def _decode(self, streams: Streams) -> None:
         self.shape = streams.shape(streams.word())
         keys = streams.words(streams.word())
@@ -73,6 +87,10 @@ class Sparse(Formula):
 
     def lower_bound(self, shape: tuple[int, ...]) -> float:
         return float(self._entries.min())
+
+    def formulate(self, formulation: Formulation) -> None:
+        labelings = self._keys[:-1, None] // np.cumprod([1, *self.shape])[:-1] % np.array(self.shape, np.int64)
+        SparseRule(labelings, self._entries[:-1], self._entries[-1]).formulate(formulation)
 
 
 class GeneralisedPotts(Formula):
@@ -142,7 +160,7 @@ def _distinct_labels(labels: Array) -> tuple[Array, Array]:
     return ordered, np.diff(ordered, axis=1, prepend=-1) != 0
 
 
-class LabelCountLimit(_Constraint):
+class LabelCountLimit(_Constraint, Rule):
     def _decode(self, streams: Streams) -> None:
         uniform, order = streams.word(), streams.word()
         self._uniform_or_listed_shape(streams, order, uniform)
@@ -151,6 +169,15 @@ class LabelCountLimit(_Constraint):
 
     def costs(self, labels: Array) -> Array:
         return np.where(_distinct_labels(labels)[1].sum(axis=1) <= self._limit, self._held, self._broken)
+
+    def formulate(self, formulation: Formulation) -> None:
+        users = [positions_with(self.shape, label) for label in range(max(self.shape))]
+        in_use = np.array(
+            [add_indicator(formulation, some, np.full(len(some), label), 1) for label, some in enumerate(users)]
+        )
+        self._formulate_limits(
+            formulation, [Limit(in_use, np.ones_like(in_use), np.ones(len(in_use)), self._limit + 0.5)]
+        )
 
 
 class SumConstraint(Formula):
@@ -172,7 +199,7 @@ class SumConstraint(Formula):
         return float(min(self._weight, 0) * farthest)
 
 
-class LabelCost(Formula):
+class LabelCost(Formula, Rule):
     def _decode(self, streams: Streams) -> None:
         order, uniform = streams.word(), streams.word()
         self._uniform_or_listed_shape(streams, order, uniform)
@@ -190,8 +217,18 @@ class LabelCost(Formula):
     def lower_bound(self, shape: tuple[int, ...]) -> float:
         return float(np.minimum(self._prices, 0).sum())
 
+    def formulate(self, formulation: Formulation) -> None:
+        for label, price in enumerate(self._prices.tolist(), self._only_label or 0):
+            users = positions_with(self.shape, label)
+            if price > 0 and len(users):
+                formulation.add_sums(users, label, high=0, penalty=price, metric="flat")
+            elif price < 0 and len(users):
+                # A reward for using a label is a penalty for not using it.
+                formulation.add_table([], price)
+                formulation.add_sums(users, label, low=1, penalty=-price)
 
-class LinearConstraints(_Constraint):
+
+class LinearConstraints(_Constraint, Rule):
     def _decode(self, streams: Streams) -> None:
         self.shape = streams.shape(streams.word())
         self._relations = streams.words(streams.word())
@@ -215,6 +252,28 @@ class LinearConstraints(_Constraint):
             excess[:, self._constraint_of[term]] += self._coefficients[term] * indicator
         violation = np.choose(self._relations, [excess, np.abs(excess), -excess])
         return np.where((violation <= _CONSTRAINT_TOLERANCE).all(axis=1), self._held, self._broken)
+
+    def formulate(self, formulation: Formulation) -> None:
+        conditions = []
+        for constraint, relation in enumerate(self._relations.tolist()):
+            terms = np.flatnonzero(self._constraint_of == constraint)
+            cells = np.array([self._cell_of(formulation, term) for term in terms.tolist()], np.int64).reshape(-1, 2)
+            for sign in ((1,), (1, -1), (-1,))[relation]:
+                most = sign * float(self._bounds[constraint]) + _CONSTRAINT_TOLERANCE
+                conditions.append(Limit(cells[:, 0], cells[:, 1], sign * self._coefficients[terms], most))
+        self._formulate_limits(formulation, conditions)
+
+    def _cell_of(self, formulation: Formulation, term: int) -> tuple[int, int]:
+        """Give a variable and a label that it has just if a term is true. For several labels, that is a hidden one."""
+        positions, labels = np.unique(self._pairs[term], axis=1)
+        exists = labels < np.array(self.shape, np.int64)[positions]
+        connective = self._connectives[term]
+        if exists.tolist() == [True] and connective != _NOT:
+            return int(positions[0]), int(labels[0])
+        indicator = add_indicator(
+            formulation, positions[exists], labels[exists], len(labels) if connective == _AND else 1
+        )
+        return indicator, 0 if connective == _NOT else 1
 
 
 FORMULAS: dict[int, type[Formula]] = {

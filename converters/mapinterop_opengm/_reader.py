@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike
 from mapinterop import ConversionWarning, FactorGraph, FormatError, Function, OptionError
 from mapinterop.plugin import Array, FactorArrays, Kind, record_starts
 from mapinterop_opengm._decoders import Decoded, decode
-from mapinterop_opengm._extras import read_extras
+from mapinterop_opengm._extras import extras_of, read_extras
 from mapinterop_opengm._hdf5 import is_group, member, opened, read_array, read_words
+from mapinterop_opengm._stored_rules import with_rules
 from mapinterop_opengm._streams import Streams
 from mapinterop_opengm._types import DEFAULT_GROUP, UNLOADABLE, VALUE_TYPES, VERSION, Type, group_name
 
@@ -24,6 +25,7 @@ def read_model(path: Path, name: str | None, weights: ArrayLike | None) -> Facto
     weight_vector = None if weights is None else _checked_weights(weights)
     with opened(path) as file:
         group = _model_group(file, name)
+        extras = extras_of(group)
         label_counts = read_words(group, "numbers-of-states")
         num_factors, types, value_type = _read_header(group, len(label_counts))
         decoded = {
@@ -32,8 +34,9 @@ def read_model(path: Path, name: str | None, weights: ArrayLike | None) -> Facto
             if count
         }
         words = read_words(group, "factors") if num_factors else np.empty(0, np.int64)
-        extras = read_extras(group)
-    return FactorGraph.from_arrays(_assemble(label_counts, words, num_factors, decoded), **extras)
+        arrays = with_rules(extras, _assemble(label_counts, words, num_factors, decoded))
+        further_arguments = read_extras(extras)
+    return FactorGraph.from_arrays(arrays, **further_arguments)
 
 
 def _checked_weights(weights: ArrayLike) -> Array:

@@ -28,6 +28,7 @@ class Type(IntEnum):
     FIELDS_OF_EXPERTS = 16033
     LEARNABLE_POTTS = 16165
     LEARNABLE_UNARY = 16166
+    RULE = 16999  # This one is ours. OpenGM has no such type, and so refuses a file that it would solve wrongly.
 
 
 # OpenGM saves these without all that is needed to load them.

@@ -17,6 +17,7 @@ from mapinterop.plugin import Array, FactorArrays, Kind, group_rows, windows
 from mapinterop_opengm._extras import write_extras
 from mapinterop_opengm._formulas import Formula
 from mapinterop_opengm._hdf5 import created, new_dataset, write_array
+from mapinterop_opengm._stored_rules import wide_rule_factors
 from mapinterop_opengm._types import DEFAULT_GROUP, VALUE_TYPES, VERSION, Type, group_name
 
 _LARGEST_EXPANSION = 2**24  # entries; a rarer OpenGM type above this is better kept as it is
@@ -60,6 +61,7 @@ def write_model(model: FactorGraph, path: Path, name: str | None) -> None:
                     "which only OpenGM programs built with that type can load"
                 )
                 warnings.warn(ConversionWarning(message), stacklevel=2)
+        _warn_of_wide_rules(model, layouts, path)
         write_array(group, "header", np.array([*header, VALUE_TYPES.index(value_type)]))
         write_array(group, "numbers-of-states", arrays.label_counts)
         if model.num_factors:
@@ -68,10 +70,23 @@ def write_model(model: FactorGraph, path: Path, name: str | None) -> None:
         write_extras(group, model, path)
 
 
+def _warn_of_wide_rules(model: FactorGraph, layouts: dict[_Layout, Array], path: Path) -> None:
+    firsts = [int(factors.min()) for layout, factors in layouts.items() if layout.type_id == Type.RULE]
+    if firsts:
+        factor = min(firsts)
+        message = (
+            f"{path}: only mapinterop can read this file, since OpenGM has no type for factor {factor}, "
+            f"{type(model.function(factor)).__name__} on {len(model.scope(factor))} variables; a table is too large"
+        )
+        warnings.warn(ConversionWarning(message), stacklevel=3)
+
+
 def _plan(arrays: FactorArrays) -> tuple[Array, dict[_Layout, Array]]:
     """All scopes in the file's order of variables, and the factors of each layout."""
     variables = arrays.variables.astype(np.int64)
     members: dict[_Layout, list[Array]] = defaultdict(list)
+    is_wide_rule = np.zeros(len(arrays.kinds), bool)
+    is_wide_rule[wide_rule_factors(arrays)] = True
     for kind, factors, scopes in arrays.by_order():
         order = scopes.shape[1]
         which_formula = arrays.function_at[factors] if kind == Kind.CUSTOM else np.zeros(len(factors), np.int64)
@@ -79,6 +94,8 @@ def _plan(arrays: FactorArrays) -> tuple[Array, dict[_Layout, Array]]:
         for key, rows in group_rows(keys):
             shape, axes = key[1 : 1 + order], key[1 + order :]
             layout = _layout(kind, shape, axes, arrays.custom[key[0]] if kind == Kind.CUSTOM else None)
+            if is_wide_rule[factors[rows[0]]]:
+                layout = _Layout(Type.RULE, kind, layout.shape)
             members[layout].append(factors[rows])
             if order and not _is_formula(layout):
                 windows(variables, order)[arrays.scope_at[factors[rows]]] = scopes[rows][:, axes]
@@ -109,7 +126,7 @@ def _check_tables(arrays: FactorArrays, layouts: dict[_Layout, Array]) -> None:
 
 
 def _is_formula(layout: _Layout) -> bool:
-    return layout.kind == Kind.CUSTOM and layout.type_id != Type.EXPLICIT
+    return layout.kind == Kind.CUSTOM and layout.type_id not in (Type.EXPLICIT, Type.RULE)
 
 
 def _value_type(arrays: FactorArrays) -> Any:
@@ -133,7 +150,7 @@ def _write_functions(group: Any, arrays: FactorArrays, examples: dict[_Layout, A
             indices += [formula.indices for formula in formulas]
             total += sum(len(formula.values) for formula in formulas)
         else:
-            has_order = layout.type_id in (Type.EXPLICIT, Type.POTTS_N)
+            has_order = layout.type_id in (Type.EXPLICIT, Type.POTTS_N, Type.RULE)
             indices.append(np.tile([len(layout.shape), *layout.shape] if has_order else layout.shape, len(factors)))
             total += len(factors) * (math.prod(layout.shape) if layout.type_id == Type.EXPLICIT else 2)
     write_array(group, "indices", np.concatenate(indices))
@@ -152,6 +169,8 @@ def _formulas(arrays: FactorArrays, factors: Array) -> list[Any]:
 def _values(arrays: FactorArrays, layout: _Layout, factors: Array) -> Iterator[Array]:
     if _is_formula(layout):
         yield np.concatenate([formula.values for formula in _formulas(arrays, factors)])
+    elif layout.type_id == Type.RULE:
+        yield np.zeros(2 * len(factors))  # The rule itself is in the subgroup.
     elif layout.type_id == Type.EXPLICIT:
         first_index_fastest = [1 + axis for axis in reversed(layout.axes)]
         for batch in arrays.batches(factors):

@@ -1,4 +1,4 @@
-"""toulbar2's cost function networks."""
+"""toulbar2's cost function networks, and its quadratic functions of bits."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from pathlib import Path
 from mapinterop import FactorGraph
 from mapinterop.plugin import Format, plain_text
 
-__all__ = ["CFNFormat", "WCSPFormat"]
+__all__ = ["CFNFormat", "QPBOFormat", "WCSPFormat"]
 
 
 class WCSPFormat(Format):
@@ -50,3 +50,19 @@ class CFNFormat(Format):
         from mapinterop_wcsp._writers import write_cfn
 
         write_cfn(model, path, digits)
+
+
+class QPBOFormat(Format):
+    """toulbar2's quadratic pseudo-Boolean functions."""
+
+    model_suffixes = (".qpbo",)
+
+    def read(self, path: Path) -> FactorGraph:
+        from mapinterop_wcsp._qpbo import read_qpbo
+
+        return read_qpbo(path)
+
+    def write(self, model: FactorGraph, path: Path) -> None:
+        from mapinterop_wcsp._qpbo import write_qpbo
+
+        write_qpbo(model, path)

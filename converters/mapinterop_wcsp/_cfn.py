@@ -6,6 +6,7 @@ import math
 import re
 import warnings
 from collections import defaultdict
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -13,7 +14,9 @@ import numpy as np
 
 from mapinterop import FactorGraph, FormatError, MapinteropWarning
 from mapinterop.plugin import Array, TableBuilder, Text, Tokens, read_bytes
-from mapinterop_wcsp._tables import fill_from_tuples, with_limit
+from mapinterop_wcsp._arithmetic import ARITHMETIC
+from mapinterop_wcsp._bound import with_limit
+from mapinterop_wcsp._keywords import Item, Parameters, add_keyword, names_agree
 
 _SEPARATORS = bytes.maketrans(b'":,{}', b"   []")
 _BOUND = re.compile(r"([<>])([-+]?(?=\.?\d)\d{0,30}(?:\.(\d{0,18}))?)", re.ASCII)
@@ -44,7 +47,9 @@ def _check_quoted_names(data: bytes) -> None:
     )
 
 
-class _Reader:
+class _Reader(Parameters):
+    """A cursor over the file's words, which also gives the keywords their parameters."""
+
     def __init__(self, path: Path, text: Text, tokens: Tokens) -> None:
         self._path, self._text, self._tokens, self._at = path, text, tokens, 0
         self._brackets = np.append(tokens.starting_with(b"[]"), len(tokens))
@@ -86,7 +91,8 @@ class _Reader:
                 f"{place}: costs are cut to the {self._digits} decimals of the bound, as in toulbar2; give it more"
             )
             warnings.warn(message, MapinteropWarning, stacklevel=2)
-        arrays, states = self._builder.arrays(), None
+        arrays, limit = with_limit(self._builder.arrays(), self._sign * bound - 0.5 * 10.0**-self._digits)
+        states = None
         if any(self._states):
             if sum(count for count, own in zip(self._counts, self._states, strict=True) if not own) > 2**24:
                 raise FormatError("the variables without names of states have too many to name; name all or none")
@@ -97,7 +103,7 @@ class _Reader:
             arrays,
             variable_names=list(self._variables) if self._has_names else None,
             state_names=states,
-            energy_limit=with_limit(arrays, self._sign * bound - 0.5 * 10.0**-self._digits),
+            energy_limit=limit,
         )
 
     def _peek(self, ahead: int = 0) -> str:
@@ -157,9 +163,7 @@ class _Reader:
             states = [self._tokens.text(at) for at in self._list()]
             count = len(states)
         elif self._peek().startswith("-"):
-            raise self._tokens.error(
-                first, f"the variable {name[:40]!r} is an interval, which cannot be read; list its states"
-            )
+            count = -self.whole()  # An interval variable is an ordinary one to us.
         else:
             count, self._at = (
                 self._tokens.count(self._at, f"the states of {name[:40]!r}, or their number"),
@@ -196,8 +200,8 @@ class _Reader:
             raise tokens.error(first, f"{title} names a variable twice; list each once")
         is_global = self._peek() == "type" if self._is_tagged else self._peek(1) == "[" and not self._is_number()
         if is_global:
-            kind = self._peek(self._is_tagged)[:40]
-            raise tokens.error(first, f"{title} is the global cost function {kind!r}; only tables can be read")
+            self._read_keyword(title, scope, first)
+            return
         default = None
         if self._peek() == "defaultcost" if self._is_tagged else self._is_number():
             self._at += self._is_tagged
@@ -212,6 +216,75 @@ class _Reader:
             self._add_table(name, title, scope, default, first)
         self._expect("]")
 
+    def _read_keyword(self, title: str, scope: list[int], first: int) -> None:
+        """Read the rest of a function that has a type and parameters."""
+        self._scope = scope
+        self._function_at = first
+        keyword = self.word("type")
+        self._skip_key("params")
+        self._expect("[")
+        try:
+            if keyword in ARITHMETIC and (self._digits or self._sign < 0):
+                raise FormatError(f"{keyword} needs a bound such as <100, without decimals")
+            add_keyword(self._builder, keyword, scope, [self._counts[variable] for variable in scope], self)
+        except FormatError as error:
+            if str(error).startswith("line "):
+                raise
+            raise self._tokens.error(first, f"{title}: {error}") from None
+        self._expect("]")
+        self._expect("]")
+
+    def _skip_key(self, key: str) -> None:
+        if key and self._is_tagged:
+            self._expect(key)
+
+    def word(self, key: str) -> str:
+        self._skip_key(key)
+        return self._take(f"the {key}")
+
+    def whole(self, key: str = "") -> int:
+        self._skip_key(key)
+        if not re.fullmatch(r"[-+]?\d{1,15}(\.0*)?", self._peek(), re.ASCII):
+            raise self._tokens.unexpected(self._at, f"a whole number as the {key or 'next parameter'}")
+        return int(float(self._take("a number")))
+
+    def cost(self, key: str = "") -> float:
+        self._skip_key(key)
+        self._take("a cost")
+        return float(self._costs(np.array([self._at - 1]))[0])
+
+    def variable(self) -> int:
+        self._take("a variable")
+        return self._index(self._at - 1, self._variables, len(self._counts), "a variable")
+
+    def items(self, key: str, read: Callable[[], Item], count: int | None = None, is_row: bool = False) -> list[Item]:
+        self._skip_key(key)
+        self._expect("[")
+        found = []
+        while not self._closes():
+            if is_row:
+                self._expect("[")
+            found.append(read())
+            if is_row:
+                self._expect("]")
+        if count not in (None, len(found)):
+            raise FormatError(f"{key} has {len(found)} entries; give one for each of the {count} variables")
+        return found
+
+    def has_more(self) -> bool:
+        return self._peek() != "]"
+
+    def warn(self, message: str) -> None:
+        warnings.warn(
+            f"{self._path}: line {self._tokens.line(self._function_at)}: {message}", MapinteropWarning, stacklevel=2
+        )
+
+    def check_names_agree(self) -> None:
+        if not names_agree([list(self._states[variable] or ()) for variable in self._scope]):
+            raise FormatError(
+                "toulbar2 compares its states by name, and those differ at one index; list them in one order"
+            )
+
     def _is_number(self) -> bool:
         return bool(re.match(r"[-+.\d]|inf$", self._peek()))
 
@@ -222,7 +295,7 @@ class _Reader:
             if len(places) != math.prod(shape):
                 sizes = " x ".join(map(str, shape[:12])) or "1"
                 raise tokens.error(first, f"{title} has {len(places):,} costs, and its scope needs {sizes}")
-            fill = partial(_fill_whole, self._costs(places))
+            add = partial(self._builder.add, scope, partial(_fill_whole, self._costs(places)), len(places))
         else:
             if len(places) % (len(scope) + 1):
                 raise tokens.error(
@@ -232,9 +305,9 @@ class _Reader:
             tuples = self._tuples(rows[:, :-1], scope)
             if len(tuples) > 1 and (not scope or len(np.unique(tuples, axis=0)) < len(tuples)):
                 raise tokens.error(first, f"{title} lists a tuple twice; keep one")
-            fill = partial(fill_from_tuples, default, tuples, self._costs(rows[:, -1]))
+            add = partial(self._builder.add_listed, scope, default, tuples, self._costs(rows[:, -1]))
         try:
-            place = self._builder.add(scope, fill, len(places))
+            place = add()
         except FormatError as error:
             raise tokens.error(first, f"{title}: {error}") from None
         for other, at in self._waiting.pop(name, []):

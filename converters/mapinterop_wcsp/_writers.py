@@ -1,68 +1,24 @@
-"""Writing `.wcsp` and `.cfn`. toulbar2 counts in whole units, so costs get a fixed number of decimals."""
+"""Writing `.wcsp` and `.cfn`."""
 
 from __future__ import annotations
 
 import json
-import math
 import re
 import warnings
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from mapinterop import ConversionWarning, FactorGraph, FormatError, OptionError
-from mapinterop.plugin import Array, factor_tables, write_compressed
+from mapinterop import ConversionWarning, FactorGraph, Sparse
+from mapinterop.plugin import Array, write_compressed
+from mapinterop_wcsp._keyword_forms import Cost, Keyword
+from mapinterop_wcsp._units import Table, Units
 
-_MOST_DIGITS, _LARGEST_TOTAL = 9, 2**56  # toulbar2's own limit is about 5e17
 _WIDEST_DENSE = 3  # variables; toulbar2 1.1 to 1.4 miscount the costs of wider tables that are listed whole
 _CFN_NAME = re.compile(r'(?![-+.\d#])(?:(?!//)[^\s":,{}\[\]\\\x00-\x1f\ud800-\udfff])+')
-
-
-class _Units:
-    """A model's costs in whole units of `10**-digits`."""
-
-    def __init__(self, model: FactorGraph, digits: int | None) -> None:
-        if digits is not None and digits not in range(19):
-            raise OptionError(f"digits must be a whole number from 0 to 18, not {digits!r}")
-        self.tables = factor_tables(model)  # first, since it checks their size
-        arrays, extremes, needed = model.arrays, np.zeros((model.num_factors, 2)), 0
-        for batch in arrays.batches():
-            costs = arrays.tables(batch).reshape(len(batch.factors), -1).astype(np.float64)
-            is_finite = costs < np.inf
-            found = [costs.min(axis=1), costs.max(axis=1, where=is_finite, initial=-np.inf)]
-            extremes[batch.factors] = np.where(is_finite.any(axis=1), found, 0).T
-            while needed <= 18 and not _are_whole(costs[is_finite], needed):
-                needed += 1
-        with np.errstate(over="ignore"):
-            size = 2 * float(np.abs(extremes).sum())
-        if digits is None:
-            fitting = (k for k in range(min(needed, _MOST_DIGITS), -1, -1) if size * 10**k < _LARGEST_TOTAL)
-            digits = next(fitting, 0)
-        if not size * 10**digits < _LARGEST_TOTAL:
-            raise FormatError(
-                f"with {digits} decimals, the costs are too large for toulbar2's whole numbers; "
-                "use +inf in place of penalties, scale them down, or write HDF5"
-            )
-        self.digits, self.is_rounded, self.scale = digits, needed > digits, 10**digits
-        self.least, self.most = np.rint(extremes.T * self.scale).astype(np.int64).tolist()
-        self.bound = sum(self.most) + 1
-        if model.energy_limit * self.scale < self.bound:
-            self.bound = math.ceil(max(model.energy_limit * self.scale, sum(self.least)))
-
-    def of(self, table: Array, forbidden: int, shift: int = 0) -> Array:
-        units = np.rint(np.where(table < np.inf, table, 0) * self.scale).astype(np.int64)
-        return np.where(table < np.inf, units - shift, forbidden)
-
-    def warn_of_rounding(self, path: Path) -> None:
-        if self.is_rounded:
-            message = f"{path}: costs are rounded to {self.digits} decimals; the option digits sets how many"
-            warnings.warn(ConversionWarning(message), stacklevel=3)
-
-
-def _are_whole(costs: Array, digits: int) -> bool:
-    with np.errstate(over="ignore", invalid="ignore"):
-        return bool((np.rint(costs * 10.0**digits) / 10.0**digits == costs).all())
 
 
 def _words(numbers: Array, separator: str = " ") -> str:
@@ -70,28 +26,36 @@ def _words(numbers: Array, separator: str = " ") -> str:
 
 
 def write_wcsp(model: FactorGraph, path: Path, digits: int | None) -> None:
-    units, arrays, counts = _Units(model, digits), model.arrays, model.label_counts
+    units = Units(model, digits, compares_names=False)
+    arrays = model.arrays
+    counts = model.label_counts
     shifts = [min(0, least) for least in units.least]
-    bound, definitions = max(0, units.bound - sum(shifts)), dict[tuple[int, ...], int]()
-    uses = dict(zip(*(part.tolist() for part in np.unique(arrays.function_at, return_counts=True)), strict=True))
+    bound = max(0, units.bound - sum(shifts))
+    definitions: dict[tuple[int, ...], int] = {}
+    uses = Counter(arrays.function_at.tolist())
     with write_compressed(path) as stream:
-        stream.write(
-            f"model {len(counts)} {counts.max(initial=0)} {model.num_factors} {bound}\n{_words(counts)}\n".encode()
-        )
-        for factor, (scope, table) in enumerate(units.tables):
-            costs, at = units.of(table, bound, shifts[factor]), int(arrays.function_at[factor])
-            default, key, arity = _commonest(costs), (int(arrays.kinds[factor]), at, *table.shape), len(scope)
-            if key in definitions:
-                stream.write(f"{_words(np.array([arity, *scope, default, -definitions[key]]))}\n".encode())
+        stream.write(f"model {len(counts)} {counts.max(initial=0)} {units.function_count} {bound}\n".encode())
+        stream.write(f"{_words(counts)}\n".encode())
+        for function in units.functions():
+            scope = function.scope
+            if isinstance(function, Keyword):
+                parameters = (_wcsp_parameter(value, units, bound) for value in function.parameters.values())
+                stream.write(
+                    f"{_words(np.array([len(scope), *scope]))} -1 {function.name} {' '.join(parameters)}\n".encode()
+                )
                 continue
+            default, labelings, costs = units.listed(function.costs, bound, shifts[function.factor])
+            at = int(arrays.function_at[function.factor])
+            key = (int(arrays.kinds[function.factor]), at, *counts[list(scope)].tolist())
+            if key in definitions:
+                stream.write(f"{_words(np.array([len(scope), *scope, default, -definitions[key]]))}\n".encode())
+                continue
+            arity = len(scope)
             if arity == 2 and uses[at] > 1:
-                definitions[key], arity = len(definitions) + 1, -arity
-            rows = np.column_stack([np.argwhere(costs != default), costs[costs != default]])
-            lines = [
-                _words(np.array([arity, *scope, default, len(rows)])),
-                *(" ".join(map(str, r)) for r in rows.tolist()),
-            ]
-            stream.write("\n".join([*lines, ""]).encode())
+                definitions[key] = len(definitions) + 1
+                arity = -arity
+            rows = (" ".join(map(str, row)) for row in np.column_stack([labelings, costs]).tolist())
+            stream.write("\n".join([_words(np.array([arity, *scope, default, len(costs)])), *rows, ""]).encode())
         units.warn_of_rounding(path)
         if units.digits or any(shifts):
             constant = sum(shifts) / units.scale
@@ -106,33 +70,49 @@ def write_wcsp(model: FactorGraph, path: Path, digits: int | None) -> None:
             )
 
 
+def _wcsp_parameter(value: Any, units: Units, forbidden: int) -> str:
+    """Spell a keyword's parameter. A list starts with its length."""
+    if isinstance(value, Cost):
+        return str(units.of(np.array(value), forbidden))
+    if isinstance(value, list | tuple):
+        items = [_wcsp_parameter(item, units, forbidden) for item in value]
+        return " ".join([str(len(value)), *items] if isinstance(value, list) else items)
+    return str(value)
+
+
 def _decimals(units: Array, digits: int) -> str:
+    """Spell whole units as decimal numbers, with commas between them."""
     if digits == 0:
         return _words(units, ",")
     distinct, which = np.unique(units, return_inverse=True)
-    words = [f"{'-' * (n < 0)}{abs(n) // 10**digits}.{abs(n) % 10**digits:0{digits}}" for n in distinct.tolist()]
+    words = [f"{'-' if n < 0 else ''}{abs(n) // 10**digits}.{abs(n) % 10**digits:0{digits}}" for n in distinct.tolist()]
     return ",".join(np.array(words, object)[which.ravel()])
 
 
-def _cfn_costs(units: Array, digits: int) -> str:
-    """Write a function's table: whole if toulbar2 reads that right, and else as a default and the other tuples."""
-    if units.ndim <= _WIDEST_DENSE:
-        return f'"costs": [{_decimals(units, digits)}]'
-    default = _commonest(units)
-    is_listed = units != default
-    costs = _decimals(units[is_listed], digits).split(",")
-    tuples = (",".join(map(str, labels)) for labels in np.argwhere(is_listed).tolist())
-    listed = ",".join(map("{},{}".format, tuples, costs))
-    return f'"defaultcost": {_decimals(np.array([default]), digits)}, "costs": [{listed}]'
+def _cfn_parameter(value: Any, units: Units, forbidden: int) -> str:
+    if isinstance(value, Cost):
+        return _decimals(units.of(np.array([value]), forbidden), units.digits)
+    if isinstance(value, list | tuple):
+        return f"[{','.join(_cfn_parameter(item, units, forbidden) for item in value)}]"
+    return json.dumps(value)
 
 
-def _commonest(units: Array) -> int:
-    distinct, times = np.unique(units, return_counts=True)
-    return int(distinct[times.argmax()])
+def _cfn_body(function: Table | Keyword, units: Units, room: int) -> str:
+    """Spell a function after its scope. Old versions reject "inf", so a forbidden cost is one beyond the bound."""
+    if isinstance(function, Keyword):
+        parameters = (f'"{key}": {_cfn_parameter(value, units, room)}' for key, value in function.parameters.items())
+        return f'"type": "{function.name}", "params": {{{", ".join(parameters)}}}'
+    forbidden = units.least[function.factor] + room
+    if len(function.scope) <= _WIDEST_DENSE and not isinstance(function.costs, Sparse):
+        return f'"costs": [{_decimals(units.of(function.costs, forbidden), units.digits)}]'
+    default, labelings, costs = units.listed(function.costs, forbidden)
+    tuples = (",".join(map(str, labels)) for labels in labelings.tolist())
+    listed = ",".join(map("{},{}".format, tuples, _decimals(costs, units.digits).split(",")))
+    return f'"defaultcost": {_decimals(np.array([default]), units.digits)}, "costs": [{listed}]'
 
 
 def _cfn_names(names: Sequence[Hashable], prefix: str, changed: list[Hashable]) -> list[str]:
-    """One that the format cannot hold becomes the prefix and its number."""
+    """Make the names for a file. One that the format cannot hold becomes the prefix and its number."""
     found = []
     for number, name in enumerate(names):
         if not (isinstance(name, str) and _CFN_NAME.fullmatch(name)):
@@ -145,7 +125,8 @@ def _cfn_names(names: Sequence[Hashable], prefix: str, changed: list[Hashable]) 
 
 
 def write_cfn(model: FactorGraph, path: Path, digits: int | None) -> None:
-    units, changed = _Units(model, digits), list[Hashable]()
+    units = Units(model, digits, compares_names=True)
+    changed: list[Hashable] = []
     bound = max(units.bound, 0) if units.bound > sum(units.most) else units.bound
     names = _cfn_names(model.variable_names or [f"x{v}" for v in range(model.num_variables)], "x", changed)
     states = [_cfn_names(own, "v", changed) for own in model.state_names or ()] or model.label_counts.tolist()
@@ -156,10 +137,9 @@ def write_cfn(model: FactorGraph, path: Path, digits: int | None) -> None:
     with write_compressed(path) as stream:
         problem = f'{{"name": "model", "mustbe": "<{_decimals(np.array([bound]), units.digits)}"}}'
         stream.write(f'{{"problem": {problem},\n"variables": {variables},\n"functions": {{'.encode())
-        for factor, (scope, table) in enumerate(units.tables):
-            # Older versions reject "inf", so a forbidden entry is one that takes the total to the bound.
-            costs = _cfn_costs(units.of(table, units.least[factor] + room), units.digits)
-            stream.write(f'{"," * (factor > 0)}\n"f{factor}": {{"scope": {list(scope)}, {costs}}}'.encode())
+        for number, function in enumerate(units.functions()):
+            body = _cfn_body(function, units, room)
+            stream.write(f'{"," if number else ""}\n"f{number}": {{"scope": {list(function.scope)}, {body}}}'.encode())
         stream.write(b"\n}}\n")
         units.warn_of_rounding(path)
         if changed:

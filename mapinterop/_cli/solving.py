@@ -52,7 +52,12 @@ from mapinterop._solver import DEFAULT_TOLERANCE
     help="Stop when the bound's relative gain per iteration is less; 0 never does.",
 )
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
-@click.option("-o", "--output", metavar="FILE", help="Write the result: .MPE or .MMAP for UAI, .h5 or .txt for OpenGM.")
+@click.option(
+    "-o",
+    "--output",
+    metavar="FILE",
+    help="Write the result: .MPE or .MMAP for UAI, .h5 or .txt for OpenGM, or .maxsat.",
+)
 @output_options
 @json_option
 @click.option("-v", "--verbose", is_flag=True, help="Log a line for each event, and show where the time went.")

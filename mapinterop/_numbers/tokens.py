@@ -23,9 +23,11 @@ class Tokens:
     """The words of `text[start:end]`. `numbers` has each as `float()` rounds it, and NaN for what is no number.
 
     `beyond_float` has, by index, the exact value of words that are too small or too large for a float.
+    Unless the text `has_keywords`, a word that is no number ends what counts, and odd numbers after it may be NaN too.
     """
 
-    def __init__(self, text: bytes, start: int = 0, end: int | None = None) -> None:
+    def __init__(self, text: bytes, start: int = 0, end: int | None = None, *, has_keywords: bool = False) -> None:
+        self._has_keywords = has_keywords
         self._text = text
         self._start = start
         self._bytes = np.frombuffer(text, np.uint8)[start:end]
@@ -61,6 +63,12 @@ class Tokens:
         """Return the number of the line that a word is on, from 1."""
         at = self._start + (int(self._starts[min(index, len(self) - 1)]) if len(self) else 0)
         return 1 + self._text.count(b"\n", 0, at) + self._text.count(b"\r", 0, at) - self._text.count(b"\r\n", 0, at)
+
+    def starts_line(self, index: int) -> bool:
+        """Tell whether a word is the first on its line. The end of the text counts as such a word."""
+        if not 0 < index < len(self):
+            return True
+        return bool(np.isin(self._bytes[self._starts[index - 1] : self._starts[index]], list(b"\r\n")).any())
 
     def error(self, index: int, message: str) -> FormatError:
         """Make an error that names a word's line."""
@@ -110,6 +118,8 @@ class Tokens:
         for index in indices:
             word = self._word(index)
             if not _NUMBER.fullmatch(word):
+                if self._has_keywords:
+                    continue
                 return  # this is an error or the start of trailing text, so later words do not matter
             text = word.translate(_FORTRAN_EXPONENTS).decode()
             value = float(text)

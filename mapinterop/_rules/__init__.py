@@ -8,7 +8,7 @@ from mapinterop._rules.formulation import Formulation, SumBlock
 from mapinterop._rules.linear import Count, Linear
 from mapinterop._rules.noisy_max import NoisyMax
 from mapinterop._rules.regular import Regular
-from mapinterop._rules.rule import Rule
+from mapinterop._rules.rule import BuiltInRule, Rule
 from mapinterop._rules.sparse import Sparse
 
 __all__ = [
@@ -26,6 +26,6 @@ __all__ = [
 ]
 
 # Files name a rule by its class, and hold its `parameters`. So neither these names nor the arguments' may change.
-STORED_RULES: dict[str, type[Rule]] = {
+STORED_RULES: dict[str, type[BuiltInRule]] = {
     kind.__name__: kind for kind in (AllDifferent, Cardinality, Count, Linear, NoisyMax, Regular, Sparse)
 }

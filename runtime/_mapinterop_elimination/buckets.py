@@ -17,8 +17,8 @@ from _mapinterop_elimination import bucket_kernels as kernels
 from _mapinterop_elimination.bucket_kernels import BLOCK_CELLS, FIXED, KEPT, MOST_AXES, BucketState, Workspace
 from _mapinterop_elimination.ordering import Order
 from _mapinterop_elimination.tabular import TabularModel
-from _mapinterop_runtime.arrays import Array, offsets_of
-from _mapinterop_runtime.indices import ragged_range, sizes_of
+from _mapinterop_runtime.arrays import Array, offsets_of, sizes_of
+from _mapinterop_runtime.indices import ragged_range
 
 # Guesses at what a bucket needs. If one is too low, the elimination starts again with twice as much.
 _MINI_BUCKETS_PER_SPLIT = 8

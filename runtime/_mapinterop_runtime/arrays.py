@@ -22,3 +22,10 @@ def offsets_of(sizes: Array) -> Array:
     offsets = np.zeros(len(sizes) + 1, np.int64)
     np.cumsum(sizes, out=offsets[1:])
     return offsets
+
+
+def sizes_of(labels: Array, scope_at: Array, variables: Array) -> Array:
+    """Count each scope's joint labelings, in floating point, which cannot wrap around."""
+    with np.errstate(over="ignore"):
+        sizes = np.multiply.reduceat(np.append(labels[variables], 1.0), scope_at[:-1])
+    return np.where(np.diff(scope_at) > 0, sizes, 1.0)

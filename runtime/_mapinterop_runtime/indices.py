@@ -42,13 +42,6 @@ def median(values: Array) -> float:
     return float(np.partition(values, middle)[middle].mean())
 
 
-def sizes_of(labels: Array, scope_at: Array, variables: Array) -> Array:
-    """Count each scope's joint labelings, in floating point, which cannot wrap around."""
-    with np.errstate(over="ignore"):
-        sizes = np.multiply.reduceat(np.append(labels[variables], 1.0), scope_at[:-1])
-    return np.where(np.diff(scope_at) > 0, sizes, 1.0)
-
-
 def cheapest_of_each(costs: Array, label_at: Array) -> Array:
     """Find each variable's first label of least cost."""
     is_least = costs == np.repeat(np.minimum.reduceat(costs, label_at[:-1]), np.diff(label_at))

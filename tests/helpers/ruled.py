@@ -22,8 +22,8 @@ METRICS = {
 
 def treat_every_rule_as_wide(patch):
     """Brute force needs small rules, which the solvers would otherwise take as tables."""
-    patch.setattr(rule_widths, "SMALL_RULE", 0)
-    patch.setattr(rule_widths, "RULE_ENTRIES", 0)
+    for name in ("SMALL_RULE", "RULE_ENTRIES", "PAIR_RULE_ENTRIES"):
+        patch.setattr(rule_widths, name, 0)
 
 
 def _charge(units, penalty):

@@ -81,7 +81,7 @@ def assign_variables(matching: Matching, assignment: Assignment, costs: Array) -
 
 @inline
 def column_of(matching: Matching, row: int, cell: int) -> int:
-    return matching.places[cell] if matching.places[cell] != NOWHERE else matching.place_count + row  # type: ignore[no-any-return]
+    return matching.places[cell] if matching.places[cell] != NOWHERE else matching.place_count + row
 
 
 @inline

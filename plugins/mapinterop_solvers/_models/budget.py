@@ -18,6 +18,7 @@ _WORTH_A_COPY = 0.03
 
 SMALL_TABLE = 2**8  # entries; two unlike formulas on a pair are worth one table of this size
 SMALL_RULE = 2**10  # entries; if no rule has more, all are faster as tables than as sums
+PAIR_RULE_ENTRIES = 2**24  # rules on two variables are faster as tables, up to so many entries in all
 RULE_ENTRIES = 2**18  # up to so many in all rules, `auto` runs its methods for tables beside those for sums
 CACHED_ENTRIES = 2**20  # formulas that fit a vector are faster as tables, while all of those stay in cache
 PROGRAM_ENTRIES = 2**20  # each takes about half a kilobyte as a column of a linear program

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from _mapinterop_elimination.tabular import TabularModel, make_tabular
-from _mapinterop_runtime.indices import first_of_equals, ragged_range, sizes_of
+from _mapinterop_runtime.arrays import sizes_of
+from _mapinterop_runtime.indices import first_of_equals, ragged_range
 from _mapinterop_runtime.kernels import stored_kernel
 from _mapinterop_runtime.pacing import paced
 from _mapinterop_runtime.signatures import Float64s, Int64s

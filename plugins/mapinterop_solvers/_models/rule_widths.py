@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from _mapinterop_runtime.indices import sizes_of
+from _mapinterop_runtime.arrays import sizes_of
+from _mapinterop_runtime.indices import first_of_equals
 from mapinterop import Function, Rule
 from mapinterop.plugin import Array, FactorArrays, Kind
-from mapinterop_solvers._models.budget import RULE_ENTRIES, SMALL_RULE
+from mapinterop_solvers._models.budget import PAIR_RULE_ENTRIES, RULE_ENTRIES, SMALL_RULE
 from mapinterop_solvers._models.rescaled import Rescaled
 
 # Only a table with at least so many entries is looked at for being mostly one value.
@@ -21,30 +22,40 @@ def rule_in(function: Function) -> Rule | None:
     return function if isinstance(function, Rule) else None
 
 
-def rule_factors(arrays: FactorArrays) -> Array:
-    """List the factors whose functions are rules."""
+def summed_factors(arrays: FactorArrays) -> Array:
+    """List the rules that would be taken as sums. Those on one variable are tables, and on two while those fit."""
     if not arrays.custom:
         return np.empty(0, np.int64)
     is_rule = np.array([rule_in(function) is not None for function in arrays.custom])
     custom = np.flatnonzero(arrays.kinds == Kind.CUSTOM)
-    return np.asarray(custom[is_rule[arrays.function_at[custom]]])
-
-
-def _rule_sizes(arrays: FactorArrays) -> Array:
-    """Count the entries that each rule on several variables would have as a table."""
-    factors = rule_factors(arrays)
-    if len(factors) == 0:
-        return np.empty(0)
-    factors = factors[np.diff(arrays.scope_at)[factors] > 1]
-    return np.asarray(sizes_of(arrays.label_counts, arrays.scope_at, arrays.variables)[factors])
+    rules = custom[is_rule[arrays.function_at[custom]]]
+    orders = np.diff(arrays.scope_at)[rules]
+    are_pairs_tables = _distinct_entries(arrays, rules[orders == 2]) <= PAIR_RULE_ENTRIES
+    return np.asarray(rules[orders > (2 if are_pairs_tables else 1)])
 
 
 def has_wide_rules(arrays: FactorArrays) -> bool:
     """Tell whether a model has rules that the solvers take as sums. Where all are tiny, tables are faster."""
-    return bool(_rule_sizes(arrays).max(initial=0) > SMALL_RULE)
+    return bool(_sizes(arrays, summed_factors(arrays)).max(initial=0) > SMALL_RULE)
 
 
 def needs_sums(arrays: FactorArrays) -> bool:
     """Tell whether the rules are so wide that no method should make tables of them, even beside the sums."""
+    return has_wide_rules(arrays) and _distinct_entries(arrays, summed_factors(arrays)) > RULE_ENTRIES
+
+
+def _sizes(arrays: FactorArrays, factors: Array) -> Array:
+    """Count the entries that each of these factors would have as a table."""
+    if len(factors) == 0:
+        return np.empty(0)
+    return np.asarray(sizes_of(arrays.label_counts, arrays.scope_at, arrays.variables)[factors])
+
+
+def _distinct_entries(arrays: FactorArrays, factors: Array) -> float:
+    """Count the entries of these custom functions as tables, which factors of one function and size can share."""
+    if len(factors) == 0:
+        return 0.0
+    sizes = _sizes(arrays, factors)
+    is_first = first_of_equals(arrays.function_at[factors], sizes.view(np.int64)) == np.arange(len(factors))
     with np.errstate(over="ignore"):
-        return has_wide_rules(arrays) and bool(_rule_sizes(arrays).sum() > RULE_ENTRIES)
+        return float(sizes[is_first].sum())

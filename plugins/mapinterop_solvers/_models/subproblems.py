@@ -6,7 +6,8 @@ import dataclasses
 
 import numpy as np
 
-from _mapinterop_runtime.indices import first_of_equals, ragged_range, sizes_of
+from _mapinterop_runtime.arrays import sizes_of
+from _mapinterop_runtime.indices import first_of_equals, ragged_range
 from mapinterop.plugin import Array, FactorArrays, Kind, offsets_of
 
 

@@ -8,8 +8,8 @@ from __future__ import annotations
 import numpy as np
 
 from _mapinterop_elimination.tabular import TabularModel, cell_of, make_tabular
-from _mapinterop_runtime.arrays import MAX_TABLE_ORDER
-from _mapinterop_runtime.indices import distinct, first_of_equals, ragged_range, sizes_of
+from _mapinterop_runtime.arrays import MAX_TABLE_ORDER, sizes_of
+from _mapinterop_runtime.indices import distinct, first_of_equals, ragged_range
 from _mapinterop_runtime.kernels import inline, stored_kernel
 from _mapinterop_runtime.pacing import paced
 from _mapinterop_runtime.signatures import Float64s, Int64s

@@ -16,7 +16,7 @@ from mapinterop_solvers._models.budget import TableBudget
 from mapinterop_solvers._models.lowering import lower
 from mapinterop_solvers._models.problem import Problem
 from mapinterop_solvers._models.rescaled import Rescaled
-from mapinterop_solvers._models.rule_widths import rule_factors
+from mapinterop_solvers._models.rule_widths import summed_factors
 from mapinterop_solvers._models.tabular import arrays_of, factor_costs, tabular_of
 from mapinterop_solvers._rules.conflicts import merged_conflicts
 from mapinterop_solvers._rules.parity import implied_by_parities
@@ -77,8 +77,7 @@ def formulated(problem: Problem, recognised: Recognised | None = None) -> Formul
     arrays = problem.arrays
     orders = np.diff(arrays.scope_at)
     parts = _Parts(arrays.label_counts)
-    stated = np.append(rule_factors(arrays), np.flatnonzero((arrays.kinds == Kind.POTTS) & (orders > 2)))
-    stated = stated[orders[stated] > 1]
+    stated = np.append(summed_factors(arrays), np.flatnonzero((arrays.kinds == Kind.POTTS) & (orders > 2)))
     for kind, factors, scopes in arrays.by_order(stated):
         for (at,), rows in group_rows(arrays.function_at[factors, None]):
             parts.add(arrays.function(kind, at), scopes[rows])

@@ -8,7 +8,7 @@ from math import inf
 
 import numpy as np
 
-from _mapinterop_runtime.indices import sizes_of
+from _mapinterop_runtime.arrays import sizes_of
 from _mapinterop_runtime.stopping import checkpoint
 from mapinterop import AllDifferent, Rule, Sparse
 from mapinterop.plugin import Array, FactorArrays, Kind, group_rows

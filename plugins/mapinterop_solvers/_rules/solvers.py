@@ -173,6 +173,8 @@ class ExactRuleSolver(RuleSolver):
     def _set_up(self) -> None:
         super()._set_up()
         bench = self._bench
+        bench.best.raise_bound(bench.dual.bound)
+        bench.report()
         self._own = bench.new_incumbent()
         self._work = self._method(self._own)
         self._searcher = bench.new_searcher(self._rng)

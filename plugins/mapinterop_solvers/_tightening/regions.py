@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from _mapinterop_elimination.tabular import TabularModel, make_tabular
-from _mapinterop_runtime.indices import order_by, ragged_range, sizes_of
+from _mapinterop_runtime.arrays import sizes_of
+from _mapinterop_runtime.indices import order_by, ragged_range
 from _mapinterop_runtime.kernels import inline, stored_kernel
 from _mapinterop_runtime.pacing import paced
 from _mapinterop_runtime.precision import DUAL_BOUND_ERROR, moving_error
