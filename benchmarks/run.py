@@ -8,6 +8,7 @@ import sys
 import auto
 import commands
 import components
+import constraints
 import families
 import files
 import iterations
@@ -26,6 +27,7 @@ SECTIONS = {
     **auto.SECTIONS,
     **components.SECTIONS,
     **families.SECTIONS,
+    **constraints.SECTIONS,
     **networks.SECTIONS,
     **opengm_interface.SECTIONS,
     **files.SECTIONS,

@@ -14,6 +14,7 @@ import numpy as np
 from mapinterop import FactorGraph, OptionError, read_labeling
 from mapinterop import generate as generators
 from mapinterop._arrays import Kind
+from mapinterop._checks import checked_labeling
 from mapinterop._cli.options import (
     CONVENTIONS,
     given,
@@ -127,12 +128,15 @@ def info(source: str, load: Callable[[str], FactorGraph], as_json: bool) -> None
 @click.argument("labeling", nargs=-1, required=True)
 @json_option
 def evaluate(source: str, load: Callable[[str], FactorGraph], labeling: tuple[str, ...], as_json: bool) -> None:
-    """Print the energy of LABELING: a result file (UAI or OpenGM), or labels such as 0,2,1."""
+    """Print the energy of LABELING, a result file or labels such as 0,2,1; and any factors that it breaks."""
     model = load(source)
     text = " ".join(labeling)
     if re.fullmatch(r"[\s,]*(\d{1,18}([\s,]+|$))+", text) and not os.path.isfile(text):
         with naming(source):
-            energy = model.energy([int(word) for word in re.findall(r"\d+", text)])
+            labels = checked_labeling([int(word) for word in re.findall(r"\d+", text)], model.label_counts)
     else:
-        energy = model.energy(read_labeling(text, model))
-    show({"energy": energy}, as_json)
+        labels = read_labeling(text, model)
+    facts: dict[str, object] = {"energy": model.energy(labels)}
+    if broken := model.violations(labels):
+        facts["broken_factors"] = broken
+    show(facts, as_json)
