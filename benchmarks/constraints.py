@@ -103,12 +103,6 @@ def planted() -> None:
             10,
             _timetable_by_scipy,
         ),
-        (
-            "timetable, 60 in 6, as many clashes",
-            partial(problems.timetable, exams=60, rooms=12),
-            10,
-            _timetable_by_scipy,
-        ),
     ]
     for as_rules in (False, True):
         form = "rules" if as_rules else "tables"

@@ -70,6 +70,7 @@ class CoreSearch:
         least = inf
         incumbent.raise_bound(encoding.floor)
         yield 5e6 + 300.0 * encoding.size + 50.0 * len(incumbent.model.values)
+        yield from self._prepare()
         while not incumbent.is_settled:
             self._harden()
             self._sat.prefer(encoding.literals_of(incumbent.labeling if self._guide is None else self._guide))
@@ -92,6 +93,10 @@ class CoreSearch:
 
     def _encode(self) -> Encoding:
         return Encoding(self._incumbent.model, self._sat, self._incumbent.energy)
+
+    def _prepare(self) -> Iterator[float]:
+        """Do what a subclass wants done before the first search."""
+        yield from ()
 
     def _solve(self, unpaid: list[int], most_ns: float = inf) -> Generator[float, None, int]:
         """Search under the assumption that these weights are not paid. A full search offers its labeling."""

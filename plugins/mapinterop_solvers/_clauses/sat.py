@@ -66,6 +66,19 @@ class SatSolver:
         self._take_in_additions()
         self._memory.variables["phase"][literals >> 1] = literals & 1
 
+    def consequences(self, assumption: int, literals: Array) -> tuple[Array | None, float]:
+        """Tell which literals unit propagation makes true under an assumption, or None if it refutes that.
+
+        Also returns the estimated nanoseconds.
+        """
+        self._take_in_additions()
+        outcome = search(self._memory, np.array([assumption]), -1)
+        spent_ns = _NS_PER_CALL + _NS_PER_WORK * int(self._tally["work"])
+        if outcome == FULL:
+            return np.zeros(len(literals), bool), spent_ns + self._forget()
+        self._is_refuted |= outcome == REFUTED and self._tally["core"] == 0
+        return None if outcome == REFUTED else self.holds(literals), spent_ns
+
     def holds(self, literals: Array) -> Array:
         """Tell which literals are true, after a search that was satisfied."""
         return np.asarray(self._memory.values[literals] > 0)

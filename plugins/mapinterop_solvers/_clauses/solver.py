@@ -7,13 +7,12 @@ from collections.abc import Iterator
 from mapinterop import FactorGraph, OptionError
 from mapinterop.plugin import Settings, Solver
 from mapinterop_solvers._clauses.cores import CoreSearch
-from mapinterop_solvers._clauses.sum_clauses import RuleCoreSearch
+from mapinterop_solvers._clauses.rule_cores import RuleCoreSearch
 from mapinterop_solvers._models.budget import CLAUSE_ENTRIES
 from mapinterop_solvers._models.model_incumbent import ModelIncumbent
-from mapinterop_solvers._models.rule_widths import has_wide_rules
 from mapinterop_solvers._models.tabular import expanded_sizes
 from mapinterop_solvers._presolve.tabular_solver import TabularSolver
-from mapinterop_solvers._rules.recognition import Recognised
+from mapinterop_solvers._rules.recognition import is_better_as_sums
 from mapinterop_solvers._rules.solvers import ExactRuleSolver
 from mapinterop_solvers._rules.workbench import RuleIncumbent
 
@@ -25,7 +24,7 @@ class MaxSAT(TabularSolver):
 
     @classmethod
     def class_for(cls, model: FactorGraph, settings: Settings) -> type[Solver]:
-        return RuleMaxSAT if has_wide_rules(model.arrays) or Recognised(model.arrays).leads else cls
+        return RuleMaxSAT if is_better_as_sums(model.arrays) else cls
 
     def _method(self, incumbent: ModelIncumbent) -> Iterator[float]:
         if expanded_sizes(incumbent.model).sum() > CLAUSE_ENTRIES:

@@ -22,13 +22,11 @@ from _mapinterop_runtime.precision import GENEROUS_ERROR
 from _mapinterop_runtime.stopping import checkpoint
 from mapinterop.plugin import Array, group_rows
 from mapinterop_solvers._clauses.adders import BinarySum
-from mapinterop_solvers._clauses.cores import CoreSearch
 from mapinterop_solvers._clauses.encoding import Encoding
 from mapinterop_solvers._clauses.learning import NONE
 from mapinterop_solvers._clauses.sat import SatSolver
 from mapinterop_solvers._rules.model import RuleModel
 from mapinterop_solvers._rules.sums import costs_at, term_ranges
-from mapinterop_solvers._rules.workbench import RuleIncumbent
 
 # A totaliser has at most so many clauses.
 _TOTALISER_CLAUSES = 2**17
@@ -130,7 +128,9 @@ class RuleEncoding(Encoding):
         allowed = np.floor(np.divide(room, records["widest"], out=np.full(len(room), -1.0), where=is_chosen))
         is_clause = is_chosen & (allowed == counts - 1)
         is_at_most_one = is_chosen & ~is_clause & (allowed == 1) & (records["slope"] == inf)
+        is_none = is_chosen & ~is_clause & (allowed == 0) & (records["slope"] == inf)
         literals = self._at_top ^ (sign < 0)
+        self._add(literals[is_literal & is_none[sums.term_owners]] ^ 1)
 
         costs = costs_at(records[is_clause], records["most" if sign > 0 else "least"][is_clause])
         is_soft = (costs <= self._gap) & (costs < inf)
@@ -146,7 +146,7 @@ class RuleEncoding(Encoding):
         for (count,), rows in group_rows(counts[is_at_most_one, None]):
             checkpoint()
             self._at_most_one(exclusive[starts[rows, None] + np.arange(count)])
-        return np.asarray(is_clause | is_at_most_one)
+        return np.asarray(is_clause | is_at_most_one | is_none)
 
     def _levels(self, sign: int, term: int) -> tuple[Array, Array]:
         """List the living cells of a term's variable, and the level of each."""
@@ -271,12 +271,3 @@ class RuleEncoding(Encoding):
 
 def _negated(literals: Array) -> Array:
     return np.where(literals == NONE, NONE, literals ^ 1)
-
-
-class RuleCoreSearch(CoreSearch):
-    """Core-guided search on tables and sums."""
-
-    _incumbent: RuleIncumbent
-
-    def _encode(self) -> Encoding:
-        return RuleEncoding(self._incumbent.rules, self._sat, self._incumbent.energy)

@@ -14,8 +14,8 @@ from mapinterop_solvers._ilp.sum_rows import RulePolytope, program_entries
 from mapinterop_solvers._models.budget import PROGRAM_ENTRIES
 from mapinterop_solvers._models.model_incumbent import ModelIncumbent
 from mapinterop_solvers._models.restriction import Restriction
-from mapinterop_solvers._models.rule_widths import has_wide_rules
 from mapinterop_solvers._presolve.tabular_solver import TabularSolver
+from mapinterop_solvers._rules.recognition import is_better_as_sums
 from mapinterop_solvers._rules.solvers import ExactRuleSolver
 from mapinterop_solvers._rules.workbench import RuleIncumbent
 
@@ -28,7 +28,7 @@ class ILP(TabularSolver):
 
     @classmethod
     def class_for(cls, model: FactorGraph, settings: Settings) -> type[Solver]:
-        return RuleILP if has_wide_rules(model.arrays) else cls
+        return RuleILP if is_better_as_sums(model.arrays) else cls
 
     def __init__(self, model: FactorGraph, settings: Settings, *, relaxed: bool = False) -> None:
         self._is_relaxed = _checked_relaxed(relaxed)

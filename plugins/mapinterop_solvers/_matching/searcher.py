@@ -25,7 +25,7 @@ _RUNS_PER_NEW_START = 4
 _KICKS_PER_VARIABLE = 0.3
 
 # Estimates of time.
-_SLICE_NS = 2e6
+_SLICE_NS = 5e6
 _FUSION_NS = 1e6
 _FUSION_NS_PER_LINK = 100.0
 

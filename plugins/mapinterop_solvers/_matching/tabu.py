@@ -28,10 +28,10 @@ _TENURE = 8.0
 
 # Estimates of time.
 _NS_PER_CALL = 2e4
-_NS_PER_PAIR = 1.5
+_NS_PER_PAIR = 1.2
 _NS_PER_CELL = 4.0
 _NS_PER_ENTRY = 0.5
-_NS_PER_LINK = 25.0
+_NS_PER_LINK = 15.0
 
 _NONE = -1
 

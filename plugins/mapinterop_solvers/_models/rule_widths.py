@@ -35,13 +35,14 @@ def summed_factors(arrays: FactorArrays) -> Array:
 
 
 def has_wide_rules(arrays: FactorArrays) -> bool:
-    """Tell whether a model has rules that the solvers take as sums. Where all are tiny, tables are faster."""
-    return bool(_sizes(arrays, summed_factors(arrays)).max(initial=0) > SMALL_RULE)
+    """Tell whether a model has rules that the solvers take as sums. Where they are few and tiny, tables are faster."""
+    sizes = _sizes(arrays, summed_factors(arrays))
+    return bool(sizes.max(initial=0) > SMALL_RULE or sizes.sum() > RULE_ENTRIES)
 
 
 def needs_sums(arrays: FactorArrays) -> bool:
     """Tell whether the rules are so wide that no method should make tables of them, even beside the sums."""
-    return has_wide_rules(arrays) and _distinct_entries(arrays, summed_factors(arrays)) > RULE_ENTRIES
+    return bool(_sizes(arrays, summed_factors(arrays)).clip(max=2 * RULE_ENTRIES + 1).sum() > RULE_ENTRIES)
 
 
 def _sizes(arrays: FactorArrays, factors: Array) -> Array:

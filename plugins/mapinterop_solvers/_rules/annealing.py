@@ -32,7 +32,7 @@ _NO_VIOLATION = 1e-9
 
 # Estimates of time.
 _NS_PER_CALL = 3e4
-_NS_PER_WORK = 5.0
+_NS_PER_WORK = 8.0
 
 _NONE = -1
 

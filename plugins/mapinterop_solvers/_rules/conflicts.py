@@ -70,6 +70,14 @@ def merged_conflicts(model: TabularModel) -> Conflicts | None:
     return Conflicts(sums, replaced, constant)
 
 
+def are_plain_conflicts(tables: Array) -> Array:
+    """Tell for each of a stack of pairwise tables whether it forbids a few entries, and has one cost for all others."""
+    is_forbidden = tables == inf
+    shares = is_forbidden.mean(axis=(1, 2))
+    is_level = (is_forbidden | (tables == tables.min(axis=(1, 2), keepdims=True))).all(axis=(1, 2))
+    return np.asarray(is_level & (shares > 0) & (shares <= _FORBIDDEN_SHARE) & (tables[0].size <= _LARGEST_TABLE))
+
+
 def _forbidden_pairs(model: TabularModel) -> tuple[Array, Array, float]:
     """List the forbidden pairs of cells; the tables with one cost for all else; and the sum of those costs."""
     arrays = arrays_of(model)
@@ -85,8 +93,7 @@ def _forbidden_pairs(model: TabularModel) -> tuple[Array, Array, float]:
         is_forbidden[is_forbidden.mean(axis=(1, 2)) > _FORBIDDEN_SHARE] = False
         rows, *labels = np.nonzero(is_forbidden)
         edges.append(model.label_at[batch.scopes[rows]] + np.column_stack(labels))
-        least = tables.min(axis=(1, 2))
-        is_plain = is_forbidden.any(axis=(1, 2)) & (is_forbidden | (tables == least[:, None, None])).all(axis=(1, 2))
+        is_plain = are_plain_conflicts(tables)
         replaced.append(batch.factors[is_plain])
-        constant += float(least[is_plain].sum())
+        constant += float(tables[is_plain].min(axis=(1, 2)).sum())
     return np.concatenate(edges), np.concatenate(replaced), constant

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from _mapinterop_elimination.tabular import TabularModel, make_tabular
+from _mapinterop_runtime.kernels import inline
 from _mapinterop_runtime.stopping import checkpoint
 from mapinterop import Function, ModelError, Potts, Rule, Sparse
 from mapinterop.plugin import Array, FactorArrays, Formulation, Kind, SumBlock, group_rows, offsets_of
@@ -17,11 +18,11 @@ from mapinterop_solvers._models.lowering import lower
 from mapinterop_solvers._models.problem import Problem
 from mapinterop_solvers._models.rescaled import Rescaled
 from mapinterop_solvers._models.rule_widths import summed_factors
-from mapinterop_solvers._models.tabular import arrays_of, factor_costs, tabular_of
+from mapinterop_solvers._models.tabular import arrays_of, cost_of, factor_costs, tabular_of
 from mapinterop_solvers._rules.conflicts import merged_conflicts
 from mapinterop_solvers._rules.parity import implied_by_parities
 from mapinterop_solvers._rules.recognition import Recognised
-from mapinterop_solvers._rules.sums import Sums, costs_at, has_whole_costs, make_sums, values_of
+from mapinterop_solvers._rules.sums import Sums, add_up, cost_of_sum, costs_at, has_whole_costs, make_sums, values_of
 
 
 class RuleModel(NamedTuple):
@@ -111,6 +112,18 @@ def formulated(problem: Problem, recognised: Recognised | None = None) -> Formul
         has_whole_costs=arrays_of(tables).has_whole_costs() and has_whole_costs(sums.records),
         replaced_share=needless / max(1, int(np.count_nonzero(orders > 1))),
     )
+
+
+@inline
+def energy_of(model: RuleModel, labeling: Array, values: Array) -> float:
+    """Add up a labeling's energy in a kernel. `values` gets the value of each sum."""
+    add_up(model.sums, model.tables.label_at, labeling, values)
+    energy = 0.0
+    for owner in range(len(values)):
+        energy += cost_of_sum(model.sums.records[owner], values[owner])
+    for factor in range(len(model.tables.kinds)):
+        energy += cost_of(model.tables, factor, labeling)
+    return energy
 
 
 def _unaries_of(tables: TabularModel) -> Array:

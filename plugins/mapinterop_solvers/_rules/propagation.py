@@ -32,7 +32,7 @@ SUM_STATE = np.dtype([("low", "f8"), ("high", "f8"), ("residual", "f8"), ("is_qu
 CHANGE = np.dtype([("kind", "i4"), ("index", "i4"), ("first", "f8"), ("second", "f8")])
 _CELL, _LEAST, _FIXED, _TERM, _SUM, _RESIDUAL = range(6)
 
-_COUNTS = ("changes", "propagated", "queued", "work", "root", "depth", "place", "failures", "has_failed")
+_COUNTS = ("changes", "propagated", "queued", "work", "root", "depth", "place", "ordered", "failures", "has_failed")
 TALLY = np.dtype([(name, "i8") for name in _COUNTS] + [(name, "f8") for name in ("excess", "root_excess", "gap")])
 
 

@@ -11,15 +11,19 @@ import numpy as np
 from _mapinterop_runtime.arrays import sizes_of
 from _mapinterop_runtime.stopping import checkpoint
 from mapinterop import AllDifferent, Rule, Sparse
-from mapinterop.plugin import Array, FactorArrays, Kind, group_rows
-from mapinterop_solvers._models.rule_widths import WIDE_TABLE_ENTRIES
+from mapinterop.plugin import Array, FactorArrays, Kind, group_rows, has_many_labels
+from mapinterop_solvers._models.rule_widths import WIDE_TABLE_ENTRIES, has_wide_rules
 from mapinterop_solvers._rules.cliques import clique_cover, make_graph
+from mapinterop_solvers._rules.conflicts import are_plain_conflicts
 
 # A wide table is taken as `Sparse` if that makes it so many times smaller.
 _SPARSE_FACTOR = 16
 
 # The usual cost of a table is taken from about so many entries. An odd stride meets every label of the last axes.
 _SAMPLED_ENTRIES = 64
+
+# A model's conflicts are judged from about so many factors. One with fewer is solved quickly in any form.
+_SAMPLED_FACTORS = 64
 
 # The sums should have a turn before the tables if they stand for so many entries; or if there is a clique of so many
 # variables, and this share of the factors forbid equal labels.
@@ -46,6 +50,17 @@ class Recognised:
         if len(self._inequalities[0]) < _LEADING_SHARE * np.count_nonzero(self._orders > 1):
             return False
         return max(map(len, self.cliques), default=0) >= _LEADING_CLIQUE
+
+    @property
+    def is_mostly_conflicts(self) -> bool:
+        """Whether most of a sample of the factors on several variables are pairs that only forbid a few labelings."""
+        arrays = self._arrays
+        factors = np.flatnonzero(self._orders > 1)
+        sample = factors[:: 1 + len(factors) // _SAMPLED_FACTORS]
+        conflicts = 0
+        for batch in arrays.batches(sample[(self._orders[sample] == 2) & (arrays.kinds[sample] <= Kind.TABLE32)]):
+            conflicts += int(np.count_nonzero(are_plain_conflicts(arrays.tables(batch))))
+        return len(factors) >= _SAMPLED_FACTORS and conflicts >= _LEADING_SHARE * len(sample)
 
     def rules(self) -> list[tuple[Rule, Array]]:
         """List each rule with its scopes, a row each."""
@@ -127,3 +142,11 @@ def _as_sparse(table: Array, shape: list[int]) -> Sparse | None:
     if len(cells) * len(shape) * _SPARSE_FACTOR > len(table):
         return None
     return Sparse(np.column_stack(np.unravel_index(cells, shape)), table[cells], float(default))
+
+
+def is_better_as_sums(arrays: FactorArrays) -> bool:
+    """Tell whether an exact method should take a model as tables and sums: for its rules, given or recognised."""
+    if has_wide_rules(arrays):
+        return True
+    recognised = Recognised(arrays)
+    return not has_many_labels(arrays.label_counts) and (recognised.is_mostly_conflicts or recognised.leads)

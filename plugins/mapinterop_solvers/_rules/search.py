@@ -51,12 +51,12 @@ _WINDOW_CELLS = 2**13
 
 # Estimates of time.
 _NS_PER_CALL = 3e4
-_NS_PER_WORK = 4.0
+NS_PER_WORK = 4.0
 
 _DECISION = np.dtype([("cell", "i8"), ("changes", "i8"), ("place", "i8"), ("excess", "f8")])
 
 
-class _Tree(NamedTuple):
+class Tree(NamedTuple):
     """The path to the present node, and what steers the next decisions."""
 
     decisions: Annotated[Array, _DECISION]
@@ -119,7 +119,7 @@ class Search:
         """Begin a new search, which decides the variables in `order`. Each other one must have a label in `fixed`."""
         if fixed is None:
             fixed = np.full(len(preferred), OPEN)
-        self._tree = _Tree(self._decisions, order, fixed, preferred)
+        self._tree = Tree(self._decisions, order, fixed, preferred)
         self._is_starting = True
         self._tally["failures"] = 0
 
@@ -146,12 +146,10 @@ class Search:
         self._tally["work"] = 0
         listed = len(self._variables) if listed is None else listed
         stage = _FRESH if self._is_fresh else _STARTING if self._is_starting else _UNDER_WAY
-        outcome = _search(
-            self._domains, self._tree, stage, ceiling - self._bound, listed, int(budget_ns / _NS_PER_WORK)
-        )
+        outcome = _search(self._domains, self._tree, stage, ceiling - self._bound, listed, int(budget_ns / NS_PER_WORK))
         self._is_fresh = self._is_starting = False
         self.dual = dual
-        self.spent_ns += _NS_PER_WORK * int(self._tally["work"])
+        self.spent_ns += NS_PER_WORK * int(self._tally["work"])
         return outcome
 
 
@@ -159,14 +157,19 @@ _FRESH, _STARTING, _UNDER_WAY = range(3)
 
 
 @stored_kernel
-def _search(domains: Domains, tree: _Tree, stage: int, gap: float, listed: int, most_work: int) -> int:
+def _search(domains: Domains, tree: Tree, stage: int, gap: float, listed: int, most_work: int) -> int:
+    if stage == _FRESH:
+        make_root(domains)
+    domains.tally[0].gap = gap
+    if stage != _UNDER_WAY:
+        start(domains, tree, len(tree.order))
+    return explore(domains, tree, listed, most_work)
+
+
+@inline
+def explore(domains: Domains, tree: Tree, listed: int, most_work: int) -> int:
     """Give the chosen variable its cheapest label; and after a dead end, remove the label of the last decision."""
     tally = domains.tally[0]
-    if stage == _FRESH:
-        _make_root(domains)
-    tally.gap = gap
-    if stage != _UNDER_WAY:
-        _start(domains, tree)
     pace = 0
     while tally.work < most_work:
         before = tally.work
@@ -191,7 +194,7 @@ def _search(domains: Domains, tree: _Tree, stage: int, gap: float, listed: int, 
 
 
 @inline
-def _make_root(domains: Domains) -> None:
+def make_root(domains: Domains) -> None:
     """Propagate what holds for every labeling of finite energy. No restart takes that back."""
     sums = domains.model.sums
     tally = domains.tally[0]
@@ -215,13 +218,15 @@ def _make_root(domains: Domains) -> None:
 
 
 @inline
-def _start(domains: Domains, tree: _Tree) -> None:
-    """Go back to the root, and give the fixed variables their labels."""
+def start(domains: Domains, tree: Tree, ordered: int) -> None:
+    """Go back to the root, and give the fixed variables their labels. So many of the order are to be decided."""
     tally = domains.tally[0]
     undo(domains, tally.root)
     tally.excess = tally.root_excess
     tally.depth = 0
     tally.place = 0
+    tally.ordered = ordered
+    tally.failures = 0
     tally.has_failed = 0
     for variable in range(len(tree.fixed)):
         if tree.fixed[variable] != OPEN:
@@ -229,7 +234,7 @@ def _start(domains: Domains, tree: _Tree) -> None:
 
 
 @inline
-def _refute_last_decision(domains: Domains, tree: _Tree) -> None:
+def _refute_last_decision(domains: Domains, tree: Tree) -> None:
     tally = domains.tally[0]
     tally.depth -= 1
     decision = tree.decisions[tally.depth]
@@ -241,19 +246,19 @@ def _refute_last_decision(domains: Domains, tree: _Tree) -> None:
 
 
 @inline
-def _choose(domains: Domains, tree: _Tree, listed: int) -> int:
+def _choose(domains: Domains, tree: Tree, listed: int) -> int:
     """Find the open variable with the fewest labels for its conflicts, and remove labels that cost too much.
 
     Returns the number of variables if none is open.
     """
     tally = domains.tally[0]
     label_at = domains.model.tables.label_at
-    while tally.place < len(tree.order) and domains.variables[tree.order[tally.place]].is_fixed:
+    while tally.place < tally.ordered and domains.variables[tree.order[tally.place]].is_fixed:
         tally.place += 1
     chosen = len(domains.variables)
     best_score = inf
     cells = 0 if tally.gap < inf else _WINDOW_CELLS
-    for place in range(tally.place, minimum(len(tree.order), tally.place + _WINDOW_VARIABLES)):
+    for place in range(tally.place, minimum(tally.ordered, tally.place + _WINDOW_VARIABLES)):
         variable = tree.order[place]
         record = domains.variables[variable]
         tally.work += 1
@@ -273,7 +278,7 @@ def _choose(domains: Domains, tree: _Tree, listed: int) -> int:
 
 
 @inline
-def _decide(domains: Domains, tree: _Tree, variable: int) -> None:
+def _decide(domains: Domains, tree: Tree, variable: int) -> None:
     tally = domains.tally[0]
     first = domains.model.tables.label_at[variable]
     cell = first + tree.preferred[variable]

@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-import itertools
 from abc import ABC, abstractmethod
 from math import inf
 
 import numpy as np
 
-from _mapinterop_runtime.indices import ragged_range
 from mapinterop.plugin import Array
 from mapinterop_solvers._primal.slices import Work
 from mapinterop_solvers._rules.annealing import Annealer
 from mapinterop_solvers._rules.dual_kernels import Reparametrisation
 from mapinterop_solvers._rules.model import Formulated, RuleModel
-from mapinterop_solvers._rules.search import EXHAUSTED, FOUND, OPEN, Search
+from mapinterop_solvers._rules.neighbourhoods import NeighbourhoodSearch
 
 # Runs of annealing start at these temperatures in turn, in typical costs. Each round of them is longer by the factor.
 _HEATS = (0.25, 1.0, 0.06, 3.0)
@@ -22,19 +20,21 @@ _FIRST_SWEEPS = 8
 _SWEEP_GROWTH = 1.5
 _MOST_SWEEPS = 2000
 
-# A run ends at this temperature, in typical costs. It is made in pieces of so many moves, or more on a large model.
+# A run ends at this temperature, in typical costs.
 _LAST_HEAT = 0.01
-_MOVES_PER_SLICE = 2**14
 
-# A neighbourhood is searched until so many dead ends. It grows by the factor if that was enough, and else shrinks.
-_NEIGHBOURHOOD_FAILURES = 200
-_NEIGHBOURHOOD_GROWTH = 1.1
-_SMALLEST_NEIGHBOURHOOD = 4
-_SEARCH_SLICE_NS = 5e5
+# A neighbourhood is searched for labelings that are better by this share of a typical cost, so that ties are cut off.
+_LEAST_GAIN = 1e-6
 
-# An estimate of the time to choose a neighbourhood, or to add up an energy.
+# A slice is about this long. Each needs the GIL a few times, for which it may have to wait as long again.
+_SLICE_NS = 5e6
+
+# An estimate of the time to add up an energy.
 _NS_PER_CALL = 5e4
 _NS_PER_SLOT = 10.0
+
+# An estimate of the time of a move, until some have been made.
+_FIRST_MOVE_NS = 1000.0
 
 
 class LocalSearcher(ABC):
@@ -60,14 +60,12 @@ class LocalSearcher(ABC):
     def run(self) -> Work:
         """Search for ever. `suggest` must come first."""
 
-    def _offer(self, labeling: Array) -> bool:
-        """Keep a labeling that is no worse than the best, so that the search can drift. Tells whether it is better."""
+    def _offer(self, labeling: Array) -> None:
+        """Keep a labeling that is no worse than the best, so that the search can drift."""
         energy = self._model.energy(labeling)
-        is_better = energy < self.energy
         if energy <= self.energy:
             self.labeling = labeling.copy()
             self.energy = energy
-        return is_better
 
 
 class RuleSearcher(LocalSearcher):
@@ -76,22 +74,19 @@ class RuleSearcher(LocalSearcher):
     def __init__(self, formulated: Formulated, typical_cost: float, rng: np.random.Generator) -> None:
         model = formulated.model
         super().__init__(model)
-        self._visible = formulated.visible
         self._typical_cost = typical_cost
-        self._rng = rng
         self._annealer = Annealer(model, rng)
-        self._search = Search(model)
-        self._size = float(_SMALLEST_NEIGHBOURHOOD)
+        self._neighbourhoods = NeighbourhoodSearch(model, self._annealer.movable, formulated.visible, rng)
+        self._move_ns = _FIRST_MOVE_NS
         self._overhead_ns = _NS_PER_CALL + _NS_PER_SLOT * (len(model.tables.variables) + len(model.sums.records))
 
     def run(self) -> Work:
         """Give annealing and neighbourhoods equal time."""
         runs = self.anneal_for_ever()
-        neighbourhoods = self.resolve_for_ever()
         lead_ns = 0.0
         while True:
             is_annealing = lead_ns <= 0 or self.energy == inf
-            slice_ns = next(runs if is_annealing else neighbourhoods)
+            slice_ns = next(runs) if is_annealing else self._resolve()
             lead_ns = 0.0 if self.energy == inf else lead_ns + (slice_ns if is_annealing else -slice_ns)
             yield slice_ns
 
@@ -107,62 +102,20 @@ class RuleSearcher(LocalSearcher):
         """Make one run of annealing from the best labeling."""
         labeling = self.labeling.copy()
         moves = sweeps * self._annealer.sweep_moves
-        slices = 1 + moves // max(_MOVES_PER_SLICE, len(labeling))
-        for first, last in itertools.pairwise(np.geomspace(hottest, coldest, slices + 1).tolist()):
-            spent_ns = self._annealer.run(labeling, moves // slices, first, last)
+        done = 0
+        while done < max(1, moves):
+            step = min(max(1, moves) - done, max(len(labeling), int(_SLICE_NS / self._move_ns)))
+            first, last = (hottest * (coldest / hottest) ** (count / max(1, moves)) for count in (done, done + step))
+            spent_ns = self._annealer.run(labeling, step, first, last)
+            self._move_ns = spent_ns / step
+            done += step
             self._offer(labeling)
             yield spent_ns + self._overhead_ns
 
-    def resolve_for_ever(self) -> Work:
-        """Search neighbourhoods of the best labeling, whose size adapts to what search can finish (Shaw, 1998)."""
-        search = self._search
-        while True:
-            order = self._neighbourhood(int(self._size))
-            fixed = self.labeling.copy()
-            fixed[order] = OPEN
-            search.use(*self._dual)
-            search.restart(order, self.labeling, fixed)
-            yield self._overhead_ns
-            outcome = FOUND
-            while outcome != EXHAUSTED and search.failures < _NEIGHBOURHOOD_FAILURES:
-                outcome = search.advance(self.energy - 1e-9 * self._typical_cost, _SEARCH_SLICE_NS)
-                if outcome == FOUND and not self._offer(search.labeling):
-                    yield search.spent_ns + self._overhead_ns
-                    break  # The bound is too coarse to tell labelings apart here.
-                yield search.spent_ns
-            size = self._size * _NEIGHBOURHOOD_GROWTH if outcome == EXHAUSTED else self._size / _NEIGHBOURHOOD_GROWTH
-            self._size = max(_SMALLEST_NEIGHBOURHOOD, min(size, self._visible))
-
-    def _neighbourhood(self, size: int) -> Array:
-        """Choose about so many of the user's variables that share tables or sums, and add all hidden ones."""
-        rng = self._rng
-        movable = self._annealer.movable
-        movable = movable[movable < self._visible]
-        is_candidate = np.zeros(len(self.labeling), bool)
-        is_candidate[movable] = True
-        chosen = front = movable[:0]
-        while len(chosen) < min(size, len(movable)):
-            near = self._neighbours(front)
-            near = near[is_candidate[near]]
-            if len(near) == 0:
-                near = rng.choice(np.flatnonzero(is_candidate), 1)
-            # Each step takes in a part of the neighbours only, so that the set does not come from one wide sum.
-            front = np.unique(rng.choice(near, min(size - len(chosen), max(2, len(chosen)))))
-            is_candidate[front] = False
-            chosen = np.append(chosen, front)
-        return np.append(rng.permutation(chosen), np.arange(self._visible, len(self.labeling)))
-
-    def _neighbours(self, variables: Array) -> Array:
-        """List variables of the tables of these ones, and of a few of their sums, with repeats."""
-        tables, sums = self._model
-        slots = tables.slots[ragged_range(tables.slots_at[variables], np.diff(tables.slots_at)[variables])]
-        factors = tables.owners[slots]
-        in_tables = tables.variables[
-            ragged_range(tables.scope_at[factors], tables.scope_at[factors + 1] - tables.scope_at[factors])
-        ]
-        term_counts = np.diff(sums.variable_term_at)[variables]
-        with_terms = variables[term_counts > 0].repeat(2)
-        picks = sums.variable_term_at[with_terms] + self._rng.integers(term_counts[term_counts > 0].repeat(2))
-        owners = sums.term_owners[sums.variable_terms[picks]]
-        in_sums = sums.term_variables[self._rng.integers(sums.term_at[owners], sums.term_at[owners + 1])]
-        return np.append(in_tables, in_sums)
+    def _resolve(self) -> float:
+        """Search neighbourhoods of the best labeling for one slice, and return the estimated nanoseconds."""
+        labeling = self.labeling.copy()
+        self._neighbourhoods.use(*self._dual)
+        spent_ns = self._neighbourhoods.improve(labeling, _LEAST_GAIN * self._typical_cost, _SLICE_NS)
+        self._offer(labeling)
+        return spent_ns + self._overhead_ns

@@ -13,7 +13,7 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from _mapinterop_runtime.indices import first_of_equals, order_by
+from _mapinterop_runtime.indices import order_by
 from _mapinterop_runtime.kernels import inline, stored_kernel
 from _mapinterop_runtime.precision import SEARCH_ERROR, SUM_ERROR
 from _mapinterop_runtime.scalars import maximum, minimum
@@ -77,7 +77,7 @@ def make_sums(blocks: list[SumBlock], label_at: Array, is_alive: Array) -> Sums:
     _measure(sums, np.add.reduceat(is_alive, label_at[:-1], dtype=np.int64) if len(is_alive) else label_at[:0])
     can_cost = (records["least"] < records["low"]) | (records["most"] > records["high"]) | (records["is_noisy"] != 0)
     can_cost &= (records["slope"] > 0) | (records["curvature"] > 0)
-    can_cost &= ~_is_repeated(records, owners, cells, weights)
+    can_cost &= ~_is_implied(records, owners, cells, weights, len(is_alive))
     if can_cost.all():
         return sums
     is_kept = can_cost[owners]
@@ -85,23 +85,26 @@ def make_sums(blocks: list[SumBlock], label_at: Array, is_alive: Array) -> Sums:
     return _indexed(records[can_cost], owners, cells[is_kept], weights[is_kept], label_at)
 
 
-def _is_repeated(records: Array, owners: Array, cells: Array, weights: Array) -> Array:
-    """Tell which hard sums say nothing beyond an earlier one, as where a rule is recognised that was also given.
+def _is_implied(records: Array, owners: Array, cells: Array, weights: Array, cell_count: int) -> Array:
+    """Tell which sums only let at most one of some cells be taken, all of which are in a larger such sum.
 
-    Sums are compared by a hash of their entries. A collision would drop a constraint, which can only lower a bound.
+    That happens where a rule is recognised in the tables that was also given, or was recognised in another way.
     """
-    hashes = np.zeros(len(records), np.int64)
-    if len(records) < 2:
-        return hashes > 0
-    mixed = cells * 0x5851F42D4C957F2D + weights.view(np.int64)
-    for shift in (31, 29):
-        mixed = (mixed ^ mixed >> shift) * 0x2545F4914F6CDD1D
-    np.add.at(hashes, owners, mixed)
-    twins = records[first := first_of_equals(hashes)]
-    is_weaker = (records["low"] <= twins["low"]) & (records["high"] >= twins["high"])
-    return np.asarray(
-        (first < np.arange(len(records))) & (twins["slope"] == inf) & is_weaker & (records["is_noisy"] == 0)
-    )
+    count = len(records)
+    sizes = np.bincount(owners, minlength=count)
+    is_exclusive = (records["slope"] == inf) & (records["high"] == 1) & (np.bincount(owners, weights != 1, count) == 0)
+    by_rank = np.lexsort((-np.arange(count), records["low"], sizes))
+    ranks = np.argsort(by_rank)
+    # Each cell names the largest of its sums. One whose cells all name the same other sum lies within that.
+    best_ranks = np.full(cell_count, -1)
+    np.maximum.at(best_ranks, cells, np.where(is_exclusive, ranks, -1)[owners])
+    lowest = np.full(count, count)
+    highest = np.full(count, -1)
+    np.minimum.at(lowest, owners, best_ranks[cells])
+    np.maximum.at(highest, owners, best_ranks[cells])
+    others = by_rank[highest]
+    has_lower_limit = (records["low"] > 0) & ((sizes < sizes[others]) | (records["low"] > records["low"][others]))
+    return np.asarray(is_exclusive & (lowest == highest) & (highest > ranks) & ~has_lower_limit)
 
 
 def _indexed(records: Array, owners: Array, cells: Array, weights: Array, label_at: Array) -> Sums:

@@ -22,8 +22,9 @@ if TYPE_CHECKING:
 # Rounding may run into so many dead ends. Branch and bound goes on from there.
 _ROUNDING_FAILURES = 100
 
-# In a model of tables, rules are looked for from this round on. Most small models are proved before.
-_ROUND_OF_RECOGNITION = 2
+# In a model of tables, rules are looked for from this round on, or from the second if a sample of the factors suggests
+# many. Most small models are proved before.
+_ROUND_OF_RECOGNITION = 3
 
 # They get turns if they replace this share of the factors, and if looking for them can be afforded.
 _WORTHWHILE_SHARE = 0.5
@@ -97,7 +98,9 @@ class _ExactMethod(Method):
             arrays = context.problem.arrays
             recognition_ns = _RECOGNITION_NS_PER_SLOT * len(arrays.variables)
             recognition_ns += _RECOGNITION_NS_PER_ENTRY * context.reductions.entries
-            if schedule.round < _ROUND_OF_RECOGNITION or recognition_ns > schedule.affordable_ns:
+            if schedule.round == 0 or recognition_ns > schedule.affordable_ns:
+                return 0.0
+            if schedule.round < _ROUND_OF_RECOGNITION and not context.structure.recognised.is_mostly_conflicts:
                 return 0.0
             if context.rules.bench.formulated.replaced_share < _WORTHWHILE_SHARE:
                 self.has_ended = True
@@ -143,7 +146,7 @@ class RuleMaxSAT(_ExactMethod):
         return _NS_PER_TABLE_ENTRY * entries + _NS_PER_SUM_ENTRY * len(sums.entry_cells)
 
     def _begin(self, own: RuleIncumbent) -> Work:
-        from mapinterop_solvers._clauses.sum_clauses import RuleCoreSearch
+        from mapinterop_solvers._clauses.rule_cores import RuleCoreSearch
 
         return RuleCoreSearch(own).run()
 
