@@ -77,6 +77,7 @@ def sudoku(seed: int = 0, side: int = 16, given: float = 0.4, as_rules: bool = T
 def quadratic_assignment(flows: np.ndarray, distances: np.ndarray, as_rules: bool = False) -> mi.FactorGraph:
     """A variable is a facility and its label a place. Without rules, each table forbids its diagonal."""
     size = len(flows)
+    distances = distances.astype(np.float64)
     first, second = np.triu_indices(size, 1)
     tables = flows[first, second, None, None] * distances + flows[second, first, None, None] * distances.T
     model = mi.FactorGraph([size] * size)

@@ -20,7 +20,9 @@ class CNFFormat(Format):
     model_suffixes = (".cnf",)
 
     def recognises(self, head: bytes) -> bool:
-        return bool(re.match(_COMMENTS + rb"p\s++cnf\s", plain_text(head)))
+        # Clauses without a header are claimed too, for the sake of the error, if one cannot start with a weight.
+        start = rb"(?:p\s++cnf\s|(?:(?:[1-9]\d*+(?:[ \t]++-?[1-9]\d*+)*+[ \t]++0\s++)*+-[1-9][-\d \t]*?[ \t]0\s))"
+        return bool(re.match(_COMMENTS + start, plain_text(head)))
 
     def read(self, path: Path, *, clauses: str = "soft") -> FactorGraph:
         from mapinterop_dimacs._reader import read_clauses

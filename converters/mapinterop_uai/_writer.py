@@ -10,8 +10,18 @@ from pathlib import Path
 
 import numpy as np
 
-from mapinterop import ConversionWarning, FactorGraph, FormatError, ModelError, OptionError, limits
-from mapinterop.plugin import Array, FactorArrays, bayesian_children, group_rows, offsets_of, windows, write_compressed
+from _mapinterop_runtime.arrays import sizes_of
+from mapinterop import ConversionWarning, FactorGraph, FormatError, ModelError, OptionError
+from mapinterop.plugin import (
+    Array,
+    FactorArrays,
+    bayesian_children,
+    factor_tables,
+    group_rows,
+    offsets_of,
+    windows,
+    write_compressed,
+)
 from mapinterop_uai._conventions import FORBIDDEN, convention_for
 
 _ENTRIES_AT_ONCE = 2**20
@@ -21,7 +31,7 @@ _WIDEST_COST = 708.0  # exp(-cost) is a normal float, with all its digits, for c
 def write_model(model: FactorGraph, path: Path, values: str | None, kind: str | None) -> None:
     convention = convention_for(path, values)
     arrays = model.arrays
-    sizes = _table_sizes(arrays)
+    sizes = _table_sizes(model)
     children = _children_for(model, kind, convention)
     encoder = _Encoder(convention)
     with write_compressed(path) as stream:
@@ -108,16 +118,10 @@ def _children_for(model: FactorGraph, kind: str | None, convention: str) -> Arra
     return None
 
 
-def _table_sizes(arrays: FactorArrays) -> Array:
-    sizes = np.empty(len(arrays.kinds))
-    with np.errstate(over="ignore"):
-        for _, factors, scopes in arrays.by_order():
-            sizes[factors] = arrays.label_counts[scopes].prod(axis=1, dtype=np.float64)
-        if (total := sizes.sum()) > limits.get("entries") + len(arrays.values) + len(arrays.values32):
-            raise FormatError(
-                f"UAI has no shared or parametric functions, and their tables would have {total:,.0f} entries; "
-                f"keep the model in HDF5, or {limits.mend('entries')}"
-            )
+def _table_sizes(model: FactorGraph) -> Array:
+    factor_tables(model)  # This refuses tables that are too large, and names the largest.
+    arrays = model.arrays
+    sizes = sizes_of(arrays.label_counts, arrays.scope_at, arrays.variables)
     if arrays.label_counts.size:
         # Some readers refuse an empty scope, so a constant is written as a unary factor on variable 0.
         sizes[np.diff(arrays.scope_at) == 0] = arrays.label_counts[0]

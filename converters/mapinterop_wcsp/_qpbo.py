@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mapinterop import ConversionWarning, FactorGraph, FormatError
+from mapinterop import ConversionWarning, FactorGraph, FormatError, Function
 from mapinterop.plugin import (
     Array,
     Tokens,
@@ -70,7 +70,11 @@ def write_qpbo(model: FactorGraph, path: Path) -> None:
         )
     if model.max_order > 2:
         factor = int(np.diff(arrays.scope_at).argmax())
-        raise FormatError(f"QPBO has only factors on two variables, and factor {factor} has more; write CFN")
+        function = model.function(factor)
+        what = (
+            f"{type(function).__name__ if isinstance(function, Function) else 'a table'} on {model.max_order} variables"
+        )
+        raise FormatError(f"factor {factor} is {what}, and QPBO has only pairs; write CFN")
     factor_tables(model)  # This checks their size.
 
     constants = []

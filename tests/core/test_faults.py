@@ -34,7 +34,11 @@ def run(*arguments, limit=None, before="", **options):
     [
         ("uai", 1500),
         ("hdf5", 300),
-        *((kind, 600) for kind in ("bif", "xmlbif", "net", "dsc", "xdsl", "fg", "wcsp", "cfn")),
+        ("rules", 200),
+        *(
+            (kind, 600)
+            for kind in ("bif", "xmlbif", "net", "dsc", "xdsl", "fg", "wcsp", "cfn", "cnf", "wcnf", "qpbo", "dd")
+        ),
     ],
 )
 def test_mutated_files_give_a_model_or_our_error(tmp_path, kind, count):

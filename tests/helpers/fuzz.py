@@ -1,5 +1,6 @@
 """Seeded mutations of valid files. For a long run: python tests/helpers/fuzz.py KIND SECONDS"""
 
+import functools
 import io
 import itertools
 import re
@@ -29,6 +30,10 @@ WORDS = [
     *b"9e99999999999999999999 # \xff \x00".split(),
     b"",
 ]
+JSON_WORDS = [
+    *b'0 1 2 7 -1 0.5 1e308 -1e308 NaN Infinity -Infinity null true "a" [] [0] [[0]] {} {"0":1}'.split(),
+    b"9" * 400,
+]
 NUMBERS = [0, 1, 2, 3, 5, 11, 64, 2**31, 2**32, 2**62, 2**63 - 1, 2**64 - 1, *range(15995, 16012), 16033, 16165, 16166]
 
 
@@ -49,8 +54,32 @@ def mutated_uai(rng):
     return b" ".join(words)
 
 
-def mutated_hdf5(rng):
-    data = MODELS[rng.integers(len(MODELS))].read_bytes()
+@functools.cache
+def file_with_rules():
+    model = mi.read(Path(__file__).parents[1] / "data" / "tiny" / "keywords.wcsp")
+    model.add_factor((2, 0), mi.Sparse([[0, 1], [2, 2]], [1.5, np.inf]))
+    model.add_factor((3, 4), mi.NoisyMax([[[1, 0], [0.5, 0.5]]], [0.9, 0.1]))
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        mi.write(model, Path(folder, "m.h5"))
+        return Path(folder, "m.h5").read_bytes()
+
+
+def mutated_rules(rng):
+    """An HDF5 file whose rules have odd words in their JSON, or whose numbers are changed as in any other."""
+    if rng.random() < 0.3:
+        return mutated_hdf5(rng, file_with_rules())
+    buffer = io.BytesIO(file_with_rules())
+    with h5py.File(buffer, "r+") as file:
+        words = re.findall(rb"[\w.+-]+|.", file.pop("gm/mapinterop/rules")[()].tobytes())
+        values = [at for at, word in enumerate(words) if re.fullmatch(rb"[-\d.]+|-?Infinity|null|true|false", word)]
+        for at in rng.choice(values, rng.integers(1, 3)):
+            words[at] = JSON_WORDS[rng.integers(len(JSON_WORDS))]
+        file["gm/mapinterop/rules"] = np.frombuffer(b"".join(words), np.uint8)
+    return buffer.getvalue()
+
+
+def mutated_hdf5(rng, data=None):
+    data = data or MODELS[rng.integers(len(MODELS))].read_bytes()
     if rng.random() < 0.3:
         return flipped(data, rng)
     buffer, names = io.BytesIO(data), []
@@ -110,10 +139,10 @@ def exercise_sample(kind, rng, folder):
 def exercise(kind, seed, folder):
     """Either our own error, or a model that can be evaluated and that survives HDF5. Says whether it was a model."""
     rng = np.random.default_rng(seed)
-    if kind not in ("uai", "hdf5"):
+    if kind not in ("uai", "hdf5", "rules"):
         return exercise_sample(kind, rng, folder)
-    path = Path(folder, "m.h5" if kind == "hdf5" else rng.choice(["m.uai", "m.LG"]))
-    path.write_bytes(mutated_hdf5(rng) if kind == "hdf5" else mutated_uai(rng))
+    path = Path(folder, rng.choice(["m.uai", "m.LG"]) if kind == "uai" else "m.h5")
+    path.write_bytes({"uai": mutated_uai, "hdf5": mutated_hdf5, "rules": mutated_rules}[kind](rng))
     with warnings.catch_warnings(action="error"):
         warnings.simplefilter("ignore", mi.MapinteropWarning)
         for read in (mi.read_evidence, lambda path: mi.read_labeling(path, mi.FactorGraph([2] * 3))):

@@ -50,6 +50,7 @@ def _generators(name):
 awkward = _generators("awkward")
 components = _generators("components")
 hazards = _generators("hazards")
+rule_problems = _generators("rule_problems")
 
 needs_public_data = pytest.mark.skipif(
     not PUBLIC.is_dir(), reason="the public instances are absent; set MAPINTEROP_DATA"

@@ -65,6 +65,8 @@ def test_the_reference_has_every_public_name():
     [
         ("stereo", "skimage", r"true disparity: [89]\d%"),
         ("pose", "matplotlib", r"labels right: (9\d|100)%"),
+        ("timetable", "matplotlib", r"optimal, .* and no rule is broken"),
+        ("matching", "skimage", r"right: (9\d|100)%"),
         ("opengm_grid", "numpy", r"value (\d+\.\d)\d* bound \1"),
         ("from_pgmpy", "pgmpy", r"\{'rain': 'no', 'sprinkler': 'on'\}"),
     ],

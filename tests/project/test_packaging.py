@@ -51,7 +51,19 @@ def test_a_release_wheel_has_everything_and_solves_without_numba(tmp_path):
     wheel, names = built(tmp_path, **settings)
     packages = {name.partition("/")[0] for name in names if ".dist-info" not in name}
     plugins = {
-        f"mapinterop_{name}" for name in ("libdai", "networks", "opengm", "pgmpy", "solvers", "toulbar2", "uai", "wcsp")
+        f"mapinterop_{name}"
+        for name in (
+            "dimacs",
+            "libdai",
+            "matching",
+            "networks",
+            "opengm",
+            "pgmpy",
+            "solvers",
+            "toulbar2",
+            "uai",
+            "wcsp",
+        )
     }
     assert packages == {"mapinterop", "_mapinterop_elimination", "_mapinterop_runtime", *plugins}
     assert {f"{package}/py.typed" for package in packages} | {"mapinterop_solvers/_cuda/edges.cu"} <= set(names)

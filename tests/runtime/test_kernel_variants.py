@@ -18,7 +18,7 @@ from _mapinterop_runtime.signatures import Group, signature_of
 from _mapinterop_runtime.targets import Target
 from mapinterop_solvers._auto import schedule
 from mapinterop_solvers._dual import active_set
-from truth import BUILT_IN_SOLVERS, ROOT, RULES, awkward, chain_with_a_knot, components, near_potts_grid
+from truth import BUILT_IN_SOLVERS, ROOT, RULES, awkward, chain_with_a_knot, components, near_potts_grid, rule_problems
 
 # The last variant has the widest vectors and all kinds of factors.
 WIDEST = list({variant.kernel: variant for variant in catalogue()}.values())
@@ -90,6 +90,10 @@ def test_every_solver_and_kind_of_model_calls_just_the_listed_variants(monkeypat
     mi.solve(chain_with_a_knot(1), "bp", evidence={0: 0})
     for dtype in precisions:
         mi.solve(model_with(3, dtype, None), "bp", dtype=dtype, reweighted="forests", max_iterations=2)
+    mi.solve(rule_problems.timetable(), "ilp")
+    mi.solve(rule_problems.timetable(), "lns", max_iterations=2)
+    mi.solve(rule_problems.timetable(), "mplp++")
+    mi.solve(rule_problems.quadratic_assignment(*rng.integers(9, size=(2, 14, 14)), as_rules=True), max_iterations=30)
     mi.write(mi.generate.pose(20), tmp_path / "m.uai")
     mi.read(tmp_path / "m.uai")
     assert called == {variant.symbol for variant in catalogue()}

@@ -22,7 +22,7 @@ def fused(matching: Matching, model: RuleModel, first: Array, second: Array) -> 
     chain_of = _chains(matching, first, second)
     count = int(chain_of.max()) + 1
     if count < 2:
-        return first
+        return min(first, second, key=model.energy)
     arrays = arrays_of(model.tables)
     is_touched = np.bincount(model.tables.owners, chain_of[arrays.variables] >= 0, len(arrays.kinds)) > 0
     choices = np.stack([first, second])

@@ -9,7 +9,7 @@ from math import inf
 import numpy as np
 
 from _mapinterop_runtime.arrays import sizes_of
-from _mapinterop_runtime.stopping import checkpoint
+from _mapinterop_runtime.stopping import Stopped, checkpoint
 from mapinterop import AllDifferent, Rule, Sparse
 from mapinterop.plugin import Array, FactorArrays, Kind, group_rows, has_many_labels
 from mapinterop_solvers._models.rule_widths import WIDE_TABLE_ENTRIES, has_wide_rules
@@ -149,4 +149,7 @@ def is_better_as_sums(arrays: FactorArrays) -> bool:
     if has_wide_rules(arrays):
         return True
     recognised = Recognised(arrays)
-    return not has_many_labels(arrays.label_counts) and (recognised.is_mostly_conflicts or recognised.leads)
+    try:
+        return not has_many_labels(arrays.label_counts) and (recognised.is_mostly_conflicts or recognised.leads)
+    except Stopped:
+        return False  # The solver that is then made meets the same stop, and leaves an answer.

@@ -27,8 +27,8 @@ SUM = np.dtype([(name, "f8") for name in _REALS] + [("is_noisy", "i4"), ("is_who
 
 _EXACT_BELOW = 2.0**53
 
-# A larger finite penalty counts as this one, so that no product with a sum overflows. That only lowers a bound.
-_LARGEST_PENALTY = 1e100
+# A finite penalty is lowered until no cost of its sum is above this, so that nothing overflows. Bounds stay true.
+_LARGEST_COST = 1e290
 
 
 class Sums(NamedTuple):
@@ -164,8 +164,9 @@ def _measure(sums: Sums, living_labels: Array) -> None:
     records["high"] = np.where(is_whole & is_hard, np.floor(records["high"]), records["high"])
     # A noisy sum's cost falls steeply near 0, so it is taken a little further on, where rounding cannot overstate it.
     records["low"][is_noisy] = -SUM_ERROR * (1 + records["size"][is_noisy])
-    records["slope"] = np.where(is_hard, inf, records["slope"].clip(max=_LARGEST_PENALTY))
-    records["curvature"] = records["curvature"].clip(max=_LARGEST_PENALTY)
+    farthest = 1 + records["size"] + np.maximum(records["low"], -records["high"]).clip(min=0)
+    records["slope"] = np.where(is_hard, inf, records["slope"].clip(max=_LARGEST_COST / farthest))
+    records["curvature"] = records["curvature"].clip(max=_LARGEST_COST / farthest / farthest)
 
 
 def has_whole_costs(records: Array) -> bool:

@@ -112,9 +112,8 @@ def test_a_huge_formula_stays_a_formula(tmp_path):
         mi.write(mi.read(tmp_path / "in.h5"), tmp_path / "out.h5")
     model = mi.read(tmp_path / "out.h5")
     assert model.energy([0, 2] * 40) == 101
-    with pytest.warns(mi.MapinteropWarning, match="too large"):
-        result = mi.solve(model, "trws")
-    assert 0 <= result.bound <= 1 <= result.energy
+    result = mi.solve(model, "trws")
+    assert (result.status, result.energy) == ("optimal", 1)
 
 
 def test_names_survive(tmp_path):
