@@ -25,6 +25,8 @@ _LEAST_PIVOTS = 50
 # Estimates of a call's time without its pivots. A line is a row or a column.
 _NS_PER_CALL = 4e5
 _NS_PER_LINE = 450.0
+# Sums that overlap fill the factors of the basis, so a pivot takes about this long for each pair of tight ones.
+_NS_PER_PAIR_OF_SUMS = 0.5
 _OPTIONS = {"output_flag": False, "presolve": "off", "solver": "simplex", "parallel": "off"}
 
 
@@ -76,8 +78,10 @@ def pivot_ns(rows: float, columns: float) -> float:
 class LinearProgram:
     """A program in HiGHS, with a copy of its rows from which bounds are certified."""
 
-    def __init__(self, constant: float, costs: Array, rows: Rows, fractional_columns: int = 0) -> None:
-        """At a labeling every column is 0 or 1, but for so many at the end."""
+    def __init__(
+        self, constant: float, costs: Array, rows: Rows, fractional_columns: int = 0, sum_rows: int = 0
+    ) -> None:
+        """At a labeling every column is 0 or 1, but for so many at the end. So many of the last rows are rules' sums."""
         import highspy
 
         self._status = highspy.HighsModelStatus
@@ -97,6 +101,7 @@ class LinearProgram:
         self._idle = np.empty(0, np.int64)  # for how many solves each row has had no multiplier
         self.add(rows)
         self._own_rows = len(rows.lower)
+        self._sum_rows = slice(self._own_rows - sum_rows, self._own_rows)
 
     def add(self, rows: Rows) -> None:
         starts = offsets_of(np.bincount(rows.owners, minlength=len(rows.lower)))[:-1].astype(np.int32)
@@ -140,6 +145,7 @@ class LinearProgram:
         self._set("objective_bound", (cutoff - self._constant) / self._unit)
         # HiGHS can circle on degenerate programs, and no honest solve takes this many pivots.
         pivots_left = int(min(most_pivots, 10_000 + 100 * (len(self.rows.lower) + len(self._costs))))
+        multipliers = np.zeros(len(self.rows.lower))
         while pivots_left > 0 and status in (self._status.kIterationLimit, self._status.kTimeLimit):
             checkpoint()
             self._set("simplex_iteration_limit", min(pivots, pivots_left))
@@ -148,12 +154,13 @@ class LinearProgram:
             status = self._highs.getModelStatus()
             done = max(0, self._highs.getInfo().simplex_iteration_count)
             pivots_left -= max(1, done)
+            multipliers = self._multipliers()
             if report is not None and status != self._status.kOptimal:
-                report(self._certified(self._multipliers()).bound)
-            yield call_ns + ns_per_pivot * done
+                report(self._certified(multipliers).bound)
+            tight_sums = int(np.count_nonzero(multipliers[self._sum_rows]))
+            yield call_ns + (ns_per_pivot + _NS_PER_PAIR_OF_SUMS * tight_sums**2) * done
         if status == self._status.kInfeasible and self._is_proved_infeasible():
             return Solution(inf, None, np.zeros(len(self._costs)))
-        multipliers = self._multipliers()
         self._idle = np.where(multipliers == 0, self._idle + 1, 0)
         values = np.array(self._highs.getSolution().col_value) if status == self._status.kOptimal else None
         return self._certified(multipliers)._replace(values=values)

@@ -118,10 +118,11 @@ class LocalPolytope:
         self._pairs = _Pairs(*map(np.concatenate, zip(*self._pair_parts, strict=True)))
         self._cell_columns = np.concatenate(self._cell_parts)
         whole_columns = self._count
-        rows += self._add_sums()
+        sums = NO_ROWS.joined(*self._add_sums())
         columns, costs = map(np.concatenate, zip(*self._costs, strict=True))
         costs = np.bincount(columns, costs, self._count) + 0.0
-        return LinearProgram(self._constant, costs, NO_ROWS.joined(*rows), self._count - whole_columns)
+        fractional_columns = self._count - whole_columns
+        return LinearProgram(self._constant, costs, NO_ROWS.joined(*rows, sums), fractional_columns, len(sums.lower))
 
     def _add_sums(self) -> list[Rows]:
         """Add the columns of a subclass's sums, which may be fractional, and return their rows."""

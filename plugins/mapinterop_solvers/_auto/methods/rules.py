@@ -7,6 +7,8 @@ from functools import cached_property
 from math import inf
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from mapinterop_solvers._auto.context import Context
 from mapinterop_solvers._auto.method import Method, RegularMethod
 from mapinterop_solvers._auto.methods import LOCAL_SEARCH, MESSAGE_PASSING
@@ -22,6 +24,9 @@ if TYPE_CHECKING:
 # Rounding may run into so many dead ends. Branch and bound goes on from there.
 _ROUNDING_FAILURES = 100
 
+# On a large model a turn has at least so many iterations, since the other methods start from the messages.
+_LEAST_ITERATIONS = 20
+
 # In a model of tables, rules are looked for from this round on, or from the second if a sample of the factors suggests
 # many. Most small models are proved before.
 _ROUND_OF_RECOGNITION = 3
@@ -34,6 +39,7 @@ _RECOGNITION_NS_PER_ENTRY = 20.0
 # Estimates of the time to encode a model as clauses, and to find its first cores.
 _NS_PER_TABLE_ENTRY = 100.0
 _NS_PER_SUM_ENTRY = 300.0
+_NS_PER_ADDED_TERM = 5e4  # in a sum that needs a totaliser or adders
 
 # The simplex method can be cut short with a true bound, so this share of the root's estimated time is useful already.
 _SHARE_OF_ROOT = 0.2
@@ -54,7 +60,10 @@ class RuleMessages(RegularMethod):
         return self.context.structure.rules_lead
 
     def budget_ns(self, schedule: Schedule) -> float:
-        return 0.0 if schedule.has_had_turn(self) else self._share * schedule.round_ns
+        if schedule.has_had_turn(self):
+            return 0.0
+        least_ns = _LEAST_ITERATIONS * self.context.rules.bench.dual.iteration_ns
+        return self._share * max(schedule.round_ns, least_ns)
 
     def run(self, budget_ns: float) -> Work:
         return self._work.run(budget_ns)
@@ -143,7 +152,13 @@ class RuleMaxSAT(_ExactMethod):
         entries = float(expanded_sizes(tables).sum())
         if entries + len(sums.entry_cells) > CLAUSE_ENTRIES:
             return inf
-        return _NS_PER_TABLE_ENTRY * entries + _NS_PER_SUM_ENTRY * len(sums.entry_cells)
+        records = sums.records
+        unit = records["widest"]
+        is_clause = (records["low"] - records["least"] <= unit) & (records["most"] - records["high"] <= unit)
+        is_at_most_one = (records["high"] - records["least"] <= unit) & (records["slope"] == inf)
+        added_terms = float(np.diff(sums.term_at)[~(is_clause | is_at_most_one)].sum())
+        sums_ns = _NS_PER_SUM_ENTRY * len(sums.entry_cells) + _NS_PER_ADDED_TERM * added_terms
+        return _NS_PER_TABLE_ENTRY * entries + sums_ns
 
     def _begin(self, own: RuleIncumbent) -> Work:
         from mapinterop_solvers._clauses.rule_cores import RuleCoreSearch
