@@ -81,7 +81,7 @@ class LinearProgram:
     def __init__(
         self, constant: float, costs: Array, rows: Rows, fractional_columns: int = 0, sum_rows: int = 0
     ) -> None:
-        """At a labeling every column is 0 or 1, but for so many at the end. So many of the last rows are rules' sums."""
+        """At a labeling every column is 0 or 1, but for so many at the end. The last `sum_rows` come from rules."""
         import highspy
 
         self._status = highspy.HighsModelStatus
