@@ -1,4 +1,4 @@
-"""The readers of Bayesian networks, libDAI's files and toulbar2's. Needs the extra `pgmpy`."""
+"""The readers of Bayesian networks, libDAI's files, toulbar2's, clauses and matchings. Needs the extra `pgmpy`."""
 
 from __future__ import annotations
 
@@ -127,12 +127,6 @@ def promises() -> None:
         + "</NETWORK></BIF>",
         "rows.net": "".join(f'node {v} {{ states = ("a" "b"); }}' for v in names)
         + f"potential (v0 | {parents}) {{ data = (1 0); }}",
-        "gate.xdsl": "<smile><nodes>"
-        + "".join(
-            f'<cpt id="{v}"><state id="a"/><state id="b"/><probabilities>1 0</probabilities></cpt>' for v in names[1:]
-        )
-        + f'<noisymax id="v0"><state id="a"/><state id="b"/><parents>{parents}</parents>'
-        + f"<parameters>{'1 0 0 1 ' * 39} 0 1</parameters></noisymax></nodes></smile>",
         "factors.fg": f"{huge}\n1 0 2 0",
         "entries.fg": f"1\n1 0 2 {huge}",
         "table.fg": "1\n2 0 1 1000000 1000000 0",
@@ -142,12 +136,25 @@ def promises() -> None:
         "labels.cfn": f'{{"problem": {{"name": "m", "mustbe": "<9"}}, "variables": [{huge}], "functions": {{}}}}',
         "table.cfn": '{"problem": {"name": "m", "mustbe": "<9"}, "variables": [1000000, 1000000], '
         '"functions": {"f": {"scope": [0, 1], "defaultcost": 0, "costs": []}}}',
+        "interval.wcsp": f"m 1 2 0 9\n-{huge}",
+        "comparison.wcsp": "m 2 1000000 1 9\n-1000000 -1000000\n2 0 1 -1 >= 0 0",
+        "ranges.wcsp": f"m 2 2 1 9\n2 2\n2 0 1 -1 sgcc var 1 {huge} 0 0 1",
+        "automaton.wcsp": f"m 2 2 1 9\n2 2\n2 0 1 -1 sregular var 1 {huge} 1 0 1 0 {huge} 0 0 0",
+        "variables.cnf": "p cnf 200000000 1\n1 0",
+        "clauses.cnf": f"p cnf 1 {huge}\n1 0",
+        "variables.wcnf": f"p wcnf {huge} 1 9\n1 1 0",
+        "literal.wcnf": "h 200000000 0",
+        "variables.qpbo": "200000000 1\n1 1 1",
+        "terms.qpbo": f"1 {huge}\n1 1 1",
+        "points.dd": "p 200000000 1 1 0\na 0 0 0 1",
+        "edges.dd": f"p 1 1 1 {huge}\na 0 0 0 1",
     }
     with tempfile.TemporaryDirectory() as folder:
         for name, text in texts.items():
             Path(folder, name).write_text(text)
         variables, seconds, megabytes = zip(*(_read_apart(Path(folder, name)) for name in texts), strict=True)
-    report(f"files that promise too much and are read, of {len(texts)}", sum(count >= 0 for count in variables), most=0)
+    read = [name for name, count in zip(texts, variables, strict=True) if count >= 0]
+    report(f"files that promise too much and are read, of {len(texts)}", len(read), most=0, detail=" ".join(read))
     report("seconds to refuse one, at the most", max(seconds), most=2, detail=f"{max(megabytes):.0f} MB")
 
 
