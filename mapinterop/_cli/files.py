@@ -11,7 +11,7 @@ from typing import Any
 import click
 import numpy as np
 
-from mapinterop import FactorGraph, OptionError, read_labeling
+from mapinterop import FactorGraph, OptionError, Rule, read_labeling
 from mapinterop import generate as generators
 from mapinterop._arrays import Kind
 from mapinterop._checks import checked_labeling
@@ -37,7 +37,7 @@ _KIND_NAMES = ("float64 table", "float32 table", "Potts", "linear", "quadratic",
 @click.option("--output-format", metavar="NAME", help="[default: by OUTPUT's suffix]")
 @click.option("--output-values", type=CONVENTIONS, help="What to write in UAI or .fg.  [default: by suffix]")
 @click.option("--kind", type=click.Choice(["markov", "bayes"], case_sensitive=False), help="A UAI file's header.")
-@click.option("--digits", type=click.IntRange(0, 18), help="Decimals of WCSP or CFN costs.  [default: as needed, to 9]")
+@click.option("--digits", type=click.IntRange(0, 18), help="Decimals in WCSP, CFN or WCNF.  [default: as needed, to 9]")
 @output_options
 def convert(
     source: str,
@@ -101,6 +101,11 @@ def info(source: str, load: Callable[[str], FactorGraph], as_json: bool) -> None
     functions = {
         name: len(np.unique(arrays.function_at[arrays.kinds == kind])) for kind, name in enumerate(_KIND_NAMES)
     }
+    for at in np.unique(arrays.function_at[arrays.kinds == Kind.CUSTOM]).tolist():
+        if isinstance(arrays.custom[at], Rule):
+            name = type(arrays.custom[at]).__name__
+            functions[name] = functions.get(name, 0) + 1
+            functions[_KIND_NAMES[Kind.CUSTOM]] -= 1
     forbidden = 0
     for kind in (Kind.TABLE, Kind.TABLE32):
         factors = np.flatnonzero(arrays.kinds == kind)

@@ -16,6 +16,7 @@ from mapinterop_solvers._models.budget import TableBudget
 from mapinterop_solvers._models.energy import add_table_slices, factors_of, summed_unary_tables
 from mapinterop_solvers._models.lowered import DERIVED, VALUES, VALUES32, Cliques, Edges, LoweredModel, Pool
 from mapinterop_solvers._models.merging import merged
+from mapinterop_solvers._models.rule_widths import rule_in
 from mapinterop_solvers._models.slices import FREE, custom_slices, table_slices
 
 _LABELS_AT_ONCE = 2**21
@@ -32,9 +33,15 @@ def lower(
     with np.errstate(over="ignore"):
         lowered = _Lowering(arrays, budget).run(keep_single_labels)
     if lowered.left_out and warns:
+        has_rules = any(rule_in(function) is not None for function in arrays.custom)
+        mend = (
+            "the solver auto takes rules in full"
+            if has_rules
+            else "split them or state them as rules for better answers"
+        )
         message = (
             f"{lowered.left_out} factors are too large for tables, so only local search takes them into account, and "
-            "the bound takes their least cost; split them to get better answers"
+            f"the bound takes their least cost; {mend}"
         )
         warnings.warn(message, MapinteropWarning, stacklevel=2)
     return lowered

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from math import inf
-from numbers import Integral, Real
 from typing import NoReturn
 
 import numpy as np
@@ -19,6 +18,7 @@ from mapinterop_solvers._moves.annealer import Annealer
 from mapinterop_solvers._moves.flips import CONFLICT, SCOPES, Flipper
 from mapinterop_solvers._primal.anytime import AnytimeSolver
 from mapinterop_solvers._primal.formula_search import FormulaSearch
+from mapinterop_solvers._primal.options import at_least_one, checked_temperatures
 from mapinterop_solvers._primal.slices import STEP_NS, Work, advance
 
 # A search ends after so many iterations without a gain.
@@ -29,13 +29,6 @@ _HEAT = 2.0
 _MOST_SWEEPS = 2**24
 # Re-solving makes tables of up to so many entries.
 _TABLE_ENTRIES = 2**12
-
-
-def at_least_one(name: str, given: int) -> int:
-    """Check that an option is a whole number of at least 1."""
-    if isinstance(given, bool) or not isinstance(given, Integral) or given < 1:
-        raise OptionError(f"{name} must be a whole number of at least 1, not {given!r}")
-    return int(given)
 
 
 class _LocalSearch(AnytimeSolver):
@@ -150,11 +143,8 @@ class SimulatedAnnealing(_LocalSearch):
         coldest: float | None = None,
     ) -> None:
         """The temperatures are in the units of the costs, and by default follow from those."""
-        for name, given in (("hottest", hottest), ("coldest", coldest)):
-            if not (given is None or (isinstance(given, Real) and 0 < given < inf)):
-                raise OptionError(f"{name} must be a temperature above 0, not {given!r}")
         self._sweeps = min(at_least_one("sweeps", sweeps), _MOST_SWEEPS)
-        self._temperatures = (hottest, coldest)
+        self._temperatures = checked_temperatures(hottest, coldest)
         super().__init__(model, settings)
 
     def _improve(self, labeling: Array) -> Work:

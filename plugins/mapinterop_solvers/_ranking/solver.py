@@ -28,11 +28,11 @@ from mapinterop_solvers._models.problem import Problem
 from mapinterop_solvers._models.restriction import can_restrict
 from mapinterop_solvers._models.rule_widths import needs_sums
 from mapinterop_solvers._models.tabular import arrays_of, fits_tabular, numbers_in_problem, tabular_of, tabulated
-from mapinterop_solvers._moves.solvers import at_least_one
 from mapinterop_solvers._multicut.graph import NotAMulticut, Terms, is_multicut, terms_of
 from mapinterop_solvers._presolve.pruning import movable
 from mapinterop_solvers._presolve.reduced import ReducedModel
 from mapinterop_solvers._primal.anytime import AnytimeSolver
+from mapinterop_solvers._primal.options import at_least_one
 from mapinterop_solvers._primal.slices import STEP_NS, advance
 from mapinterop_solvers._ranking.relabelings import relabelings
 from mapinterop_solvers._ranking.shortlist import Shortlist

@@ -90,13 +90,16 @@ class RuleSearcher(LocalSearcher):
             lead_ns = 0.0 if self.energy == inf else lead_ns + (slice_ns if is_annealing else -slice_ns)
             yield slice_ns
 
-    def anneal_for_ever(self) -> Work:
-        """Anneal from the best labeling again and again, at several heats, in ever longer runs."""
-        sweeps = float(_FIRST_SWEEPS)
+    def anneal_for_ever(
+        self, sweeps: int | None = None, hottest: float | None = None, coldest: float | None = None
+    ) -> Work:
+        """Anneal from the best labeling again and again: by default at several heats, and in ever longer runs."""
+        usual_sweeps = float(_FIRST_SWEEPS)
+        last = coldest or _LAST_HEAT * self._typical_cost
         while True:
             for heat in _HEATS:
-                yield from self.anneal(int(sweeps), heat * self._typical_cost, _LAST_HEAT * self._typical_cost)
-            sweeps = min(sweeps * _SWEEP_GROWTH, _MOST_SWEEPS)
+                yield from self.anneal(sweeps or int(usual_sweeps), hottest or heat * self._typical_cost, last)
+            usual_sweeps = min(usual_sweeps * _SWEEP_GROWTH, _MOST_SWEEPS)
 
     def anneal(self, sweeps: int, hottest: float, coldest: float) -> Work:
         """Make one run of annealing from the best labeling."""

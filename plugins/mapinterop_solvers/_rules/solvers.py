@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from abc import abstractmethod
 from contextlib import suppress
 from math import inf
@@ -9,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from mapinterop import FactorGraph
+from mapinterop import FactorGraph, MapinteropWarning
 from mapinterop.plugin import Array, Settings, Stopped, checkpoint
 from mapinterop_solvers._primal.anytime import AnytimeSolver
+from mapinterop_solvers._primal.options import at_least_one, checked_temperatures
 from mapinterop_solvers._primal.slices import STEP_NS, Work, advance
 from mapinterop_solvers._rules.model import formulated
 from mapinterop_solvers._rules.recognition import Recognised
@@ -26,6 +28,12 @@ _FAILURES_GROWTH = 4
 _STALLED_SHARE = 1e-3
 _MOST_RUNS = 5
 
+# The handshake minimises over each table so many times.
+_PASSES_PER_TABLE = 3
+
+# These options only say where an iteration ends. OpenGM's interface sets them itself, so they get no warning.
+_OPTIONS_OF_PACE = frozenset({"one_sweep", "always_round"})
+
 # A rounded labeling is polished by so many sweeps of moves, at this temperature in typical costs.
 _POLISHING_SWEEPS = 4
 _POLISHING_HEAT = 1e-3
@@ -39,13 +47,13 @@ _PATIENCE_FACTOR = 2
 
 
 class RuleSolver(AnytimeSolver):
-    """A solver on the tables and sums of a model. Options that concern only the usual form are taken, and not used."""
+    """A solver on the tables and sums of a model."""
 
     judges_progress = True
     _needs_packing = False
     _recognises = False
 
-    def __init__(self, model: FactorGraph, settings: Settings, **options: Any) -> None:
+    def __init__(self, model: FactorGraph, settings: Settings) -> None:
         self._rng = np.random.default_rng(settings.seed)
         super().__init__(model, settings)
 
@@ -60,6 +68,14 @@ class RuleSolver(AnytimeSolver):
 class RuleAscent(RuleSolver):
     """Message passing: MPLP++ on the tables, a multiplier for each sum, and rounding with propagation."""
 
+    def __init__(self, model: FactorGraph, settings: Settings, **options: Any) -> None:
+        """The options are those of the solver that it stands for. It has one schedule and one update, so uses none."""
+        unused = sorted(options.keys() - _OPTIONS_OF_PACE)
+        if unused:
+            message = f"on a model with wide rules, message passing does not use {' and '.join(unused)}; leave that out"
+            warnings.warn(message, MapinteropWarning, stacklevel=2)
+        super().__init__(model, settings)
+
     def _set_up(self) -> None:
         super()._set_up()
         self._failures = _FIRST_FAILURES
@@ -70,14 +86,13 @@ class RuleAscent(RuleSolver):
     def _step(self) -> None:
         bench = self._bench
         dual = bench.dual
-        tables = bench.formulated.model.tables
+        tables, sums = bench.formulated.model
+        table_count = len(tables.kinds) - len(tables.labels) - 1  # without the unaries and the constant
         try:
             bench.iterate()
             self._iterations += 1
             self._is_rounded = False
-            self.oracle_calls += 3 * (len(tables.kinds) - len(tables.labels) - 1) + len(
-                bench.formulated.model.sums.records
-            )
+            self.oracle_calls += _PASSES_PER_TABLE * table_count + len(sums.records)
             if dual.has_ended_run or self._iterations == 1:
                 self._round()
         finally:
@@ -130,7 +145,8 @@ class RuleLocalSearch(RuleSolver):
             advance(self._bench.descend(_FIRST_FAILURES), inf)
         self._searcher = self._bench.new_searcher(self._rng)
         self._work = self._moves()
-        self._steps = self._steps_at_last_gain = 0
+        self._steps = 0
+        self._steps_at_last_gain = 0
         self._bench.report()
 
     def _step(self) -> None:
@@ -150,8 +166,22 @@ class RuleLocalSearch(RuleSolver):
 class RuleAnnealing(RuleLocalSearch):
     """Simulated annealing by ejection chains."""
 
+    def __init__(
+        self,
+        model: FactorGraph,
+        settings: Settings,
+        *,
+        sweeps: int | None = None,
+        hottest: float | None = None,
+        coldest: float | None = None,
+    ) -> None:
+        self._sweeps = None if sweeps is None else at_least_one("sweeps", sweeps)
+        self._temperatures = checked_temperatures(hottest, coldest)
+        super().__init__(model, settings)
+
     def _moves(self) -> Work:
-        return self._searcher.anneal_for_ever()
+        hottest, coldest = (given and given / self._units.unit for given in self._temperatures)
+        return self._searcher.anneal_for_ever(self._sweeps, hottest, coldest)
 
 
 class RuleNeighbourhoods(RuleLocalSearch):

@@ -217,3 +217,37 @@ def test_what_parities_imply_holds_for_all_their_solutions(seed):
 )
 def test_public_problems_are_proved(name, optimum):
     assert proved(mi.read(PUBLIC / "families" / f"{name}.xz")) == optimum
+
+
+def half_of_a_chain(length=40):
+    model = mi.FactorGraph([2] * length)
+    model.add_factors(range(length), np.random.default_rng(0).random((length, 2)))
+    model.add_factors([(v - 1, v) for v in range(1, length)], mi.Potts(0.3))
+    model.add_factor(range(length), mi.Count(0, length // 2, length // 2))
+    return model
+
+
+def test_annealing_on_sums_follows_its_options():
+    model = half_of_a_chain()
+    optimum = proved(model)
+    assert mi.solve(model, "anneal", start=[0, 1] * 20).energy == pytest.approx(optimum)
+    # So hot a walk takes every move, and so finds nothing good.
+    assert mi.solve(model, "anneal", start=[0, 1] * 20, sweeps=3, hottest=1e9, coldest=1e9).energy > optimum + 1
+    for wrong in ({"sweeps": 0}, {"hottest": -1.0}):
+        with pytest.raises(mi.OptionError, match=next(iter(wrong))):
+            mi.solve(model, "anneal", **wrong)
+
+
+def test_an_option_that_sums_have_no_use_for_gets_a_warning():
+    with pytest.warns(mi.MapinteropWarning, match="does not use schedule"):
+        mi.solve(half_of_a_chain(), "mplp++", schedule="greedy")
+
+
+def test_a_solver_without_sums_names_one_that_has_them():
+    with pytest.warns(mi.MapinteropWarning, match="auto takes rules in full"):
+        mi.solve(half_of_a_chain(), "icm")
+
+
+def test_info_counts_rules_by_their_kind(cli, tmp_path):
+    mi.write(half_of_a_chain(6), tmp_path / "half.h5")
+    assert "Potts: 1, Count: 1\n" in cli("info", tmp_path / "half.h5").stdout
