@@ -29,6 +29,7 @@ class _Clauses(NamedTuple):
 
 
 def _clauses_of(model: FactorGraph) -> _Clauses:
+    """Turn each factor into weighted clauses. A `Sparse` whose rows all cost more than its default needs no table."""
     if (model.label_counts != 2).any():
         variable = int(np.argmax(model.label_counts != 2))
         raise FormatError(
@@ -87,6 +88,7 @@ def _warn_of_names(model: FactorGraph, path: Path) -> None:
 
 
 def write_cnf(model: FactorGraph, path: Path) -> None:
+    """Write a model whose clauses are all hard, or all cost 1."""
     clauses = _clauses_of(model)
     are_hard = len(clauses.weights) > 0 and bool((clauses.weights == math.inf).all())
     if not (are_hard or (clauses.weights == 1).all()):
@@ -105,6 +107,7 @@ def write_cnf(model: FactorGraph, path: Path) -> None:
 
 
 def write_wcnf(model: FactorGraph, path: Path, dialect: str, digits: int | None) -> None:
+    """Write a binary model with whole weights, in the dialect "old" or "2022"."""
     if dialect not in ("old", "2022"):
         raise OptionError(f"dialect must be old or 2022, not {dialect!r}")
     if digits is not None and digits not in range(19):

@@ -48,6 +48,7 @@ def state_name(right: int) -> str:
 
 
 def read_dd(path: Path) -> FactorGraph:
+    """Read a matching between one pair of graphs."""
     text = plain_text(read_bytes(path)).removesuffix(b"\x1a").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     text = _SKIPPED_LINE.sub(b"", text)
     if found := re.search(rb"gm(?<!\Sgm)\s", text):

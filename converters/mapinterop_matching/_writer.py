@@ -126,6 +126,7 @@ class _Matching:
 
 
 def write_dd(model: FactorGraph, path: Path) -> None:
+    """Write the allowed labels as assignments, and the pairwise costs as edges between those."""
     matching = _Matching(model)
     is_listed = (matching.rights >= 0) & (matching.costs < math.inf)
     cells = np.flatnonzero(is_listed)
@@ -153,6 +154,7 @@ def write_dd(model: FactorGraph, path: Path) -> None:
 
 
 def _warn_of_changes(model: FactorGraph, matching: _Matching, is_listed: Array, path: Path) -> None:
+    """Warn of what will differ when the file is read: a constant, the order of labels, or names."""
     constant = math.fsum(matching.constants)
     if constant or matching.reward:
         reason = (

@@ -74,6 +74,7 @@ def with_rules(extras: Any, arrays: FactorArrays) -> FactorArrays:
 
 
 def _restored(extras: Any, arrays: FactorArrays) -> FactorArrays:
+    """Make the stored rules again, check that they fit the factors, and put them in their places."""
     try:
         listed = json.loads(read_array(extras, "rules", "u").tobytes())
         rules = [STORED_RULES[name](**parameters) for name, parameters in listed]

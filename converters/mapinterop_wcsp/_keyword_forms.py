@@ -83,6 +83,7 @@ def _metric_and_cost(rule: AllDifferent | Count | Linear) -> dict[str, Any] | No
 def _all_different(
     rule: AllDifferent, scope: tuple[int, ...], shape: tuple[int, ...], names_agree: bool
 ) -> list[Keyword] | None:
+    """Choose the keyword that has the same free labels and the same metric, if there is one."""
     is_hard = rule.penalty == math.inf
     head = _metric_and_cost(rule)
     if rule.values is not None:
@@ -134,6 +135,7 @@ def _count(rule: Count, scope: tuple[int, ...]) -> list[Keyword] | None:
 
 
 def _linear(rule: Linear, scope: tuple[int, ...]) -> list[Keyword] | None:
+    """State a hard sum of whole terms as a knapsack for each limit, and a soft sum of the labels as `wsum`."""
     weights = np.concatenate(rule.terms)
     least, most = (sum(float(pick(row)) for row in rule.terms) for pick in (np.min, np.max))
     limits = _whole_range(rule, least, most)
@@ -171,6 +173,7 @@ def _cardinality(rule: Cardinality, scope: tuple[int, ...], shape: tuple[int, ..
 
 
 def _regular(rule: Regular, scope: tuple[int, ...]) -> list[Keyword] | None:
+    """State a hard automaton as `wregular`, and a soft one without costs of its own as `sregular`."""
     named = [row[0] for row in (*rule.starts, *rule.ends, *rule.transitions)] + [arc[2] for arc in rule.transitions]
     numbers = {state: number for number, state in enumerate(sorted(set(named)))}
     starts = _cheapest([((numbers[state],), cost) for state, cost in rule.starts])

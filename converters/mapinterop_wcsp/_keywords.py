@@ -175,6 +175,7 @@ class _Function:
         yield Cardinality(ranges)
 
     def sgcc(self) -> Iterator[Rule]:
+        """Read a soft cardinality. Only the metric var lets a shortage and an excess mend each other."""
         given = self._given
         metric = self._metric("var", "dec", "wdec")
         penalty = given.cost("cost")
@@ -213,6 +214,7 @@ class _Function:
         yield Count(self._states("values"), low, high, penalty)
 
     def wsum(self) -> Iterator[Rule]:
+        """Read a comparison of the states' sum with a number."""
         metric = METRICS[self._metric(*METRICS)]
         penalty = self._given.cost("cost")
         comparator = self._given.word("comparator")

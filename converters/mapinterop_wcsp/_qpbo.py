@@ -26,6 +26,7 @@ _LARGEST_WEIGHT = 1e300
 
 
 def read_qpbo(path: Path) -> FactorGraph:
+    """Read a function of bits or spins. The signs in the header say which, and whether it is maximised."""
     tokens = Tokens(plain_text(read_bytes(path)).removesuffix(b"\x1a"))
     if len(tokens) < 2:
         raise tokens.unexpected(len(tokens), _HEADER)

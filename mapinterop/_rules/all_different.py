@@ -85,6 +85,7 @@ class AllDifferent(BuiltInRule):
         return np.asarray(self._units(labels) > 0)
 
     def formulate(self, formulation: Formulation) -> None:
+        """Add a sum for each value, which counts the variables that take it."""
         positions, labels = all_labels(formulation.shape)
         values = self._compared(positions, labels)
         is_limited = values >= 0

@@ -115,6 +115,7 @@ class Sparse(BuiltInRule):
         return float(self.listed_costs.min(initial=self.default))
 
     def formulate(self, formulation: Formulation) -> None:
+        """Add a clause for each row above the default, and a hidden choice among the rows below it."""
         is_dear = self.listed_costs > self.default
         if is_dear.any():
             # A labeling is a listed row if it agrees with that in more than all but one of its variables.

@@ -22,9 +22,9 @@ class BinarySum:
         carries = np.empty(0, np.int64)
         while len(self._bits) < len(columns) or len(carries):
             checkpoint()
-            column = np.append(carries, columns[len(self._bits)] if len(self._bits) < len(columns) else []).astype(
-                np.int64
-            )
+            place = len(self._bits)
+            given = columns[place] if place < len(columns) else []
+            column = np.append(carries, np.array(given, np.int64))
             carries = carries[:0]
             while len(column) > 1:
                 if len(column) == 2:

@@ -77,11 +77,8 @@ def _clique(excludes: Array, is_left: Array, first: int) -> list[int]:
     candidates = np.flatnonzero(excludes[first] & is_left)
     while len(candidates):
         checkpoint()
-        best = int(
-            candidates[
-                np.count_nonzero(excludes[np.ix_(candidates, candidates[:_SAMPLED_CANDIDATES])], axis=1).argmax()
-            ]
-        )
+        among_sample = excludes[np.ix_(candidates, candidates[:_SAMPLED_CANDIDATES])]
+        best = int(candidates[np.count_nonzero(among_sample, axis=1).argmax()])
         members.append(best)
         candidates = candidates[excludes[best, candidates]]
     return members

@@ -70,12 +70,10 @@ class QuadraticBound:
         for first in range(0, cells, step):
             end = min(cells, first + step)
             assignment.work[0] = 0
-            largest = max(
-                largest, _concentrate(matching, assignment, self._rows, self._cell_costs, first, end, self._passes > 0)
-            )
-            yield NS_PER_WORK * float(assignment.work[0]) + _NS_PER_ENTRY * float(
-                matching.row_at[end] - matching.row_at[first]
-            )
+            size = _concentrate(matching, assignment, self._rows, self._cell_costs, first, end, self._passes > 0)
+            largest = max(largest, size)
+            entries = float(matching.row_at[end] - matching.row_at[first])
+            yield NS_PER_WORK * float(assignment.work[0]) + _NS_PER_ENTRY * entries
         totals = np.empty(2)
         _collect(matching, assignment, self._cell_costs, totals)
         gain, size = totals.tolist()

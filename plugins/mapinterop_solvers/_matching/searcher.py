@@ -41,6 +41,7 @@ class MatchingSearcher(LocalSearcher):
         self._tabu = TabuSearch(tables, rng)
 
     def run(self) -> Work:
+        """Make ever longer runs of tabu search, from a kicked best labeling or a new one, and fuse their results."""
         tabu = self._tabu
         count = len(self.labeling)
         moves_per_variable = _FIRST_MOVES

@@ -145,6 +145,7 @@ def _exchange_rows(tables: TabuTables, walk: _Walk, added: int, removed: int, sh
 
 @streaming_kernel
 def _place_greedily(tables: TabuTables, walk: _Walk, order: Int64s) -> bool:
+    """Give each variable in turn its cheapest cell whose place is free. Tells whether all have found one."""
     matching = tables.matching
     for place in range(len(walk.holders)):
         walk.holders[place] = _NONE

@@ -176,6 +176,7 @@ class _Parts:
             self._add_copies(formulation, scopes[rows], unit)
 
     def _add_copies(self, formulation: Formulation, scopes: Array, unit: float) -> None:
+        """Add one rule's formulation for each of these scopes, each time with hidden variables of its own."""
         count = len(scopes)
         hidden = self._variables + np.arange(count * len(formulation.hidden)).reshape(count, -1)
         numbers = np.hstack([scopes, hidden])

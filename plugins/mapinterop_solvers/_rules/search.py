@@ -89,7 +89,8 @@ class Search:
         self.dual = None  # A stop in here must not leave a half-made state in use.
         self._bound = bound
         variables = self._variables
-        variables["least"] = variables["is_fixed"] = 0
+        variables["least"] = 0
+        variables["is_fixed"] = 0
         terms = np.empty(len(model.sums.term_owners), RANGE)
         if count:
             variables["size"] = np.add.reduceat(dual.costs < inf, tables.label_at[:-1], dtype=np.int32)
@@ -147,7 +148,8 @@ class Search:
         listed = len(self._variables) if listed is None else listed
         stage = _FRESH if self._is_fresh else _STARTING if self._is_starting else _UNDER_WAY
         outcome = _search(self._domains, self._tree, stage, ceiling - self._bound, listed, int(budget_ns / NS_PER_WORK))
-        self._is_fresh = self._is_starting = False
+        self._is_fresh = False
+        self._is_starting = False
         self.dual = dual
         self.spent_ns += NS_PER_WORK * int(self._tally["work"])
         return outcome

@@ -69,6 +69,7 @@ class RuleMessages(RegularMethod):
         return self._work.run(budget_ns)
 
     def _iterate_for_ever(self) -> Work:
+        """Iterate, and round after the first iteration and after each run. A run that gains little halves the turns."""
         rules = self.context.rules
         bench = rules.bench
         is_first = True
