@@ -15,8 +15,10 @@ from _mapinterop_runtime.precision import SUM_ERROR
 from mapinterop.plugin import offsets_of
 from mapinterop_solvers._models.formulas import TABLE
 from mapinterop_solvers._models.tabular import expanded_sizes
-from mapinterop_solvers._rules.dual_kernels import DualState, Reparametrisation, certify, update_sums, update_tables
+from mapinterop_solvers._rules.dual_state import DualState, Reparametrisation
+from mapinterop_solvers._rules.messages import certify, update_tables
 from mapinterop_solvers._rules.model import RuleModel
+from mapinterop_solvers._rules.multipliers import update_sums
 from mapinterop_solvers._rules.sums import residuals_at
 
 # The first run has so many iterations, and each later one so many times those of the one before.

@@ -18,7 +18,7 @@ from _mapinterop_runtime.scalars import maximum, minimum
 from _mapinterop_runtime.signatures import Float64s, Int32s, Int64s
 from mapinterop.plugin import Array
 from mapinterop_solvers._models.tabular import cost_of
-from mapinterop_solvers._rules.dual_kernels import Reparametrisation
+from mapinterop_solvers._rules.dual_state import Reparametrisation
 from mapinterop_solvers._rules.model import RuleModel
 from mapinterop_solvers._rules.sums import least_residual
 

@@ -17,7 +17,7 @@ from _mapinterop_runtime.pacing import paced
 from _mapinterop_runtime.scalars import minimum
 from _mapinterop_runtime.signatures import Int64s
 from mapinterop.plugin import Array
-from mapinterop_solvers._rules.dual_kernels import Reparametrisation
+from mapinterop_solvers._rules.dual_state import Reparametrisation
 from mapinterop_solvers._rules.model import RuleModel
 from mapinterop_solvers._rules.propagation import (
     CHANGE,

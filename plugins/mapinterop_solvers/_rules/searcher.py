@@ -10,7 +10,7 @@ import numpy as np
 from mapinterop.plugin import Array
 from mapinterop_solvers._primal.slices import Work
 from mapinterop_solvers._rules.annealing import Annealer
-from mapinterop_solvers._rules.dual_kernels import Reparametrisation
+from mapinterop_solvers._rules.dual_state import Reparametrisation
 from mapinterop_solvers._rules.model import Formulated, RuleModel
 from mapinterop_solvers._rules.neighbourhoods import NeighbourhoodSearch
 
