@@ -93,7 +93,7 @@ def test_every_solver_and_kind_of_model_calls_just_the_listed_variants(monkeypat
     mi.solve(rule_problems.timetable(), "ilp")
     mi.solve(rule_problems.timetable(), "lns", max_iterations=2)
     mi.solve(rule_problems.timetable(), "mplp++")
-    mi.solve(rule_problems.quadratic_assignment(*rng.integers(9, size=(2, 14, 14)), as_rules=True), max_iterations=30)
+    mi.solve(rule_problems.quadratic_assignment(*rng.integers(9, size=(2, 14, 14)), as_rules=True), max_iterations=99)
     mi.write(mi.generate.pose(20), tmp_path / "m.uai")
     mi.read(tmp_path / "m.uai")
     assert called == {variant.symbol for variant in catalogue()}
