@@ -9,6 +9,9 @@
 ([0, 0], 4.0, 'optimal')
 """
 
+from typing import TYPE_CHECKING
+
+from _mapinterop_runtime.lazy import lazy_names
 from mapinterop import generate
 from mapinterop._driver import solve
 from mapinterop._errors import (
@@ -28,7 +31,28 @@ from mapinterop._networkx import from_networkx, to_networkx
 from mapinterop._questions import k_best, marginal_map
 from mapinterop._registry import formats, solvers
 from mapinterop._result import MethodStatistics, Progress, Ranking, Result, Status, Trace
-from mapinterop._rules import AllDifferent, Cardinality, Count, Linear, NoisyMax, Regular, Rule, Sparse
+from mapinterop._rules import Rule
+
+if TYPE_CHECKING:
+    from mapinterop._rules.all_different import AllDifferent
+    from mapinterop._rules.cardinality import Cardinality
+    from mapinterop._rules.linear import Count, Linear
+    from mapinterop._rules.noisy_max import NoisyMax
+    from mapinterop._rules.regular import Regular
+    from mapinterop._rules.sparse import Sparse
+else:
+    __getattr__, __dir__ = lazy_names(
+        __name__,
+        {
+            "AllDifferent": "_rules.all_different",
+            "Cardinality": "_rules.cardinality",
+            "Count": "_rules.linear",
+            "Linear": "_rules.linear",
+            "NoisyMax": "_rules.noisy_max",
+            "Regular": "_rules.regular",
+            "Sparse": "_rules.sparse",
+        },
+    )
 
 __version__ = "0.2.0"
 

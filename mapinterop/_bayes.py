@@ -10,7 +10,6 @@ from mapinterop._arrays import Array, Kind
 from mapinterop._checks import first_where
 from mapinterop._errors import ModelError
 from mapinterop._graph import FactorGraph
-from mapinterop._rules import NoisyMax
 
 
 def bayesian_children(model: FactorGraph, tolerance: float = 0.01) -> Array:
@@ -48,6 +47,8 @@ def bayesian_children(model: FactorGraph, tolerance: float = 0.01) -> Array:
     childless = first_where(children < 0)
     if childless is not None:
         raise _refusal(f"some variable of factor {childless} is its own ancestor, or has two tables")
+
+    from mapinterop._rules.noisy_max import NoisyMax
 
     is_noisy_max = np.zeros(model.num_factors, bool)
     for factor in np.flatnonzero(arrays.kinds == Kind.CUSTOM).tolist():

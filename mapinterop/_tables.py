@@ -14,7 +14,6 @@ from mapinterop._errors import FormatError, ModelError
 from mapinterop._functions import Function
 from mapinterop._graph import FactorGraph
 from mapinterop._limits import limits
-from mapinterop._rules import Sparse
 
 WIDEST_COST = 708.0  # exp(-cost) is a normal float, with all its digits, for costs within this of 0
 
@@ -45,7 +44,9 @@ class _Listed(NamedTuple):
         table[...] = self.default
         table.reshape(-1)[self.labelings @ (np.array(table.strides, np.int64) // table.itemsize)] = self.costs
 
-    def as_rule(self) -> Sparse:
+    def as_rule(self) -> Function:
+        from mapinterop._rules.sparse import Sparse
+
         _, lasts = np.unique(self.labelings[::-1], axis=0, return_index=True)
         return Sparse(self.labelings[::-1][lasts], self.costs[::-1][lasts], self.default)
 

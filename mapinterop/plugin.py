@@ -11,13 +11,12 @@ from mapinterop._journal import Journal
 from mapinterop._narrowing import has_many_labels
 from mapinterop._numbers.tokens import Tokens
 from mapinterop._queries import Answers, Queries
-from mapinterop._rules import STORED_RULES, Formulation, SumBlock
+from mapinterop._rules import Formulation, SumBlock, stored_rules
 from mapinterop._solver import Changes, Settings, Solver, gap_allowance
 from mapinterop._tables import TableBuilder, as_weights, check_variable_count, factor_tables, weight_words
 from mapinterop._text import Text, plain_text
 
 __all__ = [
-    "STORED_RULES",
     "Answers",
     "Array",
     "Batch",
@@ -52,6 +51,7 @@ __all__ = [
     "plain_text",
     "read_bytes",
     "record_starts",
+    "stored_rules",
     "weight_words",
     "windows",
     "write_compressed",

@@ -10,7 +10,7 @@ import numpy as np
 
 from _mapinterop_runtime.arrays import sizes_of
 from mapinterop import FormatError, Function, ModelError
-from mapinterop.plugin import STORED_RULES, Array, FactorArrays, Kind
+from mapinterop.plugin import Array, FactorArrays, Kind, stored_rules
 from mapinterop_opengm._hdf5 import member, read_array, read_words, write_array
 
 # A rule is also written as a table if that has at most so many entries, and all such tables at most the second number.
@@ -27,7 +27,8 @@ class MissingRule(Function):
 
 def rule_factors(arrays: FactorArrays) -> Array:
     """List the factors whose functions the subgroup can hold."""
-    is_stored = np.array([type(function) in STORED_RULES.values() for function in arrays.custom], bool)
+    kinds = set(stored_rules().values()) if arrays.custom else set()
+    is_stored = np.array([type(function) in kinds for function in arrays.custom], bool)
     custom = np.flatnonzero(arrays.kinds == Kind.CUSTOM)
     return np.asarray(custom[is_stored[arrays.function_at[custom]]])
 
@@ -75,9 +76,10 @@ def with_rules(extras: Any, arrays: FactorArrays) -> FactorArrays:
 
 def _restored(extras: Any, arrays: FactorArrays) -> FactorArrays:
     """Make the stored rules again, check that they fit the factors, and put them in their places."""
+    kinds = stored_rules()
     try:
         listed = json.loads(read_array(extras, "rules", "u").tobytes())
-        rules = [STORED_RULES[name](**parameters) for name, parameters in listed]
+        rules = [kinds[name](**parameters) for name, parameters in listed]
     except (KeyError, TypeError, ValueError, OverflowError, RecursionError, ModelError) as error:
         raise FormatError(f"{extras.name}/rules is damaged ({str(error)[:200]}); write the file again") from error
     words = read_words(extras, "rule_factors")

@@ -225,7 +225,7 @@ def test_a_file_without_rules_keeps_the_first_version(tmp_path):
 
 def test_the_stored_file_of_the_second_version_still_opens():
     model = mi.read(TINY.parent / "rules_version_2.h5")
-    assert {type(rule).__name__ for rule in model.arrays.custom} == set(mi.plugin.STORED_RULES)
+    assert {type(rule).__name__ for rule in model.arrays.custom} == set(mi.plugin.stored_rules())
     assert model.energy(np.arange(24) % 3) == pytest.approx(64.970780)
 
 

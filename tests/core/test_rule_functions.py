@@ -3,6 +3,8 @@
 import json
 import math
 import pickle
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -11,7 +13,7 @@ from hypothesis import strategies as st
 
 import mapinterop as mi
 import ruled
-from mapinterop.plugin import STORED_RULES
+from mapinterop.plugin import stored_rules
 from truth import seeds
 
 
@@ -24,7 +26,7 @@ def test_costs_are_those_of_the_definition(kind, seed, penalty):
     expected = ruled.table_of(cost, shape)
     np.testing.assert_allclose(rule.table(shape), expected, rtol=1e-9, atol=1e-12)
     assert rule.lower_bound(shape) <= expected.min() + 1e-12
-    again = STORED_RULES[type(rule).__name__](**json.loads(json.dumps(rule.parameters())))
+    again = stored_rules()[type(rule).__name__](**json.loads(json.dumps(rule.parameters())))
     assert again == rule == pickle.loads(pickle.dumps(rule))
     np.testing.assert_array_equal(again.table(shape), rule.table(shape))
 
@@ -118,3 +120,10 @@ def test_violations_are_forbidden_entries_and_broken_rules(cli):
     mi.write(model, "m.h5")
     assert json.loads(cli("evaluate", "m.h5", "0,0,0", "--json").stdout) == {"energy": 13, "broken_factors": [2]}
     assert json.loads(cli("evaluate", "m.h5", "0,1,0", "--json").stdout) == {"energy": 9}
+
+
+def test_a_solve_of_tables_imports_no_kind_of_rule():
+    code = "import sys, mapinterop as mi; mi.solve(mi.generate.grid(3, 3, 3)); print(*sys.modules)"
+    loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
+    assert "mapinterop._rules.rule" in loaded
+    assert not loaded & {kind.__module__ for kind in stored_rules().values()}
