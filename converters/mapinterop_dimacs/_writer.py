@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from _mapinterop_runtime.arrays import fit_decimals
 from mapinterop import ConversionWarning, FactorGraph, FormatError, OptionError, Sparse
 from mapinterop.plugin import Array, Kind, factor_tables, write_compressed
 
@@ -137,7 +138,7 @@ def write_wcnf(model: FactorGraph, path: Path, dialect: str, digits: int | None)
         lines.append(f"h {count} -{count} 0")  # This dialect counts the variables by the highest that it names.
     with write_compressed(path) as stream:
         stream.write("\n".join([*lines, ""]).encode())
-        if not _are_whole(soft, digits):
+        if not fit_decimals(soft, digits):
             message = f"{path}: costs are rounded to {digits} decimals; the option digits sets how many"
             warnings.warn(ConversionWarning(message), stacklevel=2)
         if digits or clauses.constant:
@@ -149,17 +150,12 @@ def write_wcnf(model: FactorGraph, path: Path, dialect: str, digits: int | None)
         _warn_of_names(model, path)
 
 
-def _are_whole(weights: Array, digits: int) -> bool:
-    with np.errstate(over="ignore"):
-        return bool((np.rint(weights * 10.0**digits) / 10.0**digits == weights).all())
-
-
 def _digits_for(weights: Array) -> int:
     """Find the fewest decimals that hold these weights, or else the most for which there is room."""
     digits = 0
     while (
         digits < _MOST_DIGITS
-        and not _are_whole(weights, digits)
+        and not fit_decimals(weights, digits)
         and weights.sum() * 10.0 ** (digits + 1) < _LARGEST_TOTAL
     ):
         digits += 1

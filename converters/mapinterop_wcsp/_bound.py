@@ -23,12 +23,10 @@ def with_limit(arrays: FactorArrays, limit: float) -> tuple[FactorArrays, float]
     starts, which = np.unique(arrays.function_at[is_table], return_inverse=True)
     values = arrays.values
     least = np.minimum.reduceat(values, starts) if len(starts) else np.empty(0)
-    rules = [
-        (at, tuple(arrays.label_counts[arrays.variables[first:end]].tolist()))
-        for at, first, end in np.column_stack([arrays.function_at, arrays.scope_at[:-1], arrays.scope_at[1:]])[
-            ~is_table
-        ]
-    ]
+    rules = []
+    for factor in np.flatnonzero(~is_table).tolist():
+        scope = arrays.variables[arrays.scope_at[factor] : arrays.scope_at[factor + 1]]
+        rules.append((arrays.function_at[factor], tuple(arrays.label_counts[scope].tolist())))
     least_costs = [*least[which].tolist(), *(arrays.custom[at].lower_bound(shape) for at, shape in rules)]
     if math.inf in least_costs:
         return arrays, math.inf

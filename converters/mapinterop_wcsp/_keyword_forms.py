@@ -70,9 +70,14 @@ def highest_cost(function: Function, shape: tuple[int, ...]) -> float:
         distance = max(0.0, function.low, order - function.high)
     else:
         assert isinstance(function, Linear)
-        least, most = (sum(float(pick(row)) for row in function.terms) for pick in (np.min, np.max))
+        least, most = _range_of(function)
         distance = max(0.0, function.low - least, most - function.high)
     return penalty * (distance if function.metric == "linear" else max(1.0, distance) ** 2) if penalty else 0.0
+
+
+def _range_of(rule: Linear) -> tuple[float, float]:
+    """Find the least and the greatest value of a rule's sum."""
+    return sum(float(row.min()) for row in rule.terms), sum(float(row.max()) for row in rule.terms)
 
 
 def _metric_and_cost(rule: AllDifferent | Count | Linear) -> dict[str, Any] | None:
@@ -137,7 +142,7 @@ def _count(rule: Count, scope: tuple[int, ...]) -> list[Keyword] | None:
 def _linear(rule: Linear, scope: tuple[int, ...]) -> list[Keyword] | None:
     """State a hard sum of whole terms as a knapsack for each limit, and a soft sum of the labels as `wsum`."""
     weights = np.concatenate(rule.terms)
-    least, most = (sum(float(pick(row)) for row in rule.terms) for pick in (np.min, np.max))
+    least, most = _range_of(rule)
     limits = _whole_range(rule, least, most)
     if limits is None or (weights != np.floor(weights)).any() or np.abs(weights).sum() >= _LARGEST_WEIGHTS:
         return None

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from _mapinterop_runtime.arrays import fit_decimals
 from mapinterop import ConversionWarning, FactorGraph, FormatError, OptionError, Sparse
 from mapinterop.plugin import Array, Kind, factor_tables
 from mapinterop_wcsp._keyword_forms import Cost, Keyword, highest_cost, keywords_for
@@ -89,7 +90,7 @@ class Units:
 
     def _extremes_of_rows(self, costs: Array) -> Array:
         is_finite = costs < np.inf
-        while self._needed_digits <= 18 and not _are_whole(costs[is_finite], self._needed_digits):
+        while self._needed_digits <= 18 and not fit_decimals(costs[is_finite], self._needed_digits):
             self._needed_digits += 1
         found = [costs.min(axis=1), costs.max(axis=1, where=is_finite, initial=-np.inf)]
         return np.where(is_finite.any(axis=1), found, 0).T
@@ -145,8 +146,3 @@ def _costs_in(parameter: Any) -> Iterator[float]:
     elif isinstance(parameter, list | tuple):
         for item in parameter:
             yield from _costs_in(item)
-
-
-def _are_whole(costs: Array, digits: int) -> bool:
-    with np.errstate(over="ignore", invalid="ignore"):
-        return bool((np.rint(costs * 10.0**digits) / 10.0**digits == costs).all())

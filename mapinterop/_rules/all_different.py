@@ -70,9 +70,7 @@ class AllDifferent(BuiltInRule):
     def check(self, shape: tuple[int, ...]) -> None:
         if self.values is not None:
             self._check_lengths(self.values, shape, "values")
-        for label in self.free_labels:
-            if shape and label >= max(shape):
-                raise self._error(f"no variable of the scope has the label {label}; they have 0 to {max(shape) - 1}")
+        self._check_labels(self.free_labels, shape)
 
     def compared_values(self, shape: tuple[int, ...]) -> Array:
         """List what is compared for each label of each variable in turn. It is negative where the label may repeat."""

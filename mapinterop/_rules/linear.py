@@ -176,9 +176,7 @@ class Count(_InRange):
         return find(position, label)
 
     def check(self, shape: tuple[int, ...]) -> None:
-        for label in self.labels:
-            if shape and label >= max(shape):
-                raise self._error(f"no variable of the scope has the label {label}; they have 0 to {max(shape) - 1}")
+        self._check_labels(self.labels, shape)
 
     def formulate(self, formulation: Formulation) -> None:
         labels = np.array(self.labels, np.int64)

@@ -23,7 +23,7 @@ LabelFinder: TypeAlias = Callable[[int, Hashable], int | None]
 class Rule(Function):
     """A function that can state itself in sums over labels, and so needs no table however many variables it has.
 
-    A subclass defines `costs`, `lower_bound` and `formulate`. From the formulation, the solvers derive its messages,
+    A subclass defines `costs` and `formulate`. From the formulation, the solvers derive its messages,
     its propagation, its moves, its rows in a linear program and its clauses.
     """
 
@@ -119,6 +119,12 @@ class BuiltInRule(Rule):
                 raise self._error(
                     f"entry {position} of {what} has the length {len(row)}, but its variable has {labels} labels"
                 )
+
+    def _check_labels(self, labels: list[int], shape: tuple[int, ...]) -> None:
+        """Check that some variable of the scope has each of these labels."""
+        for label in labels:
+            if shape and label >= max(shape):
+                raise self._error(f"no variable of the scope has the label {label}; they have 0 to {max(shape) - 1}")
 
     def _label_list(self, given: Any, what: str) -> list[Hashable]:
         """Check one label, or a list or set of them. A tuple counts as one name."""

@@ -29,3 +29,9 @@ def sizes_of(labels: Array, scope_at: Array, variables: Array) -> Array:
     with np.errstate(over="ignore"):
         sizes = np.multiply.reduceat(np.append(labels[variables], 1.0), scope_at[:-1])
     return np.where(np.diff(scope_at) > 0, sizes, 1.0)
+
+
+def fit_decimals(numbers: Array, digits: int) -> bool:
+    """Tell whether rounding to so many decimals changes none of these numbers."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        return bool((np.rint(numbers * 10.0**digits) / 10.0**digits == numbers).all())

@@ -8,7 +8,7 @@ from typing import ClassVar
 
 from mapinterop_solvers._auto.context import Context
 from mapinterop_solvers._auto.schedule import Record, Schedule
-from mapinterop_solvers._primal.slices import Work
+from mapinterop_solvers._primal.slices import Work, within
 
 
 class Method(ABC):
@@ -59,6 +59,11 @@ class Method(ABC):
     def is_outdated(self, schedule: Schedule) -> bool:
         """Tell whether the model has changed so much that a new object of this class should take over."""
         return False
+
+    def _one_turn_of(self, work: Work, budget_ns: float) -> Work:
+        """Yield the work's slices for about this long. If the work ends, so does the method."""
+        if (yield from within(work, budget_ns)):
+            self.has_ended = True
 
 
 class RegularMethod(Method):

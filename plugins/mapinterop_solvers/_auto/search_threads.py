@@ -10,7 +10,7 @@ from mapinterop_solvers._auto.searcher import Searcher
 from mapinterop_solvers._auto.side_threads import SideThreads
 from mapinterop_solvers._moves.move import SearchSpace
 from mapinterop_solvers._presolve.reduced import ReducedModel
-from mapinterop_solvers._primal.slices import Work
+from mapinterop_solvers._primal.slices import Work, within
 
 if TYPE_CHECKING:
     from mapinterop_solvers._auto.context import Context
@@ -37,11 +37,7 @@ class SearchThreads(SideThreads):
             self._main_searcher = self._new_searcher()
         searcher = self._main_searcher
         searcher.suggest(self.reduced.labeling)
-        for slice_ns in searcher.work:
-            yield slice_ns
-            budget_ns -= slice_ns
-            if budget_ns <= 0:
-                break
+        yield from within(searcher.work, budget_ns)
         self._context.reductions.offer(searcher.best, self.reduced)
 
     def collect(self) -> None:

@@ -121,9 +121,8 @@ class Structure:
             return False
         arrays = self._arrays
         sample = np.arange(0, len(arrays.kinds), 1 + len(arrays.kinds) // _SAMPLED_FACTORS)
-        has_wide_tables = (self._orders[sample] > 2).any() and len(arrays.values) + len(
-            arrays.values32
-        ) > WIDE_TABLE_ENTRIES
+        stored_entries = len(arrays.values) + len(arrays.values32)
+        has_wide_tables = (self._orders[sample] > 2).any() and stored_entries > WIDE_TABLE_ENTRIES
         has_inequalities = (_sampled_corners(arrays, 0, 1)[:, [0, 3]] == inf).all(axis=1).any()
         return bool(has_wide_tables or has_inequalities) and self.recognised.leads
 

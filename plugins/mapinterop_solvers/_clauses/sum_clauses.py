@@ -83,8 +83,7 @@ class RuleEncoding(Encoding):
         self._is_alive = model.unaries() < inf
         self._true = sat.new_variables(1)
         sat.add([self._true])
-        owners = np.arange(len(model.tables.labels)).repeat(model.tables.labels)
-        self._lows, self._highs = term_ranges(sums, np.bincount(owners, self._is_alive).astype(np.int64))
+        self._lows, self._highs = term_ranges(sums, model.living_labels())
         self._at_top, is_counting = self._term_literals()
         self.size += len(sums.entry_cells)
         for sign, is_needed in (

@@ -39,7 +39,7 @@ def first_program_ns(model: RuleModel) -> float:
 
 
 class RulePolytope(LocalPolytope):
-    """The `Formulation` of tables and sums. Convex costs are approached from below by cuts (Kelley, 1960)."""
+    """The local polytope with a row for each sum. Convex costs are approached from below by cuts (Kelley, 1960)."""
 
     def __init__(self, incumbent: RuleIncumbent, rng: np.random.Generator) -> None:
         super().__init__(incumbent, rng)

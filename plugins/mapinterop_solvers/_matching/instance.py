@@ -7,6 +7,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from _mapinterop_runtime.indices import inverse
 from _mapinterop_runtime.signatures import Int64s
 from _mapinterop_runtime.stopping import checkpoint
 from mapinterop.plugin import Array, offsets_of, windows
@@ -70,7 +71,7 @@ def matching_in(formulated: Formulated) -> Matching | None:
     links["other"] = ends[order ^ 1]
     offsets = offsets_of(tables.labels[links["other"]])
     links["offset"] = offsets[:-1] - offsets[link_at[ends[order]]]
-    links["back"] = links["offset"][np.argsort(order)[order ^ 1]]
+    links["back"] = links["offset"][inverse(order)[order ^ 1]]
     row_at = offsets_of(np.diff(offsets[link_at])[owners])
     return Matching(tables.label_at, owners, places, len(records), link_at, links, row_at)
 
@@ -79,7 +80,7 @@ def rows_of(matching: Matching, model: RuleModel, dtype: type, cap: float, same_
     """Copy the pairwise costs into rows. None is above the cap, and two cells in one place cost `same_place`."""
     tables = model.tables
     count = len(tables.labels)
-    link_of_slot = np.argsort(np.argsort(tables.variables[count:], kind="stable"))
+    link_of_slot = inverse(np.argsort(tables.variables[count:], kind="stable"))
     rows: Array = np.empty(matching.entries, dtype)
     arrays = arrays_of(tables)
     for batch in arrays.batches(np.flatnonzero(np.diff(tables.scope_at) == 2)):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from typing import TypeAlias
 
 from _mapinterop_runtime.stopping import checkpoint
@@ -22,6 +22,16 @@ def advance(work: Work, budget_ns: float) -> float:
         if spent_ns >= budget_ns:
             break
     return spent_ns
+
+
+def within(work: Work, budget_ns: float) -> Generator[float, None, bool]:
+    """Yield the work's slices until they have used up the budget, and tell whether the work has ended before that."""
+    for slice_ns in work:
+        yield slice_ns
+        budget_ns -= slice_ns
+        if budget_ns <= 0:
+            return False
+    return True
 
 
 class Resumable:

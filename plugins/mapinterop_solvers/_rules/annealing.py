@@ -19,7 +19,7 @@ from mapinterop.plugin import Array
 from mapinterop_solvers._models.tabular import cost_of
 from mapinterop_solvers._rules.model import RuleModel
 from mapinterop_solvers._rules.sums import add_up, cost_of_sum, distance_of
-from mapinterop_solvers._runtime.randomness import below, next_random, uniform
+from mapinterop_solvers._runtime.randomness import draw, next_random, uniform
 
 # A chain changes at most so many labels.
 _LONGEST_CHAIN = 4
@@ -60,8 +60,7 @@ class Annealer:
         self._move["random"] = rng.integers(2**62)
         self._values = np.empty(len(model.sums.records))
         self._chain = np.empty(2 * _LONGEST_CHAIN, np.int64)
-        living_labels = np.bincount(np.arange(len(tables.labels)).repeat(tables.labels), model.unaries() < inf)
-        self.movable = np.flatnonzero(living_labels > 1)
+        self.movable = np.flatnonzero(model.living_labels() > 1)
         self.sweep_moves = int(tables.labels[self.movable].sum()) - len(self.movable)
 
     def run(self, labeling: Array, moves: int, first_temperature: float, last_temperature: float) -> float:
@@ -90,13 +89,12 @@ def _anneal(model: RuleModel, walk: _Walk, moves: int, temperature: float, cooli
     for _ in range(moves):
         temperature *= cooling
         before = move.work
-        variable = walk.movable[_draw(walk, len(walk.movable))]
+        variable = walk.movable[draw(walk.move[0], len(walk.movable))]
         length = _make_chain(model, walk, variable, _other_label(model, walk, variable))
         move.random = next_random(move.random)
         if move.violation > _NO_VIOLATION:
-            is_kept = violation > _NO_VIOLATION and move.violation < -_REPAIR_TEMPERATURE * math.log(
-                uniform(move.random)
-            )
+            is_broken = violation > _NO_VIOLATION
+            is_kept = is_broken and move.violation < -_REPAIR_TEMPERATURE * math.log(uniform(move.random))
         else:
             is_better = move.violation < -_NO_VIOLATION or move.cost <= 0
             is_kept = is_better or move.cost < -temperature * math.log(uniform(move.random))
@@ -109,15 +107,9 @@ def _anneal(model: RuleModel, walk: _Walk, moves: int, temperature: float, cooli
 
 
 @inline
-def _draw(walk: _Walk, count: int) -> int:
-    walk.move[0].random = next_random(walk.move[0].random)
-    return below(walk.move[0].random, count)
-
-
-@inline
 def _other_label(model: RuleModel, walk: _Walk, variable: int) -> int:
     """Draw a label that the variable does not have, if it has a choice."""
-    label = _draw(walk, model.tables.labels[variable] - 1)
+    label = draw(walk.move[0], model.tables.labels[variable] - 1)
     return (walk.labeling[variable] + 1 + label) % model.tables.labels[variable]  # type: ignore[no-any-return]
 
 
@@ -154,7 +146,7 @@ def _make_chain(model: RuleModel, walk: _Walk, variable: int, label: int) -> int
             variable, label = _mend_sum(model, walk, move.sum, variable)
         elif move.factor != _NONE:
             slot = tables.scope_at[move.factor]
-            slot += _draw(walk, tables.scope_at[move.factor + 1] - slot - 1)
+            slot += draw(walk.move[0], tables.scope_at[move.factor + 1] - slot - 1)
             variable = tables.variables[slot + 1 if tables.variables[slot] == variable else slot]
             label = _NONE
         else:
@@ -162,7 +154,7 @@ def _make_chain(model: RuleModel, walk: _Walk, variable: int, label: int) -> int
         if variable != _NONE and label == _NONE:
             # The label that the chain has given up at first is free now, and taking it closes a cycle.
             label = walk.chain[1]
-            if label >= tables.labels[variable] or label == walk.labeling[variable] or _draw(walk, 4) == 0:
+            if label >= tables.labels[variable] or label == walk.labeling[variable] or draw(walk.move[0], 4) == 0:
                 label = _other_label(model, walk, variable)
     return length
 
@@ -177,7 +169,7 @@ def _mend_sum(model: RuleModel, walk: _Walk, owner: int, culprit: int) -> tuple[
     first = sums.entry_at[sums.term_at[owner]]
     end = sums.entry_at[sums.term_at[owner + 1]]
     is_over = walk.values[owner] > sums.records[owner].high
-    entry = first + _draw(walk, end - first)
+    entry = first + draw(walk.move[0], end - first)
     for _ in range(end - first):
         entry = entry + 1 if entry + 1 < end else first
         walk.move[0].work += 1

@@ -22,7 +22,16 @@ from mapinterop_solvers._models.tabular import arrays_of, cost_of, factor_costs,
 from mapinterop_solvers._rules.conflicts import merged_conflicts
 from mapinterop_solvers._rules.parity import implied_by_parities
 from mapinterop_solvers._rules.recognition import Recognised
-from mapinterop_solvers._rules.sums import Sums, add_up, cost_of_sum, costs_at, has_whole_costs, make_sums, values_of
+from mapinterop_solvers._rules.sums import (
+    Sums,
+    add_up,
+    cost_of_sum,
+    costs_at,
+    count_living,
+    has_whole_costs,
+    make_sums,
+    values_of,
+)
 
 
 class RuleModel(NamedTuple):
@@ -43,6 +52,10 @@ class RuleModel(NamedTuple):
     def unaries(self) -> Array:
         """Give the cost of each cell."""
         return _unaries_of(self.tables)
+
+    def living_labels(self) -> Array:
+        """Count the labels of each variable that its unary does not forbid."""
+        return count_living(self.unaries() < inf, self.tables.label_at)
 
     def constant(self) -> float:
         return float(self.tables.values[self.tables.table_at[len(self.tables.labels)]])
@@ -210,6 +223,9 @@ class _Parts:
         new_orders = np.array([scopes.shape[1] for scopes, _ in self._tables], np.int64).repeat(counts)
         table_at = len(arrays.values) + offsets_of(np.array([len(table) for _, table in self._tables], np.int64))
         scopes = [arrays.variables[is_kept.repeat(orders)], *(scopes.ravel() for scopes, _ in self._tables)]
+        values = arrays.values
+        if self._tables:
+            values = np.concatenate([values, *(table for _, table in self._tables)])
         return dataclasses.replace(
             arrays,
             label_counts=np.concatenate([self._label_counts, *self._hidden]),
@@ -217,9 +233,7 @@ class _Parts:
             variables=np.concatenate(scopes).astype(np.int32),
             kinds=np.append(arrays.kinds[is_kept], np.full(len(new_orders), Kind.TABLE, np.uint8)),
             function_at=np.append(arrays.function_at[is_kept], table_at[:-1].repeat(counts)),
-            values=np.concatenate([arrays.values, *(table for _, table in self._tables)])
-            if self._tables
-            else arrays.values,
+            values=values,
         )
 
 

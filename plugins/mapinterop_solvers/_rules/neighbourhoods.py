@@ -23,7 +23,7 @@ from mapinterop_solvers._rules.search import (
     make_root,
     start,
 )
-from mapinterop_solvers._runtime.randomness import below, next_random
+from mapinterop_solvers._runtime.randomness import draw
 
 # A neighbourhood is searched for so much work; or for so much for each cell and entry, which is about twice the work of
 # fixing the other variables.
@@ -108,12 +108,6 @@ def _improve(domains: Domains, tree: Tree, choice: _Choice, is_fresh: bool, floo
 
 
 @inline
-def _draw(choice: _Choice, count: int) -> int:
-    choice.state[0].random = next_random(choice.state[0].random)
-    return below(choice.state[0].random, count)
-
-
-@inline
 def _free_variables(model: RuleModel, tree: Tree, choice: _Choice) -> int:
     """Fix all variables but a connected set and the hidden ones, which go into the order. Returns their number."""
     for variable in range(len(tree.fixed)):
@@ -122,9 +116,9 @@ def _free_variables(model: RuleModel, tree: Tree, choice: _Choice) -> int:
     misses = _RELATED_DRAWS
     for _ in range(_RELATED_DRAWS * int(choice.state[0].size)):
         if misses < _RELATED_DRAWS:
-            variable = _related(model, tree.preferred, choice, tree.order[_draw(choice, size)])
+            variable = _related(model, tree.preferred, choice, tree.order[draw(choice.state[0], size)])
         else:
-            variable = choice.movable[_draw(choice, len(choice.movable))]
+            variable = choice.movable[draw(choice.state[0], len(choice.movable))]
         misses += 1
         if tree.fixed[variable] != OPEN:
             tree.fixed[variable] = OPEN
@@ -145,16 +139,16 @@ def _related(model: RuleModel, labeling: Array, choice: _Choice, variable: int) 
     tables = model.tables
     sums = model.sums
     slots = tables.slots_at[variable + 1] - tables.slots_at[variable]
-    pick = _draw(choice, slots + sums.variable_term_at[variable + 1] - sums.variable_term_at[variable])
+    pick = draw(choice.state[0], slots + sums.variable_term_at[variable + 1] - sums.variable_term_at[variable])
     if pick < slots:
         factor = tables.owners[tables.slots[tables.slots_at[variable] + pick]]
-        slot = tables.scope_at[factor] + _draw(choice, tables.scope_at[factor + 1] - tables.scope_at[factor])
+        slot = tables.scope_at[factor] + draw(choice.state[0], tables.scope_at[factor + 1] - tables.scope_at[factor])
         return tables.variables[slot]  # type: ignore[no-any-return]
     owner = sums.term_owners[sums.variable_terms[sums.variable_term_at[variable] + pick - slots]]
     first = sums.entry_at[sums.term_at[owner]]
     other = variable
     for _ in range(_RELATED_DRAWS):
-        entry = first + _draw(choice, sums.entry_at[sums.term_at[owner + 1]] - first)
+        entry = first + draw(choice.state[0], sums.entry_at[sums.term_at[owner + 1]] - first)
         other = sums.term_variables[sums.entry_terms[entry]]
         if other != variable and sums.entry_cells[entry] == tables.label_at[other] + labeling[other]:
             break

@@ -319,9 +319,8 @@ def _filter(domains: Domains, owner: int, term: int) -> None:
         cell = sums.entry_cells[listed]
         if domains.costs[cell] < inf and is_beyond(domains, _rise(domains, owner, low + weight, high + weight)):
             raise_cost(domains, cell, inf)
-    if domains.terms[term].low <= 0 <= domains.terms[term].high and is_beyond(
-        domains, _rise(domains, owner, low, high)
-    ):
+    can_be_zero = domains.terms[term].low <= 0 <= domains.terms[term].high
+    if can_be_zero and is_beyond(domains, _rise(domains, owner, low, high)):
         domains.tally[0].work += label_at[variable + 1] - label_at[variable]
         for cell in range(label_at[variable], label_at[variable + 1]):
             if entry < end and sums.entry_cells[entry] == cell:

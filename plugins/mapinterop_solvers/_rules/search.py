@@ -95,8 +95,7 @@ class Search:
         if count:
             variables["size"] = np.add.reduceat(dual.costs < inf, tables.label_at[:-1], dtype=np.int32)
             variables["best"] = tables.label_at[:-1] + cheapest_of_each(dual.costs, tables.label_at)
-            living_labels = np.add.reduceat(model.unaries() < inf, tables.label_at[:-1], dtype=np.int64)
-            terms["low"], terms["high"] = term_ranges(model.sums, living_labels)
+            terms["low"], terms["high"] = term_ranges(model.sums, model.living_labels())
         self._domains = Domains(
             model=model,
             dual=dual,

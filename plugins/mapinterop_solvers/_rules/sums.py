@@ -74,7 +74,7 @@ def make_sums(blocks: list[SumBlock], label_at: Array, is_alive: Array) -> Sums:
     del variables, labels, which, keys
 
     sums = _indexed(records, owners, cells, weights, label_at)
-    _measure(sums, np.add.reduceat(is_alive, label_at[:-1], dtype=np.int64) if len(is_alive) else label_at[:0])
+    _measure(sums, count_living(is_alive, label_at))
     can_cost = (records["least"] < records["low"]) | (records["most"] > records["high"]) | (records["is_noisy"] != 0)
     can_cost &= (records["slope"] > 0) | (records["curvature"] > 0)
     can_cost &= ~_is_implied(records, owners, cells, weights, len(is_alive))
@@ -83,6 +83,11 @@ def make_sums(blocks: list[SumBlock], label_at: Array, is_alive: Array) -> Sums:
     is_kept = can_cost[owners]
     owners = (np.cumsum(can_cost) - 1)[owners[is_kept]]
     return _indexed(records[can_cost], owners, cells[is_kept], weights[is_kept], label_at)
+
+
+def count_living(is_alive: Array, label_at: Array) -> Array:
+    """Count each variable's labels that are alive."""
+    return np.add.reduceat(is_alive, label_at[:-1], dtype=np.int64) if len(is_alive) else label_at[:0]
 
 
 def _is_implied(records: Array, owners: Array, cells: Array, weights: Array, cell_count: int) -> Array:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from _mapinterop_runtime.kernels import inline
 
 
@@ -18,6 +20,7 @@ def uniform(state: int) -> float:
 
 
 @inline
-def below(state: int, count: int) -> int:
-    """Turn the generator's state into a whole number from 0 to below `count`."""
-    return (state >> 32 & 0x7FFFFFFF) * count >> 31
+def draw(record: Any, count: int) -> int:
+    """Step the generator in the record's field `random`, and give a whole number from 0 to below `count`."""
+    record.random = next_random(record.random)
+    return (record.random >> 32 & 0x7FFFFFFF) * count >> 31  # type: ignore[no-any-return]

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from mapinterop_solvers._auto.method import Method, OpeningMethod
 from mapinterop_solvers._auto.schedule import Schedule
-from mapinterop_solvers._primal.slices import Work
+from mapinterop_solvers._primal.slices import Work, within
 
 if TYPE_CHECKING:
     from mapinterop_solvers._matching.bound import QuadraticBound
@@ -47,14 +47,11 @@ class Assignment(OpeningMethod):
         if labeling is None or rules.tabu_tables is None:
             return
         searcher = rules.new_searcher()
-        left_ns = min(_TABU_NS_PER_ENTRY * matching.entries, _MOST_TABU_NS)
-        for slice_ns in searcher.run():
+        tabu_ns = min(_TABU_NS_PER_ENTRY * matching.entries, _MOST_TABU_NS)
+        for slice_ns in within(searcher.run(), tabu_ns):
             bench.exchange_with(searcher)
             rules.report()
             yield slice_ns
-            left_ns -= slice_ns
-            if left_ns <= 0:
-                return
 
 
 class QuadraticAscent(Method):

@@ -84,7 +84,7 @@ class BoundingMethod(Method):
         own = self._own
 
         known_energy = inf
-        for slice_ns in self._work:
+        for slice_ns in self._one_turn_of(self._work, budget_ns):
             if best.energy < known_energy or own.energy < best.energy:
                 self._exchange(own, reduced)
                 known_energy = best.energy
@@ -93,11 +93,6 @@ class BoundingMethod(Method):
                 context.searchers.hint(own.hint, reduced)
             own.hint = None
             yield slice_ns
-            budget_ns -= slice_ns
-            if budget_ns <= 0:
-                break
-        else:
-            self.has_ended = True
         self._exchange(own, reduced)
         best.prove(own.bound - reduced.error)
 

@@ -81,9 +81,8 @@ class RuleMessages(RegularMethod):
             if is_first or bench.dual.has_ended_run:
                 yield from bench.descend(_ROUNDING_FAILURES)
                 rules.report()
-            if bench.dual.has_ended_run and not bench.dual.last_gain > SLOW_PROGRESS * (
-                bench.best.energy - bench.dual.bound
-            ):
+            is_gaining = bench.dual.last_gain > SLOW_PROGRESS * (bench.best.energy - bench.dual.bound)
+            if bench.dual.has_ended_run and not is_gaining:
                 self._share /= 2
             is_first = False
 
@@ -127,14 +126,9 @@ class _ExactMethod(Method):
             self._own = rules.bench.new_incumbent()
             self._work = self._begin(self._own)
         rules.bench.share_with(self._own)
-        for slice_ns in self._work:
+        for slice_ns in self._one_turn_of(self._work, budget_ns):
             rules.bench.share_with(self._own)
             yield slice_ns
-            budget_ns -= slice_ns
-            if budget_ns <= 0:
-                break
-        else:
-            self.has_ended = True
         rules.bench.share_with(self._own)
         rules.report()
 
@@ -200,13 +194,7 @@ class RuleBranchAndBound(Method):
 
     def run(self, budget_ns: float) -> Work:
         rules = self.context.rules
-        for slice_ns in rules.bench.descend(inf):
-            yield slice_ns
-            budget_ns -= slice_ns
-            if budget_ns <= 0:
-                break
-        else:
-            self.has_ended = True
+        yield from self._one_turn_of(rules.bench.descend(inf), budget_ns)
         rules.report()
 
 
