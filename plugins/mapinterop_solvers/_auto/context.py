@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from mapinterop_solvers._auto.rules import Rules
     from mapinterop_solvers._auto.search_threads import SearchThreads
     from mapinterop_solvers._auto.side_threads import SideThreads
+    from mapinterop_solvers._auto.specialists import Specialists
     from mapinterop_solvers._presolve.reduced import ReducedModel
 
 # From so many table entries on, a model no longer fits the caches. Its bound then needs every thread, and float32.
@@ -39,6 +40,7 @@ class Context:
         reductions: The way from the problem to the smallest model so far, and back.
         dual: Message passing, once it has begun. It may be on an earlier model than the current one.
         searchers: Local search on other threads, once there is a labeling to start from.
+        specialists: The searchers for the model's structure, if a method has recognised one.
         oracle_calls: Those of all message passing so far.
         is_finished: A method sets this if no further work can gain anything.
     """
@@ -63,6 +65,8 @@ class Context:
         self.reductions = Reductions(problem, incumbent)
         self.dual: Dual | None = None
         self.searchers: SearchThreads | None = None
+        self.specialists: Specialists | None = None
+        self._specialists_credit = 0.0  # in slices
         self._rules: Rules | None = None
         self._rule_searchers: SideThreads | None = None
         self.oracle_calls = 0
@@ -150,7 +154,7 @@ class Context:
         self._close_dual()
         if self.reductions.current is None:
             self.reductions.hold_lowered()
-        threads = self.settings.threads if self.is_large else max(1, self.settings.threads - self._search_threads)
+        threads = self.settings.threads if self.is_large else max(1, self.settings.threads - self.search_threads)
         earlier = in_units(self.settings.state, self._unit) if self.problem is self._whole_problem else None
         self.dual = Dual(self, threads, earlier)
         self.reductions.release_lowered()
@@ -176,9 +180,27 @@ class Context:
         )
 
     @property
-    def side_threads(self) -> SideThreads | None:
-        """The searchers of either kind."""
-        return self._rule_searchers or self.searchers
+    def side_threads(self) -> list[SideThreads]:
+        """The searchers of all kinds."""
+        return [some for some in (self._rule_searchers or self.searchers, self.specialists) if some is not None]
+
+    def next_side_threads(self) -> SideThreads | None:
+        """Choose the searchers that get the next slice."""
+        general = self._rule_searchers or self.searchers
+        if general is None or self.specialists is None:
+            return general or self.specialists
+        self._specialists_credit += self.specialists.share
+        if self._specialists_credit <= 0:
+            return general
+        self._specialists_credit -= 1
+        return self.specialists
+
+    def replace_specialists(self, specialists: Specialists) -> None:
+        """Let these take over, once any earlier ones have ended their slice."""
+        if self.specialists is not None:
+            self.specialists.close()
+            self.specialists.collect()
+        self.specialists = specialists
 
     def update_searchers(self) -> None:
         """Start local search once message passing has rounded a labeling for it, and again when its model changes."""
@@ -196,16 +218,17 @@ class Context:
         if self.searchers is None and searched is not None and dual is not None and dual.leaves_room_for_search:
             from mapinterop_solvers._auto.search_threads import SearchThreads
 
-            self.searchers = SearchThreads(self, searched, self._search_threads)
+            self.searchers = SearchThreads(self, searched, self.search_threads)
 
     @property
-    def _search_threads(self) -> int:
+    def search_threads(self) -> int:
+        """The threads that message passing leaves to local search."""
         return 1 if self.is_large else max(1, self.settings.threads // 2)
 
     def close(self) -> None:
         self._close_dual()
-        if self.side_threads is not None:
-            self.side_threads.close()
+        for searchers in self.side_threads:
+            searchers.close()
 
     def _close_dual(self) -> None:
         if self.dual is not None:

@@ -5,9 +5,9 @@ from __future__ import annotations
 from functools import cached_property
 from typing import TYPE_CHECKING
 
-from mapinterop_solvers._auto.side_threads import SideThreads
+from mapinterop_solvers._auto.side_threads import SideThreads, worker_for
 from mapinterop_solvers._matching.instance import Matching, matching_in
-from mapinterop_solvers._primal.slices import Resumable, Work, advance
+from mapinterop_solvers._primal.slices import Resumable
 from mapinterop_solvers._rules.model import formulated
 from mapinterop_solvers._rules.searcher import LocalSearcher
 from mapinterop_solvers._rules.workbench import Workbench
@@ -72,7 +72,7 @@ class RuleSearchThreads(SideThreads):
     def __init__(self, context: Context, rules: Rules, count: int) -> None:
         self._rules = rules
         self._searchers = [rules.new_searcher() for _ in range(count)]
-        super().__init__(context, [_Worker(searcher.run()) for searcher in self._searchers])
+        super().__init__(context, [worker_for(Resumable(searcher.run())) for searcher in self._searchers])
 
     def collect(self) -> None:
         for searcher in self._searchers:
@@ -82,13 +82,3 @@ class RuleSearchThreads(SideThreads):
     def hand_out_labelings(self) -> None:
         if self._note_gain():
             self.collect()
-
-
-class _Worker:
-    """Runs a search a slice at a time. What one slice overruns comes off the next."""
-
-    def __init__(self, work: Work) -> None:
-        self._work = Resumable(work)
-
-    def __call__(self, slice_ns: float) -> None:
-        advance(self._work.run(slice_ns), float("inf"))

@@ -180,6 +180,11 @@ class Schedule:
         return record.turn_ns
 
     @property
+    def elapsed_ns(self) -> float:
+        """The time of all turns that have ended."""
+        return self._spent_ns + self._competing_ns
+
+    @property
     def usual_turn_ns(self) -> float:
         """The turn of a competing method with no record for or against it."""
         turn_ns = _ROUNDS_PER_TURN * self.round_ns

@@ -27,8 +27,7 @@ class SearchThreads(SideThreads):
         self._hint: tuple[Array, ReducedModel] | None = None
         super().__init__(context, [searcher.advance for searcher in self._searchers])
 
-    @property
-    def _shares_its_threads(self) -> bool:
+    def _shares_its_threads(self, method: str) -> bool:
         return self._context.is_large
 
     def search_on_this_thread(self, budget_ns: float) -> Work:

@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from math import inf
 from typing import TYPE_CHECKING
 
+from mapinterop_solvers._auto.methods import LOCAL_SEARCH, MESSAGE_PASSING
+from mapinterop_solvers._primal.slices import Resumable, advance
 from mapinterop_solvers._runtime.helpers import Helpers
 
 if TYPE_CHECKING:
@@ -21,7 +23,13 @@ _SHARE_IF_STALLED = 0.5
 
 
 class SideThreads(ABC):
-    """Searchers that work on copies, and meet the main thread only between slices. So timing changes no result."""
+    """Searchers that work on copies, and meet the main thread only between slices. So timing changes no result.
+
+    Attributes:
+        name: What the log and the statistics call them.
+    """
+
+    name = LOCAL_SEARCH
 
     def __init__(self, context: Context, workers: list[Callable[[float], object]]) -> None:
         """Each worker has a thread, and searches for about as many nanoseconds as it is called with."""
@@ -33,22 +41,25 @@ class SideThreads(ABC):
         self._slices_at_last_gain = 1  # The first slice is always a whole one.
 
     @contextmanager
-    def beside(self, slice_ns: float, gives_way: bool) -> Iterator[None]:
-        """Let each searcher work for about this long while the block runs; or with one thread, after it.
+    def beside(self, slice_ns: float, method: str) -> Iterator[None]:
+        """Let each searcher work for about this long while the block runs this method; or with one thread, after it.
 
-        With `gives_way`, searchers that have stalled get a shorter slice, so that they delay the block less.
+        Beside another method, searchers that have stalled get a shorter slice, so that they delay the block less.
         """
         self._slices += 1
-        if self._shares_its_threads:
+        workers = self._workers
+        if method == MESSAGE_PASSING and self._context.dual is not None:
+            workers = workers[: self._context.search_threads]
+        if self._shares_its_threads(method):
             slice_ns *= _SHARE_IF_LARGE
-        elif gives_way and self._has_stalled:
+        elif method != self.name and self._may_stall and self._has_stalled:
             slice_ns *= _SHARE_IF_STALLED
         if self._context.settings.threads == 1:
             yield
-            for worker in self._workers:
+            for worker in workers:
                 worker(slice_ns)
             return
-        jobs = [self._threads.submit(worker, slice_ns) for worker in self._workers]
+        jobs = [self._threads.submit(worker, slice_ns) for worker in workers]
         try:
             yield
         finally:
@@ -63,8 +74,12 @@ class SideThreads(ABC):
         return self._handed_out_energy < inf and self._slices > 2 * self._slices_at_last_gain
 
     @property
-    def _shares_its_threads(self) -> bool:
-        """Whether the main thread's methods use every thread too."""
+    def _may_stall(self) -> bool:
+        """Whether slices without a gain are a sign that more would bring none."""
+        return True
+
+    def _shares_its_threads(self, method: str) -> bool:
+        """Tell whether the main thread's method uses every thread too."""
         return False
 
     def _note_gain(self) -> bool:
@@ -86,3 +101,8 @@ class SideThreads(ABC):
 
     def close(self) -> None:
         self._threads.close()
+
+
+def worker_for(work: Resumable) -> Callable[[float], object]:
+    """Make a worker that runs a search a slice at a time. What one slice overruns comes off the next."""
+    return lambda slice_ns: advance(work.run(slice_ns), inf)

@@ -24,3 +24,9 @@ def draw(record: Any, count: int) -> int:
     """Step the generator in the record's field `random`, and give a whole number from 0 to below `count`."""
     record.random = next_random(record.random)
     return (record.random >> 32 & 0x7FFFFFFF) * count >> 31  # type: ignore[no-any-return]
+
+
+@inline
+def high_bits(state: int, count: int) -> int:
+    """Take a whole number of so many bits from the generator's state."""
+    return (state >> (64 - count)) & ((1 << count) - 1)

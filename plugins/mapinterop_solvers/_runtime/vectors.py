@@ -190,6 +190,13 @@ def _magnitude(emit: Emitter, vector: Vector) -> Vector:
     return emit.call(f"llvm.fabs.v{emit.returns.lanes}f{emit.returns.dtype.bitwidth}", emit.result, vector)
 
 
+@intrinsic(first_of, VECTOR)
+def sign_of(emit: Emitter, vector: Vector) -> Vector:
+    """Put 1 or -1 in each lane, by its sign bit."""
+    ones = ir.Constant(vector.type, [1.0] * vector.type.count)
+    return emit.call(f"llvm.copysign.v{emit.returns.lanes}f{emit.returns.dtype.bitwidth}", emit.result, ones, vector)
+
+
 @intrinsic(first_of, VECTOR, ANY, name=minimum)
 def _minimum(emit: Emitter, a: Vector, b: Any) -> Vector:
     return emit.least(a, emit.vector(b, 1))

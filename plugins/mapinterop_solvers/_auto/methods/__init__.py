@@ -35,6 +35,9 @@ METHODS = [
     "message_passing:MessagePassing",
     "pruning:Pruning",
     "formula_search:FormulaSearch",
+    # At most one of these takes on the model.
+    "specialists:PackingSearch",
+    "specialists:SpinSearch",
     # These compete for time by what they gain.
     "maxsat:MaxSAT",
     "branch_and_cut:BranchAndCut",

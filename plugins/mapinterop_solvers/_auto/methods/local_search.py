@@ -17,7 +17,8 @@ class LocalSearch(RegularMethod):
     name = LOCAL_SEARCH
 
     def suits(self) -> bool:
-        return self.context.searchers is not None and self.context.dual is not None
+        context = self.context
+        return context.searchers is not None and context.dual is not None and context.specialists is None
 
     def budget_ns(self, schedule: Schedule) -> float:
         turn_ns = schedule.usual_turn_ns

@@ -1,0 +1,121 @@
+"""Local searches for one structure each. The first that recognises the model gets most of the time for labelings."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Generator
+from functools import partial
+from typing import ClassVar, TypeAlias
+
+from mapinterop_solvers._auto.context import Context
+from mapinterop_solvers._auto.method import RegularMethod
+from mapinterop_solvers._auto.reductions import has_shrunk
+from mapinterop_solvers._auto.schedule import Schedule
+from mapinterop_solvers._models.problem import Problem
+from mapinterop_solvers._models.tabular import arrays_of
+from mapinterop_solvers._presolve.reduced import ReducedModel
+from mapinterop_solvers._primal.slices import STEP_NS, Work
+from mapinterop_solvers._primal.specialist import SpecialistMaker
+
+# Most models are proved before the solve has lasted this long, and would only be delayed.
+_STARTING_NS = 1e8
+# The main thread searches for this share of the time that it has given to other methods: while one of those is on its
+# way to a proof, and otherwise.
+_SHARE_BESIDE_A_LEADER = 0.15
+_SHARE_WITHOUT_A_LEADER = 1.5
+# The specialists start afresh on a reduced model with at most this share of the labels.
+_WORTH_A_RESTART = 0.5
+
+# An estimate of time.
+_PACKING_NS_PER_FACTOR = 1000.0
+
+Recognition: TypeAlias = Generator[float, None, SpecialistMaker | None]
+
+
+class SpecialistSearch(RegularMethod):
+    """Starts specialists on the other threads, and then runs one of its own in each round.
+
+    Attributes:
+        share: The part of the other threads' time that they take from the general local search.
+    """
+
+    share: ClassVar[float] = 0.85
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self._last_tried: ReducedModel | None = None
+        self._elapsed_at_last_turn_ns = 0.0
+        self._own_ns_at_last_turn = 0.0
+
+    @abstractmethod
+    def _recognise(self, problem: Problem) -> Recognition:
+        """Prepare what all threads share, or return None if the problem lacks the structure."""
+
+    def suits(self) -> bool:
+        context = self.context
+        is_taken = context.specialists is not None and context.specialists.name != self.name
+        return context.dual is not None and not is_taken and not context.searches_rules
+
+    def budget_ns(self, schedule: Schedule) -> float:
+        if schedule.elapsed_ns < _STARTING_NS or schedule.has_had_turn(self):
+            return 0.0
+        own_ns = self.record.history[-1][0]
+        others_ns = schedule.elapsed_ns - self._elapsed_at_last_turn_ns - (own_ns - self._own_ns_at_last_turn)
+        self._elapsed_at_last_turn_ns = schedule.elapsed_ns
+        self._own_ns_at_last_turn = own_ns
+        if self.context.specialists is None:
+            return STEP_NS
+        has_leader = schedule.leader is not None or schedule.regular_method_leads
+        return others_ns * (_SHARE_BESIDE_A_LEADER if has_leader else _SHARE_WITHOUT_A_LEADER)
+
+    def run(self, budget_ns: float) -> Work:
+        context = self.context
+        current = context.reductions.current
+        last = self._last_tried
+        if current is not None and current.depth and (last is None or has_shrunk(current, last, _WORTH_A_RESTART)):
+            self._last_tried = current
+            problem = Problem(arrays_of(current.model))
+            yield from self._start(problem, current)
+        if context.specialists is None and self.record.turns == 0:
+            # Presolve can hide a structure, as when it eliminates a variable between two conflicts.
+            yield from self._start(context.problem, None)
+        if context.specialists is not None:
+            yield from context.specialists.search_on_this_thread(budget_ns)
+
+    def _start(self, problem: Problem, reduced: ReducedModel | None) -> Work:
+        from mapinterop_solvers._auto.specialists import Specialists
+
+        make = yield from self._recognise(problem)
+        if make is not None:
+            self.context.replace_specialists(Specialists(self.context, self.name, self.share, make, reduced))
+
+
+class PackingSearch(SpecialistSearch):
+    """Anneals independent sets in the graph of conflicts."""
+
+    name = "packing search"
+
+    def _recognise(self, problem: Problem) -> Recognition:
+        from mapinterop_solvers._independent_sets.graph import conflict_graph
+        from mapinterop_solvers._independent_sets.search import IndependentSetSearch
+
+        graph = conflict_graph(problem.arrays)
+        if graph is None:
+            return None
+        yield _PACKING_NS_PER_FACTOR * len(problem.arrays.kinds)
+        return partial(IndependentSetSearch, graph)
+
+
+class SpinSearch(SpecialistSearch):
+    """Anneals and recombines replicas of a binary quadratic model."""
+
+    name = "spin search"
+
+    def _recognise(self, problem: Problem) -> Recognition:
+        from mapinterop_solvers._spins import search, system
+
+        if not system.is_spin_system(problem):
+            return None
+        spins = system.SpinSystem(problem)
+        yield spins.spent_ns
+        return partial(search.SpinSearch, spins)

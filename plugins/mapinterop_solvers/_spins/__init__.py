@@ -1,0 +1,1 @@
+"""Local search for binary quadratic models: max-cut, spin glasses and QUBOs."""

@@ -1,0 +1,58 @@
+"""A binary pairwise model as a cut problem, without the variables that can be eliminated exactly."""
+
+from __future__ import annotations
+
+from math import inf
+
+import numpy as np
+
+from _mapinterop_runtime.precision import GENEROUS_ERROR
+from mapinterop.plugin import Array, Kind
+from mapinterop_solvers._cuts.choice import Choice
+from mapinterop_solvers._models.graphs import WeightedGraph
+from mapinterop_solvers._models.problem import Problem
+from mapinterop_solvers._models.table_summary import FORBIDS
+from mapinterop_solvers._spins.minors import Minor
+
+# A linear term is dropped if it is below this share of its variable's edges. Moved messages leave such crumbs.
+_NEGLIGIBLE_SHARE = 1000 * GENEROUS_ERROR
+
+
+def is_spin_system(problem: Problem) -> bool:
+    """Tell whether a problem is binary and pairwise, with finite costs."""
+    arrays = problem.arrays
+    if arrays.label_counts.max(initial=0) != 2 or np.diff(arrays.scope_at).max(initial=0) != 2 or arrays.custom:
+        return False
+    is_formula = arrays.kinds > Kind.TABLE32
+    parameters = arrays.values[arrays.function_at[is_formula, None] + [0, 1]]
+    return not (problem.fingerprints & FORBIDS).any() and bool(np.isfinite(parameters).all())
+
+
+class SpinSystem:
+    """The graph whose lightest cut is a best labeling. Many threads may use it at once.
+
+    One more node stands for the label 0, and a variable's linear term is its edge to that (Hammer, 1965).
+
+    Attributes:
+        graph: What is left of that graph after exact reductions.
+        spent_ns: The estimated time that making it took.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        count = problem.num_variables
+        self._ones = problem.arrays.label_counts - 1
+        energy = Choice(problem.arrays).energy(np.zeros(count, np.int64), self._ones, inf).merged()
+        pairs = np.column_stack([energy.first, energy.second])
+        sizes = np.bincount(pairs.ravel(), np.repeat(np.abs(energy.weights), 2), count)
+        biased = np.flatnonzero(np.abs(energy.linear) > _NEGLIGIBLE_SHARE * sizes)
+        ends = np.concatenate([pairs, np.column_stack([biased, np.full(len(biased), count)])])
+        self._minor = Minor(WeightedGraph(count + 1, ends, np.append(energy.weights, energy.linear[biased])))
+        self.graph = self._minor.remainder()
+        self.spent_ns = 2 * self._minor.spent_ns
+
+    def spins_of(self, labeling: Array) -> Array:
+        return np.asarray(np.append(labeling > 0, False)[self._minor.is_left])
+
+    def labeling_of(self, spins: Array) -> Array:
+        whole = self._minor.lift(spins)
+        return np.asarray((whole[:-1] != whole[-1]) * self._ones)
