@@ -195,7 +195,7 @@ class Context:
         self._specialists_credit -= 1
         return self.specialists
 
-    def replace_specialists(self, specialists: Specialists) -> None:
+    def replace_specialists(self, specialists: Specialists | None) -> None:
         """Let these take over, once any earlier ones have ended their slice."""
         if self.specialists is not None:
             self.specialists.close()

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from _mapinterop_runtime.indices import distinct
 from _mapinterop_runtime.precision import DUAL_BOUND_ERROR
 from _mapinterop_runtime.stopping import checkpoint, seconds_left
 from mapinterop.plugin import Array, offsets_of
@@ -22,6 +23,8 @@ _LARGEST_COST = 2.0**14
 # HiGHS runs in slices of this length, but with at least so many pivots, since each begins by factorising the basis.
 _SLICE_NS = 4e7
 _LEAST_PIVOTS = 50
+# On a large program a slice is longer, so that its pivots take so many times as long as the call itself.
+_CALLS_PER_SLICE = 8
 # Estimates of a call's time without its pivots. A line is a row or a column.
 _NS_PER_CALL = 4e5
 _NS_PER_LINE = 450.0
@@ -95,8 +98,8 @@ class LinearProgram:
         self._unit = math.ldexp(1 / _LARGEST_COST, math.frexp(np.abs(costs).max(initial=0))[1])
         self.lower = np.zeros(len(costs))
         self.upper = np.ones(len(costs))
-        nothing = np.empty(0, np.int32)
-        self._highs.addCols(len(costs), costs / self._unit, self.lower, self.upper, 0, nothing, nothing, np.empty(0))
+        self._loaded = np.empty(0, np.int64)  # the columns that HiGHS has
+        self._places = np.full(len(costs), -1, np.int32)  # by column, its place among those
         self.rows = NO_ROWS
         self._idle = np.empty(0, np.int64)  # for how many solves each row has had no multiplier
         self.add(rows)
@@ -104,10 +107,20 @@ class LinearProgram:
         self._sum_rows = slice(self._own_rows - sum_rows, self._own_rows)
 
     def add(self, rows: Rows) -> None:
+        self._load(distinct(rows.columns[self._places[rows.columns] < 0]))
+        columns = self._places[rows.columns]
         starts = offsets_of(np.bincount(rows.owners, minlength=len(rows.lower)))[:-1].astype(np.int32)
-        self._highs.addRows(len(starts), rows.lower, rows.upper, len(rows.values), starts, rows.columns, rows.values)
+        self._highs.addRows(len(starts), rows.lower, rows.upper, len(rows.values), starts, columns, rows.values)
         self.rows = self.rows.joined(rows)
         self._idle = np.append(self._idle, np.zeros(len(starts), np.int64))
+
+    def _load(self, columns: Array) -> None:
+        """Give HiGHS these columns. It gets one only when a row has it, which most edges of a multicut never are."""
+        self._places[columns] = len(self._loaded) + np.arange(len(columns))
+        self._loaded = np.append(self._loaded, columns)
+        costs = self._costs[columns] / self._unit
+        nothing = np.empty(0, np.int32)
+        self._highs.addCols(len(costs), costs, self.lower[columns], self.upper[columns], 0, nothing, nothing, costs[:0])
 
     def drop_idle_cuts(self, values: Array, patience: int) -> None:
         """Drop the cuts that have been of no use for so many solves, and are slack at the last solution."""
@@ -122,8 +135,8 @@ class LinearProgram:
 
     def limit(self, lower: Array, upper: Array) -> None:
         """Set the columns' limits."""
-        changed = np.flatnonzero((lower != self.lower) | (upper != self.upper)).astype(np.int32)
-        self._highs.changeColsBounds(len(changed), changed, lower[changed], upper[changed])
+        changed = np.flatnonzero(((lower != self.lower) | (upper != self.upper)) & (self._places >= 0))
+        self._highs.changeColsBounds(len(changed), self._places[changed], lower[changed], upper[changed])
         self.lower = lower.copy()
         self.upper = upper.copy()
 
@@ -134,15 +147,18 @@ class LinearProgram:
 
         It yields its estimated nanoseconds, and `report` gets the bounds along the way.
         """
-        if len(self._costs) == 0:
-            return self._certified(np.zeros(len(self.rows.lower)))._replace(values=self._costs)
+        values = np.where(self._costs < 0, self.upper, self.lower)
+        columns = len(self._loaded)
+        if columns == 0:
+            return self._certified(np.zeros(len(self.rows.lower)))._replace(values=values)
         # Cuts that are many beside the columns make the basis dense.
         density = 1 + 2 * (len(self.rows.lower) - self._own_rows) / len(self._costs)
-        ns_per_pivot = density * pivot_ns(len(self.rows.lower), len(self._costs))
-        call_ns = _NS_PER_CALL + _NS_PER_LINE * (len(self.rows.lower) + len(self._costs))
-        pivots = max(_LEAST_PIVOTS, int(_SLICE_NS / ns_per_pivot))
+        ns_per_pivot = density * pivot_ns(len(self.rows.lower), columns)
+        call_ns = _NS_PER_CALL + _NS_PER_LINE * (len(self.rows.lower) + columns)
+        pivots = max(_LEAST_PIVOTS, int(max(_SLICE_NS, _CALLS_PER_SLICE * call_ns) / ns_per_pivot))
         status = self._status.kIterationLimit
-        self._set("objective_bound", (cutoff - self._constant) / self._unit)
+        settled = self._constant + float((self._costs * values)[self._places < 0].sum())
+        self._set("objective_bound", (cutoff - settled) / self._unit)
         # HiGHS can circle on degenerate programs, and no honest solve takes this many pivots.
         pivots_left = int(min(most_pivots, 10_000 + 100 * (len(self.rows.lower) + len(self._costs))))
         multipliers = np.zeros(len(self.rows.lower))
@@ -162,7 +178,9 @@ class LinearProgram:
         if status == self._status.kInfeasible and self._is_proved_infeasible():
             return Solution(inf, None, np.zeros(len(self._costs)))
         self._idle = np.where(multipliers == 0, self._idle + 1, 0)
-        values = np.array(self._highs.getSolution().col_value) if status == self._status.kOptimal else None
+        if status != self._status.kOptimal:
+            return self._certified(multipliers)
+        values[self._loaded] = self._highs.getSolution().col_value
         return self._certified(multipliers)._replace(values=values)
 
     def _run(self) -> None:

@@ -20,7 +20,7 @@ from mapinterop.plugin import Array
 from mapinterop_solvers._independent_sets.graph import ConflictGraph
 from mapinterop_solvers._primal.slices import Work
 from mapinterop_solvers._primal.specialist import Specialist
-from mapinterop_solvers._runtime.randomness import high_bits, next_random
+from mapinterop_solvers._runtime.randomness import THRESHOLD_BITS, high_bits, next_random
 
 # The first and the last temperature of a run, by turns, in typical gains of a chosen node. Sets of equal nodes freeze
 # in a narrow range. Unequal gains leave differences to settle at much lower temperatures.
@@ -35,8 +35,6 @@ _QUENCHING_SWEEPS = 2
 # A push counts as so many temperatures dearer than it is. If every even swap were taken at once, holes in the set would
 # only travel along with the sweep.
 _HESITATION = 0.1
-# Metropolis's test reads its random numbers from a table, with so many places to start.
-_THRESHOLD_BITS = 12
 _SLICE_NS = 2e6
 
 # Estimates of time.
@@ -95,7 +93,7 @@ class IndependentSetSearch(Specialist):
             losses=np.bincount(ends.ravel(), taken[ends[:, ::-1]].ravel(), count) - graph.gains,
             chosen=self._chosen.copy(),
             best=self._chosen.copy(),
-            thresholds=np.empty(2**_THRESHOLD_BITS),
+            thresholds=np.empty(2**THRESHOLD_BITS),
             progress=np.zeros(1, _PROGRESS),
         )
         run.progress["random"] = self._rng.integers(2**62)
@@ -135,9 +133,9 @@ def _anneal(run: _Run, hottest: float, coldest: float, sweeps: int) -> float:
         if progress.sweeps > sweeps - _QUENCHING_SWEEPS:
             temperature = 0.0
         progress.random = next_random(progress.random)
-        offset = high_bits(progress.random, _THRESHOLD_BITS)
+        offset = high_bits(progress.random, THRESHOLD_BITS)
         for node in range(count):
-            threshold = run.thresholds[(offset + node) & (2**_THRESHOLD_BITS - 1)]
+            threshold = run.thresholds[(offset + node) & (2**THRESHOLD_BITS - 1)]
             if (run.losses[node] < temperature * (threshold - _HESITATION)) & ~run.chosen[node]:
                 arcs = _push(run, node)
                 spent_ns += _NS_PER_PUSH + _NS_PER_ARC * arcs

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from _mapinterop_runtime.indices import first_of_equals, order_by
+from _mapinterop_runtime.kernels import inline
 from _mapinterop_runtime.signatures import Float64s, Int32s, Int64s
 from mapinterop.plugin import Array, offsets_of
 from mapinterop_solvers._models.components import roots_of
@@ -26,6 +27,11 @@ class WeightedGraph(NamedTuple):
     nodes: int
     ends: Array  # a row for each edge
     weights: Array
+
+    @property
+    def quotient_ns(self) -> float:
+        """An estimate of the time that `quotient` takes."""
+        return 1e5 + 40.0 * len(self.weights)
 
     def is_cut(self, parts: Array) -> Array:
         """Tell for each edge whether its ends are in different parts."""
@@ -58,6 +64,17 @@ class WeightedGraph(NamedTuple):
         sums = np.bincount(twins, self.weights[between])
         kept = np.flatnonzero(sums)
         return WeightedGraph(count, np.column_stack([low[kept], high[kept]]), sums[kept])
+
+
+@inline
+def loss_of_moving(graph: Adjacency, parts: Array, node: int, target: int) -> float:
+    """Work out what moving a node to another part adds to the weight of the cut."""
+    own = parts[node]
+    loss = 0.0
+    for arc in range(graph.arc_at[node], graph.arc_at[node + 1]):
+        part = parts[graph.heads[arc]]
+        loss += graph.weights[arc] * (int(part == own) - int(part == target))
+    return loss
 
 
 def numbered(keys: Array) -> Array:

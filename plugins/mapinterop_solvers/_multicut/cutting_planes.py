@@ -6,73 +6,60 @@ column for each of its cases.
 
 from __future__ import annotations
 
-from collections.abc import Generator, Iterator
+from collections.abc import Generator
 from math import inf
 
 import numpy as np
 
-from _mapinterop_runtime.indices import distinct
+from _mapinterop_runtime.indices import first_of_equals
 from mapinterop.plugin import Array
 from mapinterop_solvers._exact.cycles import shortest_paths
-from mapinterop_solvers._ilp.branch_and_cut import BranchAndCut
+from mapinterop_solvers._ilp.branch_and_cut import WHOLE
 from mapinterop_solvers._ilp.linear_program import NO_ROWS, LinearProgram, Rows, rows_of
-from mapinterop_solvers._models.budget import PROGRAM_ENTRIES
-from mapinterop_solvers._models.components import roots_of
-from mapinterop_solvers._multicut.graph import CutGraph
-from mapinterop_solvers._multicut.heuristics import PartitionSearch
-from mapinterop_solvers._multicut.hyperedges import Hyperedges, spread
+from mapinterop_solvers._multicut.best_partition import BestPartition
+from mapinterop_solvers._multicut.contraction import joined
+from mapinterop_solvers._multicut.hyperedges import Hyperedges
+from mapinterop_solvers._primal.slices import advance
 
 # An inequality is added only if the fractional solution violates it by this much.
 _LEAST_VIOLATION = 0.02
-# The arcs that the search for one cycle may scan. The next limit is tried if too few cycles are found.
+# The arcs that the search for one cycle may scan. The next limit is tried unless this share of the searches succeed.
 _SCAN_LIMITS = (300, 10_000, 2**62)
-# Kernighan-Lin sequences are started from this many nodes between two yields.
-_SEEDS_AT_ONCE = 2**14
+_ENOUGH_SHARE = 0.1
 # The most inequalities that one round of separation looks for.
 _MOST_CUTS = 2**15
 
 
-class MulticutSearch:
-    """The best partition and bound, and the formulation that branch and cut needs."""
+class CyclePolytope:
+    """The formulation that branch and cut needs, with the best partition and bound.
 
-    def __init__(self, graph: CutGraph, start: Array, rng: np.random.Generator) -> None:
-        self._graph = graph
+    Attributes:
+        program_bound: The bound that branch and cut has reached by itself.
+    """
+
+    def __init__(self, best: BestPartition, rng: np.random.Generator) -> None:
+        self.best = best
+        self._graph = best.pulls.cut_graph
         self._rng = rng
-        sizes = np.abs(graph.weights)
-        widest = 2 * (float(sizes[sizes < inf].sum()) + sum(spread(group.costs) for group in graph.hyperedges))
-        self.decisions = len(sizes)
-        self.floor = graph.floor
-        self.widest = max(widest or 1.0, 2.0**-30 * abs(self.floor))
-        self.parts = start
-        self.energy = graph.energy(start)
-        self.bound = graph.floor
+        self.decisions = len(self._graph.weights)
+        self.floor = self._graph.floor
+        self.widest = best.pulls.widest
+        self.bound = self.floor
+        self.program_bound = self.floor
         self.margin = 0.0
-        self._pulls = graph.weights.clip(-self.widest, self.widest)
-        for group in graph.hyperedges:
-            self._pulls += np.bincount(group.pairs.ravel(), group.pulls(self.widest).ravel(), len(sizes))
-        self._local = PartitionSearch(graph.nodes, graph.ends, self._pulls)
-        self._last_rounded = start
+        self._last_rounded = best.parts
 
-    def run(self, until: str) -> Iterator[float]:
-        """Run contraction, then Kernighan-Lin moves, then branch and cut. Yields estimated nanoseconds.
+    @property
+    def energy(self) -> float:
+        return self.best.energy
 
-        `until` names the last stage: "moves", "cuts" (the root LP only) or "proof".
-        """
-        parts = self._offer(self._local.joined(np.arange(self._graph.nodes)))
-        yield self._local.spent_ns
-        before = inf
-        while (energy := self._graph.energy(parts)) < before and self.bound < self.energy - self.margin:
-            before = energy
-            seeds = self._on_borders(parts)
-            for first in range(0, len(seeds), _SEEDS_AT_ONCE):
-                parts = self._offer(self._local.improved(parts, seeds[first : first + _SEEDS_AT_ONCE]))
-                yield self._local.spent_ns
-        columns = self.decisions + sum(group.costs.size for group in self._graph.hyperedges)
-        if until != "moves" and self.bound < self.energy - self.margin and columns <= PROGRAM_ENTRIES:
-            yield from BranchAndCut(self, self).run(branches=until == "proof")
+    @property
+    def is_settled(self) -> bool:
+        return self.bound >= self.energy - self.margin
 
     def raise_bound(self, bound: float) -> None:
-        self.bound = max(self.bound, min(bound, self.energy))
+        self.program_bound = max(self.program_bound, min(bound, self.energy))
+        self.bound = max(self.bound, self.program_bound)
 
     def program(self, cap: float) -> LinearProgram:
         """Return the relaxation without any cycle inequality. Costs are clipped at `cap`."""
@@ -86,18 +73,21 @@ class MulticutSearch:
 
     def round(self, values: Array) -> float:
         """Round a fractional solution to a partition, improve that, and offer it. Returns estimated nanoseconds."""
-        graph = self._graph
-        parts = roots_of(graph.nodes, graph.ends[values[: self.decisions] < 0.5])
-        parts = self._local.joined(self._offer(parts) if graph.hyperedges else parts)
-        spent_ns = self._local.spent_ns
-        is_cut = self._is_cut(parts)
-        # Moves are tried only where this partition differs both from the best and from the one before.
-        is_new = (is_cut != self._is_cut(self.parts)) & (is_cut != self._is_cut(self._last_rounded))
-        self._last_rounded = self._offer(parts)
-        if is_new.any() and graph.energy(parts) - self.energy < self.energy - self.bound:
-            self._offer(self._local.improved(parts, distinct(graph.ends[is_new])[:_SEEDS_AT_ONCE]))
-            spent_ns += self._local.spent_ns
-        return spent_ns
+        best = self.best
+        graph = best.pulls.graph
+        parts = graph.components(values[: self.decisions] < 0.5)
+        if self._graph.hyperedges:
+            best.offer(parts)  # Joining goes by the pulls, which only approximate those.
+        parts, spent_ns = joined(graph, parts)
+        is_cut = graph.is_cut(parts)
+        # Moves are tried only if this partition differs both from the best and from the one before, and is near the best.
+        is_new = (is_cut != graph.is_cut(best.parts)) & (is_cut != graph.is_cut(self._last_rounded))
+        self._last_rounded = parts
+        if is_new.any() and self._graph.energy(parts) - self.energy < self.energy - self.bound:
+            spent_ns += advance(best.absorb(parts), inf)
+        else:
+            best.offer(parts)
+        return spent_ns + 3 * best.offer_ns
 
     def cuts(self, values: Array, is_thorough: bool) -> Generator[float, None, Rows]:
         """Separate cycle inequalities by shortest paths. Yields estimated nanoseconds, and returns the rows.
@@ -105,38 +95,45 @@ class MulticutSearch:
         An edge may be cut no more than the shortest other path between its ends is.
         """
         values = values[: self.decisions]
-        graph = self._graph
+        graph = self._graph.edges
         passable = np.flatnonzero(values < 1 - _LEAST_VIOLATION)
-        roots = roots_of(graph.nodes, graph.ends[passable])[graph.ends]
-        cut = self._rng.permutation(np.flatnonzero((values > _LEAST_VIOLATION) & (roots[:, 0] == roots[:, 1])))[
-            :_MOST_CUTS
-        ]
+        is_open = (values > _LEAST_VIOLATION) & ~graph.is_cut(graph.components(values < 1 - _LEAST_VIOLATION))
+        cut = yield from self._with_shorter_paths(values, np.flatnonzero(is_open), passable)
+        cut = self._rng.permutation(cut)[:_MOST_CUTS]
         for scan_limit in _SCAN_LIMITS:
             limits = values[cut] - _LEAST_VIOLATION
             paths = shortest_paths(
                 graph.nodes, graph.ends[passable], values[passable], graph.ends[cut], limits, scan_limit
             )
-            yield 3e5 + 50.0 * len(values) + paths.spent_ns
-            if 2 * len(paths.queries) > len(cut) or (len(paths.queries) and scan_limit > _SCAN_LIMITS[0]):
+            yield 3e5 + 20.0 * len(values) + paths.spent_ns
+            if len(paths.queries) >= _ENOUGH_SHARE * len(cut) or (len(paths.queries) and scan_limit > _SCAN_LIMITS[0]):
                 break
         count = len(paths.queries)
         owners = np.append(paths.owners, np.arange(count))
         columns = np.append(passable[paths.edges], cut[paths.queries])
         return rows_of(owners, columns, np.repeat([1.0, -1.0], [len(paths.edges), count]), np.zeros(count), inf)
 
-    def _is_cut(self, parts: Array) -> Array:
-        return np.asarray(parts[self._graph.ends[:, 0]] != parts[self._graph.ends[:, 1]])
+    def _with_shorter_paths(self, values: Array, cut: Array, passable: Array) -> Generator[float, None, Array]:
+        """Keep those of the cut edges whose inequality may be broken.
 
-    def _on_borders(self, parts: Array) -> Array:
-        """List the ends of edges that are cut or repulsive, in random order."""
-        return self._rng.permutation(distinct(self._graph.ends[self._is_cut(parts) | (self._pulls < 0)]))
-
-    def _offer(self, parts: Array) -> Array:
-        """Keep a partition if it is the best so far. Returns it either way."""
-        if (energy := self._graph.energy(parts)) < self.energy or self.energy == inf:
-            self.parts = parts
-            self.energy = energy
-        return parts
+        Most edges are not cut at all. With those contracted, few are left to search, and many questions are the same.
+        """
+        graph = self._graph.edges
+        pieces = graph.components(values <= WHOLE)
+        between = passable[graph.is_cut(pieces)[passable]]
+        if 2 * len(between) > len(passable) or len(cut) == 0:
+            return cut
+        queries = np.sort(pieces[graph.ends[cut]], axis=1)
+        limits = values[cut] - _LEAST_VIOLATION
+        twins = first_of_equals(queries @ [graph.nodes, 1], limits.view(np.int64))
+        is_broken = queries[:, 0] == queries[:, 1]
+        asked = np.flatnonzero((twins == np.arange(len(cut))) & ~is_broken)[:_MOST_CUTS]
+        count = int(pieces.max()) + 1
+        ends = pieces[graph.ends[between]]
+        paths = shortest_paths(count, ends, values[between], queries[asked], limits[asked], _SCAN_LIMITS[1])
+        is_broken[asked[paths.queries]] = True
+        yield 3e5 + 30.0 * len(values) + paths.spent_ns
+        return np.asarray(cut[is_broken[twins]])
 
 
 def _tied_to_edges(group: Hyperedges, columns: Array) -> list[Rows]:

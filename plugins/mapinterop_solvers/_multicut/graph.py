@@ -10,6 +10,7 @@ import numpy as np
 from _mapinterop_runtime.indices import distinct, first_of_equals
 from _mapinterop_runtime.stopping import checkpoint
 from mapinterop.plugin import Array, FactorArrays, Kind
+from mapinterop_solvers._models.graphs import WeightedGraph
 from mapinterop_solvers._models.potts import potts_costs_of
 from mapinterop_solvers._multicut.hyperedges import MOST_PARTITIONED, Hyperedges, hyperedges_of
 
@@ -30,9 +31,13 @@ class CutGraph(NamedTuple):
     hyperedges: tuple[Hyperedges, ...]
     pins: Array  # A row for each observed variable has it and its label. Infinite edges hold them together or apart.
 
+    @property
+    def edges(self) -> WeightedGraph:
+        return WeightedGraph(self.nodes, self.ends, self.weights)
+
     def energy(self, parts: Array) -> float:
         """Return the energy of a partition, given as each node's part."""
-        is_cut = parts[self.ends[:, 0]] != parts[self.ends[:, 1]]
+        is_cut = self.edges.is_cut(parts)
         wider = sum(some.energy(is_cut) for some in self.hyperedges)
         return self.floor + float(np.abs(self.weights[is_cut == (self.weights > 0)]).sum()) + wider
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TypeAlias
 
 import numpy as np
@@ -41,3 +42,13 @@ class Specialist(ABC):
 
 # Makes a specialist for one model, from a first labeling and random numbers of its own.
 SpecialistMaker: TypeAlias = Callable[[Array, np.random.Generator], Specialist]
+
+
+def reluctant_doubling(most: int) -> Iterator[int]:
+    """Yield the lengths of runs 1, 1, 2, 1, 1, 2, 4, ... (Luby, Sinclair and Zuckerman, 1993), up to a most.
+
+    Each length gets about the same time in all, which is nearly as good as knowing the best one.
+    """
+    for count in itertools.count(1):
+        for exponent in range((count & -count).bit_length()):
+            yield min(most, 2**exponent)

@@ -6,6 +6,10 @@ from typing import Any
 
 from _mapinterop_runtime.kernels import inline
 
+# Annealers read the random numbers for Metropolis's test from a table, which they fill anew for each slice. With so
+# many bits for a place in it, it stays in the first cache.
+THRESHOLD_BITS = 12
+
 
 @inline
 def next_random(state: int) -> int:

@@ -16,13 +16,11 @@ from _mapinterop_runtime.signatures import Float32s, Float64s, Int32s, Int64s, W
 from mapinterop.plugin import Array
 from mapinterop_solvers._models.graphs import WeightedGraph
 from mapinterop_solvers._models.packed import aligned_empty
-from mapinterop_solvers._runtime.randomness import high_bits, next_random
+from mapinterop_solvers._runtime.randomness import THRESHOLD_BITS, high_bits, next_random
 from mapinterop_solvers._runtime.vectors import sign_of, span, splat
 
 REPLICAS = 16
 _LANES = (True,) * REPLICAS
-# Metropolis's test takes its random numbers from a table with so many places to start, which stays in the first cache.
-_THRESHOLD_BITS = 12
 _SLICE_NS = 2e6
 
 # Estimates of time.
@@ -57,7 +55,7 @@ class Replicas:
             heads=heads,
             weights=(weights / unit).astype(np.float32),
             spins=aligned_empty(REPLICAS * graph.nodes, np.float32),
-            thresholds=np.empty(2**_THRESHOLD_BITS + REPLICAS, np.float32),
+            thresholds=np.empty(2**THRESHOLD_BITS + REPLICAS, np.float32),
         )
         self.sweep_ns = _NS_PER_NODE * graph.nodes + _NS_PER_ARC * len(heads)
 
@@ -89,7 +87,7 @@ def _sweep(
             for arc in range(system.arc_at[node], system.arc_at[node + 1]):
                 field += spins[REPLICAS * system.heads[arc]] * system.weights[arc]
             random = next_random(random)
-            threshold = temperature * thresholds[high_bits(random, _THRESHOLD_BITS)]
+            threshold = temperature * thresholds[high_bits(random, THRESHOLD_BITS)]
             # A flip costs the spin times its field. So the spin flips where that is below the threshold.
             spins[REPLICAS * node] = sign_of(field - spins[REPLICAS * node] * threshold)
         pace = paced(pace + len(system.arc_at) + len(system.heads))

@@ -1,0 +1,76 @@
+"""Greedy additive edge contraction (Keuper et al., 2015): join the two parts that attract each other most."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from _mapinterop_runtime.heap import ENTRY, Heap, pop, push
+from _mapinterop_runtime.kernels import stored_kernel
+from _mapinterop_runtime.pacing import paced
+from _mapinterop_runtime.signatures import Int64s
+from mapinterop.plugin import Array
+from mapinterop_solvers._models.components import root_of
+from mapinterop_solvers._models.graphs import WeightedGraph, numbered
+from mapinterop_solvers._models.shrinking_graph import (
+    NONE,
+    ShrinkingGraph,
+    link_arcs,
+    list_arcs,
+    move_arc,
+    remove_edge,
+    shrinking_graph,
+)
+
+# Estimates of time.
+_NS_PER_CALL = 1e5
+_NS_PER_EDGE = 15.0
+_NS_PER_STEP = 8.0
+
+
+def contracted(graph: WeightedGraph) -> tuple[Array, float]:
+    """Contract until no two parts attract each other. Returns each node's part, and the estimated nanoseconds."""
+    # Only the edges within a component of the attractive ones can ever matter.
+    is_inner = ~graph.is_cut(graph.components(graph.weights > 0))
+    parts = np.arange(graph.nodes)
+    shrinking = shrinking_graph(graph.nodes, graph.ends[is_inner], graph.weights[is_inner])
+    work = _contract(shrinking, np.empty(len(shrinking.arcs) + 1, ENTRY), parts)
+    return numbered(parts), _NS_PER_CALL + _NS_PER_EDGE * len(graph.weights) + _NS_PER_STEP * work
+
+
+def joined(graph: WeightedGraph, parts: Array) -> tuple[Array, float]:
+    """Contract likewise, but from these parts, which are numbered from 0."""
+    larger, spent_ns = contracted(graph.quotient(parts))
+    return larger[parts], spent_ns + graph.quotient_ns
+
+
+@stored_kernel
+def _contract(graph: ShrinkingGraph, heap: Heap, parts: Int64s) -> int:
+    """Contract the heaviest positive edge until there is none, and point each node to one of its part's."""
+    link_arcs(graph)
+    size = 0
+    for arc in range(0, len(graph.arcs), 2):
+        if graph.arcs[arc].weight > 0:
+            size = push(heap, size, -graph.arcs[arc].weight, arc)
+    work = 2 * len(graph.arcs)
+    pace = 0
+    while size:
+        key, arc, size = pop(heap, size)
+        work += 10
+        if graph.arcs[arc].head == NONE or key != -graph.arcs[arc].weight:
+            continue
+        small = int(graph.arcs[arc].head)
+        large = int(graph.arcs[arc ^ 1].head)
+        if graph.nodes[small].degree > graph.nodes[large].degree:
+            small, large = large, small
+        parts[small] = large
+        remove_edge(graph, arc)
+        for k in range(list_arcs(graph, small)):
+            arc = graph.listed[k]
+            merged, steps = move_arc(graph, arc, large, graph.arcs[arc].weight)
+            if merged != arc and graph.arcs[merged].weight > 0:
+                size = push(heap, size, -graph.arcs[merged].weight, merged)
+            work += 4 + steps
+            pace = paced(pace + 64 + 16 * steps)
+    for node in range(len(parts)):
+        parts[node] = root_of(parts, node)
+    return work
