@@ -25,11 +25,15 @@ _DENSE_BITS = 48  # a variable whose neighbours have this many bits of labels to
 
 def neighbourhoods_for(model: TabularModel, tables: TableBudget, rng: np.random.Generator) -> Neighbourhoods | None:
     """Prepare exact re-solving, with formulas as tables. Returns None for a dense model, or many labels."""
-    widths = np.log2(model.labels)[model.variables]
-    bits = np.bincount(model.variables, np.bincount(model.owners, widths)[model.owners] - widths, len(model.labels))
-    gains = len(bits) and bits.mean() < _DENSE_BITS and median(model.labels) <= _MOST_LABELS
+    gains = len(model.labels) and neighbour_bits(model) < _DENSE_BITS and median(model.labels) <= _MOST_LABELS
     expanded = tabulated(model, tables) if gains else None
     return None if expanded is None else Neighbourhoods(expanded, rng)
+
+
+def neighbour_bits(model: TabularModel) -> float:
+    """Measure how many bits of labels the neighbours of a variable have together, on average."""
+    widths = np.log2(model.labels)[model.variables]
+    return float((np.bincount(model.owners, widths)[model.owners] - widths).sum()) / len(model.labels)
 
 
 def around(model: TabularModel, centre: int, size: int, rng: np.random.Generator) -> Array:

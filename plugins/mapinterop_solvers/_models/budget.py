@@ -24,6 +24,7 @@ CACHED_ENTRIES = 2**20  # formulas that fit a vector are faster as tables, while
 PROGRAM_ENTRIES = 2**20  # each takes about half a kilobyte as a column of a linear program
 CLUSTER_ENTRIES = 2**23  # with the factors' own; each is held several times over
 CLAUSE_ENTRIES = 2**21  # each may become a clause
+REGION_ENTRIES = 2**25  # in float32, with each table both ways round
 SOFT_ENTRIES = 2**24  # read in one pass; only tables have soft minima
 
 

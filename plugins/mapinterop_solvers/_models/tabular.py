@@ -126,12 +126,18 @@ def _expand_formulas(model: TabularModel, factors: Int64s, places: Int64s, label
         for cell in range(places[k], places[k + 1]):
             values[cell] = cost_of(model, factors[k], labeling)
             work = paced(work + 4)
-            for slot in range(model.scope_at[factors[k] + 1] - 1, model.scope_at[factors[k]] - 1, -1):
-                variable = model.variables[slot]
-                labeling[variable] += 1
-                if labeling[variable] < model.labels[variable]:
-                    break
-                labeling[variable] = 0
+            step_labeling(model, factors[k], labeling)
+
+
+@inline
+def step_labeling(model: TabularModel, factor: int, labeling: Array) -> None:
+    """Go on to the labels of the factor's next entry. After the last, they are all zeros again."""
+    for slot in range(model.scope_at[factor + 1] - 1, model.scope_at[factor] - 1, -1):
+        variable = model.variables[slot]
+        labeling[variable] += 1
+        if labeling[variable] < model.labels[variable]:
+            break
+        labeling[variable] = 0
 
 
 @inline

@@ -14,7 +14,7 @@ from _mapinterop_runtime.pacing import paced
 from _mapinterop_runtime.signatures import Float64s
 from mapinterop.plugin import Array
 from mapinterop_solvers._models.tabular import factor_costs
-from mapinterop_solvers._moves.chain import RANDOM, STEPS, Chain, new_chain, note_if_best, relabel, restart
+from mapinterop_solvers._moves.chain import RANDOM, STEPS, Chain, label_rises, new_chain, note_if_best, relabel, restart
 from mapinterop_solvers._runtime.randomness import next_random, uniform
 
 # The first temperature is so many times the last, unless that is given.
@@ -43,13 +43,7 @@ class Annealer:
         self.last_ns = 0.0
         self.start_ns = 2.0 * float(model.labels[model.variables].sum())
         self._chain = new_chain(model)
-        restart(model, self._chain, labeling, inf)
-        own = model.label_at[:-1] + labeling
-        local = self._chain.local
-        with np.errstate(invalid="ignore"):
-            rises = np.abs(local - np.repeat(local[own], model.labels))
-        rises[~(rises > 0)] = inf
-        least = np.minimum.reduceat(rises, model.label_at[:-1])
+        least = np.minimum.reduceat(label_rises(model, labeling), model.label_at[:-1])
         costs = factor_costs(model, labeling)
         costs = costs[np.isfinite(costs)]
         fallback = float(np.abs(costs).mean()) if costs.any() else 1.0

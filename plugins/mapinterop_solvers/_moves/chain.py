@@ -51,6 +51,16 @@ def restart(model: TabularModel, chain: Chain, labeling: Array, ceiling: float, 
     _prepare(model, chain, ceiling)
 
 
+def label_rises(model: TabularModel, labeling: Array) -> Array:
+    """Measure by how much each label alone would change the energy, in magnitude. No change counts as +inf."""
+    chain = new_chain(model)
+    restart(model, chain, labeling, math.inf)
+    with np.errstate(invalid="ignore"):
+        rises = np.abs(chain.local - np.repeat(chain.local[model.label_at[:-1] + labeling], model.labels))
+    rises[~(rises > 0)] = math.inf
+    return np.asarray(rises)
+
+
 @inline
 def note_if_best(chain: Chain) -> None:
     """Keep a copy of the labeling if its energy is the lowest so far."""

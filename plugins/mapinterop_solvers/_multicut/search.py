@@ -174,6 +174,6 @@ class PartitionSearch(Specialist):
         return dense_annealing.annealed(self._problem.weight_matrix, start, count, temperatures, rng)
 
     def _temperatures(self, heats: tuple[float, float], sweeps: int) -> Array:
-        hottest = np.exp(self._rng.uniform(*np.log(heats)))
+        hottest = self._between(heats)
         cooling = np.geomspace(hottest, hottest / _COOLING_FACTOR, sweeps * next(self._growths))
         return np.append(cooling, np.zeros(_QUENCHING_SWEEPS))

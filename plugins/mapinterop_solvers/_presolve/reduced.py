@@ -18,6 +18,7 @@ from mapinterop_solvers._models.restriction import Restriction, can_restrict
 from mapinterop_solvers._models.tabular import arrays_of
 from mapinterop_solvers._presolve.low_degrees import Elimination, low_degree_order
 from mapinterop_solvers._presolve.pruning import NewCosts, pruned, reparametrised
+from mapinterop_solvers._presolve.ties import Substitution, ties_of
 
 # Presolve goes round again if less than this share of the labels is left.
 _WORTH_ANOTHER_ROUND = 0.97
@@ -103,6 +104,7 @@ class ReducedModel:
             self.remove_dead_ends()
             yield _DEAD_END_NS_PER_ENTRY * entries
             if not self.is_infeasible:
+                self.merge_ties()
                 self.eliminate_low_degrees(rng)
                 yield _ELIMINATION_NS_PER_ENTRY * len(self.model.values)
             if not 0 < self.model.label_at[-1] < _WORTH_ANOTHER_ROUND * labels:
@@ -142,6 +144,16 @@ class ReducedModel:
             self.labeling = binary.labeling
             self.apply(Restriction(self.model, alive))
         return problem.units.bound(incumbent.bound) - self.error
+
+    def merge_ties(self) -> None:
+        """Let one variable stand for all that are tied to it one to one."""
+        ties = ties_of(self.model)
+        if ties is None:
+            return
+        share_removed = float(np.mean(ties.leaders != np.arange(len(ties.leaders))))
+        if is_worth_a_copy(len(self.model.values), share_removed):
+            self.apply(Substitution(self.model, ties))
+            self._compact()
 
     def eliminate_low_degrees(self, rng: np.random.Generator) -> None:
         order = low_degree_order(self.model, rng)

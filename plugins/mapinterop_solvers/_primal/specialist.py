@@ -36,6 +36,10 @@ class Specialist(ABC):
         self._suggested = None
         return suggested
 
+    def _between(self, limits: tuple[float, float]) -> float:
+        """Draw a number whose logarithm is uniform."""
+        return float(limits[0] * (limits[1] / limits[0]) ** self._rng.random())
+
     @abstractmethod
     def _search(self) -> Work: ...
 

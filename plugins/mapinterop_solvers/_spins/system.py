@@ -7,7 +7,8 @@ from math import inf
 import numpy as np
 
 from _mapinterop_runtime.precision import GENEROUS_ERROR
-from mapinterop.plugin import Array, Kind
+from _mapinterop_runtime.stopping import checkpoint
+from mapinterop.plugin import Array, FactorArrays
 from mapinterop_solvers._cuts.choice import Choice
 from mapinterop_solvers._models.graphs import WeightedGraph
 from mapinterop_solvers._models.problem import Problem
@@ -18,14 +19,15 @@ from mapinterop_solvers._spins.minors import Minor
 _NEGLIGIBLE_SHARE = 1000 * GENEROUS_ERROR
 
 
-def is_spin_system(problem: Problem) -> bool:
-    """Tell whether a problem is binary and pairwise, with finite costs."""
-    arrays = problem.arrays
+def spin_system(arrays: FactorArrays) -> SpinSystem | None:
+    """Restate a model that is binary and pairwise, with finite costs. Returns None for any other."""
     if arrays.label_counts.max(initial=0) != 2 or np.diff(arrays.scope_at).max(initial=0) != 2 or arrays.custom:
-        return False
-    is_formula = arrays.kinds > Kind.TABLE32
-    parameters = arrays.values[arrays.function_at[is_formula, None] + [0, 1]]
-    return not (problem.fingerprints & FORBIDS).any() and bool(np.isfinite(parameters).all())
+        return None
+    for batch in arrays.batches(np.flatnonzero(np.diff(arrays.scope_at))):
+        checkpoint()
+        if (arrays.tables(batch) == inf).any():
+            return None
+    return SpinSystem(arrays)
 
 
 class SpinSystem:
@@ -38,10 +40,10 @@ class SpinSystem:
         spent_ns: The estimated time that making it took.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        count = problem.num_variables
-        self._ones = problem.arrays.label_counts - 1
-        energy = Choice(problem.arrays).energy(np.zeros(count, np.int64), self._ones, inf).merged()
+    def __init__(self, arrays: FactorArrays) -> None:
+        count = len(arrays.label_counts)
+        self._ones = arrays.label_counts - 1
+        energy = Choice(arrays).energy(np.zeros(count, np.int64), self._ones, inf).merged()
         pairs = np.column_stack([energy.first, energy.second])
         sizes = np.bincount(pairs.ravel(), np.repeat(np.abs(energy.weights), 2), count)
         biased = np.flatnonzero(np.abs(energy.linear) > _NEGLIGIBLE_SHARE * sizes)

@@ -38,6 +38,7 @@ METHODS = [
     # At most one of these takes on the model.
     "specialists:PackingSearch",
     "specialists:SpinSearch",
+    "specialists:RegionSearch",
     # These compete for time by what they gain.
     "maxsat:MaxSAT",
     "branch_and_cut:BranchAndCut",

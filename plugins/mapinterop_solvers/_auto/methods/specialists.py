@@ -7,11 +7,11 @@ from collections.abc import Generator
 from functools import partial
 from typing import ClassVar, TypeAlias
 
+from mapinterop.plugin import FactorArrays
 from mapinterop_solvers._auto.context import Context
 from mapinterop_solvers._auto.method import RegularMethod
 from mapinterop_solvers._auto.reductions import has_shrunk
 from mapinterop_solvers._auto.schedule import Schedule
-from mapinterop_solvers._models.problem import Problem
 from mapinterop_solvers._models.tabular import arrays_of
 from mapinterop_solvers._presolve.reduced import ReducedModel
 from mapinterop_solvers._primal.slices import STEP_NS, Work
@@ -26,7 +26,8 @@ _SHARE_WITHOUT_A_LEADER = 1.5
 # The specialists start afresh on a reduced model with at most this share of the labels.
 _WORTH_A_RESTART = 0.5
 
-# An estimate of time.
+# Estimates of time.
+_REGION_NS_PER_ENTRY = 8.0
 _PACKING_NS_PER_FACTOR = 1000.0
 
 Recognition: TypeAlias = Generator[float, None, SpecialistMaker | None]
@@ -48,8 +49,8 @@ class SpecialistSearch(RegularMethod):
         self._own_ns_at_last_turn = 0.0
 
     @abstractmethod
-    def _recognise(self, problem: Problem) -> Recognition:
-        """Prepare what all threads share, or return None if the problem lacks the structure."""
+    def _recognise(self, reduced: ReducedModel | None) -> Recognition:
+        """Prepare what all threads share of this model, or else of the problem. Returns None without the structure."""
 
     def suits(self) -> bool:
         context = self.context
@@ -72,22 +73,25 @@ class SpecialistSearch(RegularMethod):
         context = self.context
         current = context.reductions.current
         last = self._last_tried
-        if current is not None and current.depth and (last is None or has_shrunk(current, last, _WORTH_A_RESTART)):
+        if current is not None and (last is None or has_shrunk(current, last, _WORTH_A_RESTART)):
             self._last_tried = current
-            problem = Problem(arrays_of(current.model))
-            yield from self._start(problem, current)
-        if context.specialists is None and self.record.turns == 0:
+            yield from self._start(current)
+        is_another_model = current is None or current.depth > 0
+        if context.specialists is None and self.record.turns == 0 and is_another_model:
             # Presolve can hide a structure, as when it eliminates a variable between two conflicts.
-            yield from self._start(context.problem, None)
+            yield from self._start(None)
         if context.specialists is not None:
             yield from context.specialists.search_on_this_thread(budget_ns)
 
-    def _start(self, problem: Problem, reduced: ReducedModel | None) -> Work:
+    def _start(self, reduced: ReducedModel | None) -> Work:
         from mapinterop_solvers._auto.specialists import Specialists
 
-        make = yield from self._recognise(problem)
+        make = yield from self._recognise(reduced)
         if make is not None:
             self.context.replace_specialists(Specialists(self.context, self.name, self.share, make, reduced))
+
+    def _arrays_of(self, reduced: ReducedModel | None) -> FactorArrays:
+        return self.context.problem.arrays if reduced is None else arrays_of(reduced.model)
 
 
 class PackingSearch(SpecialistSearch):
@@ -95,14 +99,15 @@ class PackingSearch(SpecialistSearch):
 
     name = "packing search"
 
-    def _recognise(self, problem: Problem) -> Recognition:
+    def _recognise(self, reduced: ReducedModel | None) -> Recognition:
         from mapinterop_solvers._independent_sets.graph import conflict_graph
         from mapinterop_solvers._independent_sets.search import IndependentSetSearch
 
-        graph = conflict_graph(problem.arrays)
+        arrays = self._arrays_of(reduced)
+        graph = conflict_graph(arrays)
         if graph is None:
             return None
-        yield _PACKING_NS_PER_FACTOR * len(problem.arrays.kinds)
+        yield _PACKING_NS_PER_FACTOR * len(arrays.kinds)
         return partial(IndependentSetSearch, graph)
 
 
@@ -111,11 +116,27 @@ class SpinSearch(SpecialistSearch):
 
     name = "spin search"
 
-    def _recognise(self, problem: Problem) -> Recognition:
+    def _recognise(self, reduced: ReducedModel | None) -> Recognition:
         from mapinterop_solvers._spins import search, system
 
-        if not system.is_spin_system(problem):
+        spins = system.spin_system(self._arrays_of(reduced))
+        if spins is None:
             return None
-        spins = system.SpinSystem(problem)
         yield spins.spent_ns
         return partial(search.SpinSearch, spins)
+
+
+class RegionSearch(SpecialistSearch):
+    """Anneals regions of a tree decomposition, on pairwise tables that are too dense for exact re-solving."""
+
+    name = "region search"
+    share = 0.6
+
+    def _recognise(self, reduced: ReducedModel | None) -> Recognition:
+        from mapinterop_solvers._regions import search
+
+        if reduced is None or not search.has_dense_pairs(reduced.model):
+            return None
+        problem = search.RegionProblem(reduced.model, reduced.labeling, self.context.rng)
+        yield _REGION_NS_PER_ENTRY * len(problem.tables.rows)
+        return partial(search.RegionSearch, problem)
