@@ -58,6 +58,7 @@ class Dual:
 
     Attributes:
         reduced: That model; or None for the problem itself, whose messages an earlier solve may have given.
+        units: Leads from the energies of the solver's problem back to that model's.
         solver: The rule that runs at present.
         is_slow: Plain iterations have nearly stopped gaining.
         is_cooling: An annealing is under way, during which the messages are no good for pruning.
@@ -70,20 +71,22 @@ class Dual:
         self.reduced = current if current is not None and current.depth else None
         if self.reduced is None:
             structure = context.structure
-            self._units = Units()
+            self.units = Units()
         else:
             structure = Structure(Problem(arrays_of(self.reduced.model)))
-            self._units = structure.problem.units
+            self.units = structure.problem.units
             earlier_messages = None
         self._problem = structure.problem
 
         dtype = context.settings.dtype or (None if context.is_large else DOUBLE)
         self._settings = dataclasses.replace(context.settings, threads=threads, dtype=dtype, start=None, state=None)
         first_settings = dataclasses.replace(self._settings, state=earlier_messages)
-        # TRW-S carries news across a sparse graph in one pass.
+        # TRW-S carries news across a sparse graph in one pass, but only in an order that sweeps across it.
+        needs_an_order = self._settings.device != "cuda" and structure.is_sparse_and_even and structure.is_scattered
+        self._trws_schedule = "breadth-first" if needs_an_order else None
         self.solver: DualAscent
         if structure.is_sparse_and_even and (first_settings.device != "cuda" or _has_wide_wavefronts(self._problem)):
-            self.solver = TRWS(self._problem, first_settings)
+            self.solver = TRWS(self._problem, first_settings, schedule=self._trws_schedule)
         else:
             self.solver = SoftHandshake(self._problem, first_settings, steps=0)
 
@@ -103,13 +106,13 @@ class Dual:
     def bound(self) -> float:
         """The bound of these messages, for the problem."""
         error = 0.0 if self.reduced is None else self.reduced.error
-        return self._units.bound(self.solver.incumbent.bound) - error
+        return self.units.bound(self.solver.incumbent.bound) - error
 
     @property
     def is_decided(self) -> bool:
         """Whether the gap of its own labeling is closed."""
         own = self.solver.incumbent
-        return own.bound == inf or own.gap <= self._context.allowed_gap(self._settings.target_gap) / self._units.unit
+        return own.bound == inf or own.gap <= self._context.allowed_gap(self._settings.target_gap) / self.units.unit
 
     @property
     def leaves_room_for_search(self) -> bool:
@@ -133,7 +136,7 @@ class Dual:
         best.raise_bound(self.bound)
         if own.labeling is not self._last_offered:
             self._context.reductions.offer(own.labeling, self.reduced)
-        if self.is_current and best.energy < self._units.energy(own.energy):
+        if self.is_current and best.energy < self.units.energy(own.energy):
             own.offer(best.labeling if self.reduced is None else self.reduced.labeling)
         self._last_offered = own.labeling
 
@@ -152,7 +155,7 @@ class Dual:
         assert self.is_current
         assert current is not None
         assert state is not None
-        messages = messages_to(state._replace(unit=self._units.unit), current.model, reductions.factor_numbers(current))
+        messages = messages_to(state._replace(unit=self.units.unit), current.model, reductions.factor_numbers(current))
         return movable(current.model, messages, self._context.rounding_tolerance(current))
 
     def _iterate_for_ever(self) -> Work:
@@ -178,7 +181,7 @@ class Dual:
             gain_per_ns = yield from self._anneal(soft_iterations)
             soft_iterations *= _ANNEALING_GROWTH
             if gain_per_ns < trws_gain_per_ns:
-                self._switch_to(TRWS)
+                self._switch_to(TRWS, schedule=self._trws_schedule)
                 yield from self._iterate_until_slow(window, soft_iterations)
 
     def _iterate_until_slow(self, window: int, least_iterations: int) -> Generator[float, None, float]:

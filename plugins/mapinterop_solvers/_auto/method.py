@@ -60,6 +60,9 @@ class Method(ABC):
         """Tell whether the model has changed so much that a new object of this class should take over."""
         return False
 
+    def close(self) -> None:  # noqa: B027
+        """End any threads of its own."""
+
     def _one_turn_of(self, work: Work, budget_ns: float) -> Work:
         """Yield the work's slices for about this long. If the work ends, so does the method."""
         if (yield from within(work, budget_ns)):

@@ -64,6 +64,10 @@ class Record:
         return len(self.history) - 1
 
     @property
+    def spent_ns(self) -> float:
+        return self.history[-1][0]
+
+    @property
     def last_gain(self) -> float:
         return self.history[-1][1] - self.history[-2][1] if self.turns else 0.0
 
@@ -225,6 +229,10 @@ class Schedule:
     def methods(self, kind: type[SomeMethod]) -> list[SomeMethod]:
         """List the methods of this class that the scheduler has come to so far."""
         return [method for method in self._methods if isinstance(method, kind)]
+
+    def close(self) -> None:
+        for method in self._methods:
+            method.close()
 
     def _share_of_own_gap(self, method: Method, gain: float) -> float:
         if gain <= 0:

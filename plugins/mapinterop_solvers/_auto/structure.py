@@ -35,6 +35,9 @@ _FREE_ENTRIES_SHARE = 0.55
 _DENSE_DEGREE = 10
 # MPLP++ is also ahead if some variable has more than so many times the median number of labels.
 _UNLIKE_LABELS_FACTOR = 3
+# In a model of at least so many variables, the order is no guide if neighbours are typically this share of all apart.
+_SCATTERED_VARIABLES = 256
+_SCATTERED_SHARE = 0.125
 
 
 class Structure:
@@ -139,6 +142,16 @@ class Structure:
         counts = self._arrays.label_counts
         is_sparse = self._orders[self._orders > 1].sum() < _DENSE_DEGREE * len(counts)
         return bool(is_sparse and counts.max() <= _UNLIKE_LABELS_FACTOR * median(counts))
+
+    @cached_property
+    def is_scattered(self) -> bool:
+        """Whether it is large, and the numbers of neighbouring variables are about as far apart as any."""
+        arrays = self._arrays
+        factors = np.flatnonzero(self._orders == 2)
+        if len(arrays.label_counts) < _SCATTERED_VARIABLES or len(factors) == 0:
+            return False
+        first, second = arrays.scopes(factors[:: 1 + len(factors) // _SAMPLED_FACTORS], 2).T
+        return median(np.abs(first - second)) > _SCATTERED_SHARE * len(arrays.label_counts)
 
     @property
     def _orders(self) -> Array:

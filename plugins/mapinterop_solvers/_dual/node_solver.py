@@ -19,11 +19,10 @@ from mapinterop_solvers._models.problem import Problem
 from mapinterop_solvers._runtime.team import TaskQueue
 from mapinterop_solvers._schedules.excerpts import ExcerptPlan
 from mapinterop_solvers._schedules.nodes import (
+    LEVELS_BY_SCHEDULE,
     LinkRanges,
     Sweep,
     check_schedule,
-    colours,
-    input_levels,
     node_schedule,
     wavefronts,
 )
@@ -46,7 +45,7 @@ class NodeSolver(DualAscent):
 
     def _levels_of(self, lowered: LoweredModel) -> Array:
         """Give each variable its level. Those of one level may be visited at the same time."""
-        return input_levels(lowered) if self._schedule == "input" else colours(lowered)
+        return LEVELS_BY_SCHEDULE[self._schedule](lowered)
 
     def _lay_out(self) -> Layout:
         lowered = self._lowered(keep_single_labels=True)

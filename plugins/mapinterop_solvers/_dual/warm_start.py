@@ -7,7 +7,7 @@ from typing import Annotated, NamedTuple, TypeAlias
 import numpy as np
 
 from _mapinterop_elimination.tabular import TabularModel
-from _mapinterop_runtime.indices import inverse
+from _mapinterop_runtime.indices import inverse, order_by
 from _mapinterop_runtime.kernels import stored_kernel
 from _mapinterop_runtime.scalars import maximum
 from _mapinterop_runtime.signatures import Int32s, Int64s, OneOf
@@ -86,18 +86,30 @@ def take_over(earlier: Messages, packing: Packing, unit: float) -> bool:
 
 def messages_to(earlier: Messages, model: TabularModel, factors: Array) -> Array:
     """List a message for each slot of a tabular model, with zeros for none. `factors` has the earlier numbers."""
-    message_at = offsets_of(model.labels[model.variables])
+    return messages_for(earlier, model.labels, model.variables, factors[model.owners])[0]
+
+
+def messages_for(earlier: Messages, labels: Array, variables: Array, factors: Array) -> tuple[Array, Array, Array]:
+    """List the message from each of some factors to a variable, with zeros for none.
+
+    Returns:
+        The messages, where each starts, and for each label the sum of those to its variable.
+    """
+    message_at = offsets_of(labels[variables])
+    label_at = offsets_of(labels)
+    slots = order_by(variables, len(labels))
     wanted = _Wanted(
-        variables=np.arange(len(model.labels)),
-        labels=model.labels,
-        belief_at=model.label_at,
-        entries_at=model.slots_at,
-        factors=factors[model.owners[model.slots]].astype(np.int32),
-        message_at=message_at[model.slots],
+        variables=np.arange(len(labels)),
+        labels=labels,
+        belief_at=label_at,
+        entries_at=offsets_of(np.bincount(variables, minlength=len(labels))),
+        factors=factors[slots].astype(np.int32),
+        message_at=message_at[slots],
     )
     messages = np.zeros(message_at[-1])
-    _carry(earlier, wanted, earlier.unit, messages, np.zeros(model.label_at[-1]))
-    return messages
+    received = np.zeros(label_at[-1])
+    _carry(earlier, wanted, earlier.unit, messages, received)
+    return messages, message_at, received
 
 
 class _Wanted(NamedTuple):

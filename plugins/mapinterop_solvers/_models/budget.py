@@ -25,6 +25,7 @@ PROGRAM_ENTRIES = 2**20  # each takes about half a kilobyte as a column of a lin
 CLUSTER_ENTRIES = 2**23  # with the factors' own; each is held several times over
 CLAUSE_ENTRIES = 2**21  # each may become a clause
 REGION_ENTRIES = 2**25  # in float32, with each table both ways round
+MESSAGE_ENTRIES = 2**26  # copied in float64, to find the region that message passing leaves undecided
 SOFT_ENTRIES = 2**24  # read in one pass; only tables have soft minima
 
 

@@ -104,7 +104,9 @@ class CyclePacking:
 
     def _arcs(self, arcs: Array) -> _Arcs:
         tails = self._packing.tails[arcs]
-        return _Arcs(offsets_of(np.bincount(tails, minlength=self._graph.nodes)), arcs[order_by(tails, self._graph.nodes)])
+        return _Arcs(
+            offsets_of(np.bincount(tails, minlength=self._graph.nodes)), arcs[order_by(tails, self._graph.nodes)]
+        )
 
 
 @stored_kernel

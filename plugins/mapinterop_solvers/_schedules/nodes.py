@@ -17,6 +17,7 @@ from mapinterop.plugin import Array, offsets_of
 from mapinterop_solvers._models.lowered import LoweredModel
 from mapinterop_solvers._models.packed import Packed
 from mapinterop_solvers._models.packing import Arrangement, with_affordable_transposes
+from mapinterop_solvers._schedules.breadth_first import breadth_first_ranks
 from mapinterop_solvers._schedules.cost_model import SHORTEST_TASK_NS
 from mapinterop_solvers._schedules.matchings import greedy_levels, scopes_of
 from mapinterop_solvers._schedules.node_tasks import (
@@ -75,8 +76,10 @@ class NodeSchedule(NamedTuple):
 
 
 def check_schedule(name: str) -> str:
-    if name not in ("input", "greedy"):
-        raise OptionError(f"this solver visits nodes, in input order or by greedy colours; it has no schedule {name!r}")
+    if name not in LEVELS_BY_SCHEDULE:
+        raise OptionError(
+            f"this solver visits nodes, in input order, breadth-first or by greedy colours; it has no schedule {name!r}"
+        )
     return name
 
 
@@ -101,10 +104,16 @@ def wavefronts(lowered: LoweredModel, levels: Array) -> tuple[Arrangement, Array
     return Arrangement(variables, edge_order, clique_order, first_is_u, messages_by_node=True), levels[variables]
 
 
-def _precedences(lowered: LoweredModel) -> tuple[Array, Array]:
-    """List the pairs of an earlier and a later variable that the model's order has to keep apart."""
+def _precedences(lowered: LoweredModel, ranks: Array | None = None) -> tuple[Array, Array]:
+    """List the pairs of an earlier and a later variable that the model's order has to keep apart.
+
+    With `ranks`, each variable goes by its rank in place of its number.
+    """
     edges = lowered.edges
     cliques = lowered.cliques
+    if ranks is not None:
+        edges = edges._replace(first=ranks[edges.first], second=ranks[edges.second])
+        cliques = cliques._replace(variables=ranks[cliques.variables])
     owner = np.repeat(np.arange(len(cliques.at)), np.diff(cliques.scope_at))
     chained = cliques.variables[np.lexsort((cliques.variables, owner))]
     within = np.diff(owner) == 0
@@ -114,9 +123,19 @@ def _precedences(lowered: LoweredModel) -> tuple[Array, Array]:
 
 def input_levels(lowered: LoweredModel) -> Array:
     """Give each variable a level above those of its neighbours of lower index, which keeps the model's order."""
-    earlier, later = _precedences(lowered)
-    order = order_by(later, len(lowered.label_counts))
-    levels = np.zeros(len(lowered.label_counts), np.int64)
+    return _levels(len(lowered.label_counts), *_precedences(lowered))
+
+
+def breadth_first_levels(lowered: LoweredModel) -> Array:
+    """Give levels that sweep across the model, as the rows of an image do, even if its variables are in any order."""
+    count = len(lowered.label_counts)
+    ranks = breadth_first_ranks(count, np.column_stack(_precedences(lowered))).astype(np.int64)
+    return np.asarray(_levels(count, *_precedences(lowered, ranks))[ranks])
+
+
+def _levels(count: int, earlier: Array, later: Array) -> Array:
+    order = order_by(later, count)
+    levels = np.zeros(count, np.int64)
     _raise_levels(earlier[order], later[order], levels)
     return levels
 
@@ -127,6 +146,9 @@ def colours(lowered: LoweredModel) -> Array:
     factors = np.repeat(np.arange(len(orders)), orders)[order_by(variables, len(lowered.label_counts))]
     count = len(lowered.label_counts)
     return greedy_levels(np.arange(count), offsets_of(np.bincount(variables, minlength=count)), factors, len(orders))
+
+
+LEVELS_BY_SCHEDULE = {"input": input_levels, "breadth-first": breadth_first_levels, "greedy": colours}
 
 
 @stored_kernel

@@ -11,8 +11,6 @@ from _mapinterop_runtime.stopping import checkpoint
 from mapinterop.plugin import Array, FactorArrays
 from mapinterop_solvers._cuts.choice import Choice
 from mapinterop_solvers._models.graphs import WeightedGraph
-from mapinterop_solvers._models.problem import Problem
-from mapinterop_solvers._models.table_summary import FORBIDS
 from mapinterop_solvers._spins.minors import Minor
 
 # A linear term is dropped if it is below this share of its variable's edges. Moved messages leave such crumbs.

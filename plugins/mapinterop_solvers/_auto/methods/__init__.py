@@ -28,6 +28,7 @@ METHODS = [
     "expansion:FirstSweeps",
     "message_passing:WarmUp",
     "expansion:Expansion",
+    "combilp:CombiLP",
     "presolve:FirstLabeling",
     "presolve:Presolve",
     "presolve:RoofDual",

@@ -60,7 +60,7 @@ class SpecialistSearch(RegularMethod):
     def budget_ns(self, schedule: Schedule) -> float:
         if schedule.elapsed_ns < _STARTING_NS or schedule.has_had_turn(self):
             return 0.0
-        own_ns = self.record.history[-1][0]
+        own_ns = self.record.spent_ns
         others_ns = schedule.elapsed_ns - self._elapsed_at_last_turn_ns - (own_ns - self._own_ns_at_last_turn)
         self._elapsed_at_last_turn_ns = schedule.elapsed_ns
         self._own_ns_at_last_turn = own_ns
