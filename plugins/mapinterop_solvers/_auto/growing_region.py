@@ -63,7 +63,7 @@ class GrowingRegion:
         of_variables[self._region] = 0
         of_pairs[reparametrisation.is_inner(self._region)] = 0
         ascending = np.sort(np.concatenate([of_variables[of_variables > 0], of_pairs[of_pairs > 0], [inf]]))
-        least = ascending[min(len(ascending) - 1, np.searchsorted(np.cumsum(ascending), ignored))]
+        least = ascending[min(len(ascending) - 1, int(np.searchsorted(np.cumsum(ascending), ignored)))]
         is_undecided = of_variables >= least
         is_undecided[reparametrisation.ends[of_pairs >= least]] = True
         return np.asarray(is_undecided)

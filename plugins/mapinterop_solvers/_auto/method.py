@@ -20,6 +20,7 @@ class Method(ABC):
     Attributes:
         name: What the log and `Result.statistics` call it.
         needs_tables: It would make tables of a model's rules, and so is left out where those are too wide.
+        sets_the_pace: Its time counts towards what the other methods can afford.
         context: The problem, the incumbent and the reductions.
         record: Its turns so far, which the scheduler keeps.
         has_ended: It sets this when it can do no more.
@@ -28,6 +29,7 @@ class Method(ABC):
     name: ClassVar[str]
     competes: ClassVar[bool] = True
     has_one_chance: ClassVar[bool] = False
+    sets_the_pace: ClassVar[bool] = True
     needs_tables: ClassVar[bool] = True
 
     def __init__(self, context: Context) -> None:

@@ -64,10 +64,6 @@ class Record:
         return len(self.history) - 1
 
     @property
-    def spent_ns(self) -> float:
-        return self.history[-1][0]
-
-    @property
     def last_gain(self) -> float:
         return self.history[-1][1] - self.history[-2][1] if self.turns else 0.0
 
@@ -142,7 +138,7 @@ class Schedule:
 
         if method.competes:
             self._competing_ns += turn.spent_ns
-        else:
+        elif method.sets_the_pace:
             self._regular_ns += turn.spent_ns
             self._spent_ns += turn.spent_ns
         # One turn, or a gap that is still infinite, says too little to hold against a method.
@@ -185,7 +181,7 @@ class Schedule:
 
     @property
     def elapsed_ns(self) -> float:
-        """The time of all turns that have ended."""
+        """The time of all turns that have ended, of the methods that set the pace."""
         return self._spent_ns + self._competing_ns
 
     @property

@@ -52,7 +52,7 @@ class SideThreads(ABC):
             workers = workers[: self._context.search_threads]
         if self._shares_its_threads(method):
             slice_ns *= _SHARE_IF_LARGE
-        elif method != self.name and self._may_stall and self._has_stalled:
+        elif method != self.name and self._has_stalled:
             slice_ns *= _SHARE_IF_STALLED
         if self._context.settings.threads == 1:
             yield
@@ -72,11 +72,6 @@ class SideThreads(ABC):
     def _has_stalled(self) -> bool:
         """Whether there is a finite labeling, and the second half of the slices so far has not improved it."""
         return self._handed_out_energy < inf and self._slices > 2 * self._slices_at_last_gain
-
-    @property
-    def _may_stall(self) -> bool:
-        """Whether slices without a gain are a sign that more would bring none."""
-        return True
 
     def _shares_its_threads(self, method: str) -> bool:
         """Tell whether the main thread's method uses every thread too."""

@@ -36,10 +36,6 @@ class Specialists(SideThreads):
         self._collected = [specialist.best for specialist in self._specialists]
         super().__init__(context, [worker_for(specialist.work) for specialist in self._specialists[:-1]])
 
-    @property
-    def _may_stall(self) -> bool:
-        return False  # A long annealing shows nothing before its end.
-
     def _shares_its_threads(self, method: str) -> bool:
         return method == MESSAGE_PASSING and self._context.is_large
 

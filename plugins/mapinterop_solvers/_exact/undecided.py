@@ -1,9 +1,9 @@
 """The part of a pairwise model that the linear relaxation leaves undecided (CombiLP: Savchynskyy et al., 2013).
 
-Take any messages and any region of variables. A factor within the region keeps its costs. Every other gives its messages
-to its variables, and counts with the least that it has left. The region's optimum, with the messages that it has
-received, and those least costs add up to a true bound. If the region's best labels attain all those least costs too, they
-are optimal. Wherever they do not, the region grows (Haller, Swoboda and Savchynskyy, 2018).
+Take any messages and any region of variables. A factor within the region keeps its costs. Every other gives its
+messages to its variables, and counts with the least that it has left. The region's optimum, with the messages that it
+has received, and those least costs add up to a true bound. If the region's best labels attain all those least costs
+too, they are optimal. Wherever they do not, the region grows (Haller, Swoboda and Savchynskyy, 2018).
 """
 
 from __future__ import annotations

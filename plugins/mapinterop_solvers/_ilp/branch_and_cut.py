@@ -32,8 +32,10 @@ _DIVE_SHARE = 0.5
 class Best(Protocol):
     """The incumbent, as the search sees it."""
 
-    energy: float
     margin: float
+
+    @property
+    def energy(self) -> float: ...
 
     def raise_bound(self, bound: float) -> None: ...
 

@@ -80,7 +80,8 @@ class CyclePolytope:
             best.offer(parts)  # Joining goes by the pulls, which only approximate those.
         parts, spent_ns = joined(graph, parts)
         is_cut = graph.is_cut(parts)
-        # Moves are tried only if this partition differs both from the best and from the one before, and is near the best.
+        # Moves are tried only if this partition differs both from the best and from the one before, and is near the
+        # best.
         is_new = (is_cut != graph.is_cut(best.parts)) & (is_cut != graph.is_cut(self._last_rounded))
         self._last_rounded = parts
         if is_new.any() and self._graph.energy(parts) - self.energy < self.energy - self.bound:

@@ -1,7 +1,8 @@
 """A bound for a multicut of any size, by iterative cycle packing (Lange, Karrenbauer and Andres, 2018).
 
 A cycle with exactly one repulsive edge is conflicted: every partition pays for at least one of its edges. So the least
-of their weights can go into the bound, and come off each of them. Short cycles are packed first, since they use up less.
+of their weights can go into the bound, and come off each of them. Short cycles are packed first, since they use up
+less.
 """
 
 from __future__ import annotations

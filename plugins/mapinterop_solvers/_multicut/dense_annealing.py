@@ -1,7 +1,7 @@
 """Simulated annealing on the partitions of a dense graph, by moves of single nodes (Gao et al., 2022).
 
-A table has the pull of each part on each node: the weight of the edges between them. So one vector tests the moves of 16
-nodes to one part, and a move updates two rows of the table by a row of the weight matrix.
+A table has the pull of each part on each node: the weight of the edges between them. So one vector tests the moves of
+16 nodes to one part, and a move updates two rows of the table by a row of the weight matrix.
 """
 
 from __future__ import annotations

@@ -151,7 +151,7 @@ class PartitionSearch(Specialist):
         parts = yield from self._annealed_with_limited_parts()
         weight = self._graph.cut_weight(parts)
         results = self._dense_results
-        is_promising = np.searchsorted(results, weight) <= _PROMISING_SHARE * len(results)
+        is_promising = bisect.bisect_left(results, weight) <= _PROMISING_SHARE * len(results)
         if weight not in results:
             bisect.insort(results, weight)
         elif self.partition.pulls.cut_graph.energy(parts) >= self.partition.energy:

@@ -43,9 +43,9 @@ _DOMINATED_KEY = -2.0
 _ENTRIES_PER_NODE = 8
 
 # Estimates of time.
-_NS_PER_CALL = 1e5
+_NS_PER_CALL = 1.5e5
 _NS_PER_EDGE = 25.0
-_NS_PER_ARC = 14.0
+_NS_PER_ARC = 20.0
 
 # A node that has been removed, and a neighbour on which its best spin depends.
 _DEPENDENCE = np.dtype([("node", "i4"), ("neighbour", "i4"), ("weight", "f8")])
@@ -210,7 +210,7 @@ def _remove(graph: ShrinkingGraph, queue: _Queue, node: int, chosen: int, is_dom
             work += steps
         if weight == 0:
             remove_edge(graph, arc)
-    return work
+    return work  # type: ignore[no-any-return]
 
 
 @inline
@@ -220,7 +220,8 @@ def _triangle_weight(queue: _Queue, record: int, k: int) -> float:
     b = queue.dependences[record + (k + 1) % _STAR].weight
     c = queue.dependences[record + (k + 2) % _STAR].weight
     # The centre takes the cheaper side: if only a's neighbour differs, if only b's or c's does, and if none does.
-    return 0.5 * (minimum(a, b + c) + minimum(b, a + c) - minimum(c, a + b) - minimum(0.0, a + b + c))
+    twice: float = minimum(a, b + c) + minimum(b, a + c) - minimum(c, a + b) - minimum(0.0, a + b + c)
+    return 0.5 * twice
 
 
 @stored_kernel

@@ -18,7 +18,8 @@ from mapinterop_solvers._spins.minors import Minor, gauged, resolved
 from mapinterop_solvers._spins.replicas import REPLICAS, Replicas
 from mapinterop_solvers._spins.system import SpinSystem
 
-# A run starts at this temperature, in the replicas' unit, unless trial runs prefer another. Spin glasses freeze near 0.5.
+# A run starts at this temperature, in the replicas' unit, unless trial runs prefer another. Spin glasses freeze near
+# 0.5.
 _USUAL_HEAT = 0.45
 # The trials halve or double that at most so many times.
 _MOST_TRIALS = 12
@@ -43,8 +44,8 @@ _MINOR_NOISE = 0.5
 _MOST_EDGES_PER_CLUSTER = 8
 
 # Estimates of time.
-_NS_PER_CALL = 1.5e5
-_NS_PER_QUOTIENT_EDGE = 50.0
+_NS_PER_CALL = 3e5
+_NS_PER_QUOTIENT_EDGE = 70.0
 _NS_PER_ENERGY_EDGE = 8.0
 
 

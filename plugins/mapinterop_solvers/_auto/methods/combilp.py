@@ -24,6 +24,7 @@ class CombiLP(RegularMethod):
     """Solves the undecided region with a scheduler of its own, and grows it until it fits its boundary."""
 
     name = "combilp"
+    sets_the_pace = False
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
@@ -43,9 +44,9 @@ class CombiLP(RegularMethod):
         return self._relaxation_gap < _NEAR_SHARE * incumbent.excess(incumbent.energy)
 
     def budget_ns(self, schedule: Schedule) -> float:
-        """Return as long as the solve has taken so far: once a round, and whenever a new attempt is due."""
+        """Return as long as the other methods have taken so far: once a round, and whenever a new attempt is due."""
         goes_on = self._attempt is not None and not schedule.has_had_turn(self)
-        return max(schedule.round_ns, schedule.elapsed_ns - self.record.spent_ns) if goes_on or self._is_due else 0.0
+        return max(schedule.round_ns, schedule.elapsed_ns) if goes_on or self._is_due else 0.0
 
     def run(self, budget_ns: float) -> Work:
         if self._attempt is None or self._is_due:

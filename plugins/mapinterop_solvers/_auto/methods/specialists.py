@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Generator
 from functools import partial
+from math import inf
 from typing import ClassVar, TypeAlias
 
 from mapinterop.plugin import FactorArrays
@@ -19,10 +20,10 @@ from mapinterop_solvers._primal.specialist import SpecialistMaker
 
 # Most models are proved before the solve has lasted this long, and would only be delayed.
 _STARTING_NS = 1e8
-# The main thread searches for this share of the time that it has given to other methods: while one of those is on its
-# way to a proof, and otherwise.
-_SHARE_BESIDE_A_LEADER = 0.15
-_SHARE_WITHOUT_A_LEADER = 1.5
+# The main thread searches for this share of the time that it has given to other methods; or for the larger one while
+# the labelings improve, unless some method is on its way to a proof.
+_USUAL_SHARE = 0.25
+_SHARE_IF_GAINING = 1.0
 # The specialists start afresh on a reduced model with at most this share of the labels.
 _WORTH_A_RESTART = 0.5
 
@@ -40,13 +41,14 @@ class SpecialistSearch(RegularMethod):
         share: The part of the other threads' time that they take from the general local search.
     """
 
+    sets_the_pace = False
     share: ClassVar[float] = 0.85
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self._last_tried: ReducedModel | None = None
         self._elapsed_at_last_turn_ns = 0.0
-        self._own_ns_at_last_turn = 0.0
+        self._energy_at_last_turn = inf
 
     @abstractmethod
     def _recognise(self, reduced: ReducedModel | None) -> Recognition:
@@ -60,14 +62,14 @@ class SpecialistSearch(RegularMethod):
     def budget_ns(self, schedule: Schedule) -> float:
         if schedule.elapsed_ns < _STARTING_NS or schedule.has_had_turn(self):
             return 0.0
-        own_ns = self.record.spent_ns
-        others_ns = schedule.elapsed_ns - self._elapsed_at_last_turn_ns - (own_ns - self._own_ns_at_last_turn)
+        others_ns = schedule.elapsed_ns - self._elapsed_at_last_turn_ns
+        has_gained = self.context.incumbent.energy < self._energy_at_last_turn
         self._elapsed_at_last_turn_ns = schedule.elapsed_ns
-        self._own_ns_at_last_turn = own_ns
+        self._energy_at_last_turn = self.context.incumbent.energy
         if self.context.specialists is None:
             return STEP_NS
         has_leader = schedule.leader is not None or schedule.regular_method_leads
-        return others_ns * (_SHARE_BESIDE_A_LEADER if has_leader else _SHARE_WITHOUT_A_LEADER)
+        return others_ns * (_SHARE_IF_GAINING if has_gained and not has_leader else _USUAL_SHARE)
 
     def run(self, budget_ns: float) -> Work:
         context = self.context
