@@ -19,6 +19,7 @@ import paper
 import regressions
 import scale
 import scheduler
+import specialists
 import text_formats
 from common import COMMAND, MissingData, machine
 
@@ -27,6 +28,7 @@ SECTIONS = {
     **auto.SECTIONS,
     **components.SECTIONS,
     **families.SECTIONS,
+    **specialists.SECTIONS,
     **constraints.SECTIONS,
     **networks.SECTIONS,
     **opengm_interface.SECTIONS,

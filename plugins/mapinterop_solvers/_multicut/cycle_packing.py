@@ -138,7 +138,7 @@ def _pack(packing: _Packing, paths: _Arcs, closing: _Arcs, longest: int) -> floa
 
 @inline
 def _search(packing: _Packing, paths: _Arcs, source: int, targets: int, longest: int) -> tuple[int, bool]:
-    """Search breadth first, and pack a cycle at each target. Returns the arcs scanned, and whether it has packed any."""
+    """Search breadth first, and pack a cycle at each target. Returns the arcs scanned, and whether any fitted."""
     packing.counters[_SEARCHES] = (packing.counters[_SEARCHES] + 1) & 0x7FFFFFFF
     search = packing.counters[_SEARCHES]
     packing.visits[source].search = search

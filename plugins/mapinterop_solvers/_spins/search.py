@@ -124,7 +124,7 @@ class SpinSearch(Specialist):
             yield from self._recombine(replicas[first:end])
 
     def _recombine(self, others: Array) -> Work:
-        """Flip the best set of the clusters within which some rows of spins all agree with the best, or all disagree."""
+        """Flip the best set of clusters. Within a cluster, each row of spins is the best ones or their opposite."""
         graph = self._graph
         # Each node's differences from the best spins are the bits of one number.
         patterns = np.packbits(others ^ self._spins, axis=0)[0]

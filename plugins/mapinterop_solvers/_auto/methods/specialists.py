@@ -20,7 +20,9 @@ from mapinterop_solvers._primal.specialist import SpecialistMaker
 
 # Most models are proved before the solve has lasted this long, and would only be delayed.
 _STARTING_NS = 1e8
-# The main thread searches for this share of the time that it has given to other methods; or for the larger one while
+# Once it has lasted this long, the main thread searches too.
+_HELPING_FROM_NS = 6e8
+# It then searches for this share of the time that it has given to other methods; or for the larger one while
 # the labelings improve, unless some method is on its way to a proof.
 _USUAL_SHARE = 0.25
 _SHARE_IF_GAINING = 1.0
@@ -47,8 +49,9 @@ class SpecialistSearch(RegularMethod):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self._last_tried: ReducedModel | None = None
-        self._elapsed_at_last_turn_ns = 0.0
-        self._energy_at_last_turn = inf
+        self._last_round = -1
+        self._elapsed_at_last_round_ns = 0.0
+        self._energy_at_last_round = inf
 
     @abstractmethod
     def _recognise(self, reduced: ReducedModel | None) -> Recognition:
@@ -60,14 +63,17 @@ class SpecialistSearch(RegularMethod):
         return context.dual is not None and not is_taken and not context.searches_rules
 
     def budget_ns(self, schedule: Schedule) -> float:
-        if schedule.elapsed_ns < _STARTING_NS or schedule.has_had_turn(self):
+        if schedule.elapsed_ns < _STARTING_NS or schedule.round == self._last_round:
             return 0.0
-        others_ns = schedule.elapsed_ns - self._elapsed_at_last_turn_ns
-        has_gained = self.context.incumbent.energy < self._energy_at_last_turn
-        self._elapsed_at_last_turn_ns = schedule.elapsed_ns
-        self._energy_at_last_turn = self.context.incumbent.energy
+        self._last_round = schedule.round
+        others_ns = schedule.elapsed_ns - self._elapsed_at_last_round_ns
+        has_gained = self.context.incumbent.energy < self._energy_at_last_round
+        self._elapsed_at_last_round_ns = schedule.elapsed_ns
+        self._energy_at_last_round = self.context.incumbent.energy
         if self.context.specialists is None:
             return STEP_NS
+        if schedule.elapsed_ns < _HELPING_FROM_NS:
+            return 0.0
         has_leader = schedule.leader is not None or schedule.regular_method_leads
         return others_ns * (_SHARE_IF_GAINING if has_gained and not has_leader else _USUAL_SHARE)
 
@@ -82,7 +88,7 @@ class SpecialistSearch(RegularMethod):
         if context.specialists is None and self.record.turns == 0 and is_another_model:
             # Presolve can hide a structure, as when it eliminates a variable between two conflicts.
             yield from self._start(None)
-        if context.specialists is not None:
+        if context.specialists is not None and self.record.turns:
             yield from context.specialists.search_on_this_thread(budget_ns)
 
     def _start(self, reduced: ReducedModel | None) -> Work:
