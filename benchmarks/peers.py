@@ -139,9 +139,9 @@ def cp_sat(model: mi.FactorGraph, _: Path) -> Run:
     program = cp_model.CpModel()
     literals = []
     for count in model.label_counts.tolist():
-        first = program.new_bool_var("")
-        literals.append([~first, first] if count == 2 else [first, *(program.new_bool_var("") for _ in range(1,
-        count))]) program.add_exactly_one(literals[-1])
+        own = [program.new_bool_var("") for _ in range(count)]
+        literals.append([~own[1], own[1]] if count == 2 else own)
+        program.add_exactly_one(literals[-1])
     terms: list[Any] = []
     for scope, table in _factors(model):
         terms.append(int(table.min()))
@@ -195,8 +195,12 @@ def scipy_faq(model: mi.FactorGraph, path: Path) -> Run:
     from scipy import optimize
 
     size = model.num_variables
-    flows, distances = np.array(lzma.decompress(path.read_bytes()).split(), float)[-2 * size**2 :].reshape(2, size,
-    size) options = {"P0": "randomized", "rng": np.random.default_rng(0)} run = Run() least = inf began = perf_counter()
+    numbers = np.array(lzma.decompress(path.read_bytes()).split(), float)
+    flows, distances = numbers[-2 * size**2 :].reshape(2, size, size)
+    options = {"P0": "randomized", "rng": np.random.default_rng(0)}
+    run = Run()
+    least = inf
+    began = perf_counter()
     while perf_counter() - began < LIMIT_SECONDS:
         answer = optimize.quadratic_assignment(flows, distances, options=options)
         if answer.fun < least:
