@@ -49,6 +49,8 @@ def _generators(name):
 
 awkward = _generators("awkward")
 components = _generators("components")
+families = _generators("families")
+family_models = _generators("family_models")
 hazards = _generators("hazards")
 rule_problems = _generators("rule_problems")
 

@@ -1,6 +1,7 @@
 """The list of variants is complete and has nothing to spare, and every kernel compiles for other machines."""
 
 import itertools
+import os
 import re
 import shutil
 import struct
@@ -11,6 +12,7 @@ import pytest
 
 import forced
 import mapinterop as mi
+import structured
 from _mapinterop_runtime.ahead import catalogue
 from _mapinterop_runtime.compiler import compile_variant
 from _mapinterop_runtime.kernels import Kernel
@@ -18,7 +20,18 @@ from _mapinterop_runtime.signatures import Group, signature_of
 from _mapinterop_runtime.targets import Target
 from mapinterop_solvers._auto import schedule
 from mapinterop_solvers._dual import active_set
-from truth import BUILT_IN_SOLVERS, ROOT, RULES, awkward, chain_with_a_knot, components, near_potts_grid, rule_problems
+from truth import (
+    BUILT_IN_SOLVERS,
+    ROOT,
+    RULES,
+    awkward,
+    chain_with_a_knot,
+    components,
+    family_models,
+    hazards,
+    near_potts_grid,
+    rule_problems,
+)
 
 # The last variant has the widest vectors and all kinds of factors.
 WIDEST = list({variant.kernel: variant for variant in catalogue()}.values())
@@ -94,6 +107,14 @@ def test_every_solver_and_kind_of_model_calls_just_the_listed_variants(monkeypat
     mi.solve(rule_problems.timetable(), "lns", max_iterations=2)
     mi.solve(rule_problems.timetable(), "mplp++")
     mi.solve(rule_problems.quadratic_assignment(*rng.integers(9, size=(2, 14, 14)), as_rules=True), max_iterations=99)
+    with structured.specialists_alone():
+        for model in (structured.spin_glass(14), structured.planted_independent_set(), structured.frequencies(links=9)):
+            mi.solve(model, max_iterations=4)
+    with structured.combilp_at_any_size():
+        mi.solve(structured.image(12, 3, 0), max_iterations=20)
+    mi.solve(structured.image(3, 3, 0), "trws", schedule="breadth-first")
+    mi.solve(hazards.signed_grid(side=48), "multicut", until="moves")
+    mi.solve(family_models.communities()[0], "multicut", until="moves")
     mi.write(mi.generate.pose(20), tmp_path / "m.uai")
     mi.read(tmp_path / "m.uai")
     assert called == {variant.symbol for variant in catalogue()}
@@ -129,9 +150,13 @@ OTHER_SYSTEMS = {
 }
 
 
+# This takes as long as the build itself, so a sample must do unless every kernel is asked for, as in `.ci/run`.
+SAMPLED = PORTED if os.environ.get("MAPINTEROP_PORT_EVERY_KERNEL") else PORTED[::7]
+
+
 @pytest.mark.parametrize(
     ("variant", "target"),
-    [pytest.param(v, target, id=v.kernel.title) for v, target in zip(PORTED, itertools.cycle(OTHER_SYSTEMS))],
+    [pytest.param(v, target, id=v.kernel.title) for v, target in zip(SAMPLED, itertools.cycle(OTHER_SYSTEMS))],
 )
 def test_compiles_for_other_systems(variant, target):
     """The kernels take turns at the systems. A release compiles every variant for all of them."""

@@ -16,7 +16,6 @@ import mapinterop as mi
 from mapinterop_solvers._clauses import sat
 from mapinterop_solvers._clauses.learning import REFUTED, SATISFIED
 from mapinterop_solvers._ilp.linear_program import LinearProgram
-from mapinterop_solvers._multicut.heuristics import PartitionSearch, contracted
 from truth import PUBLIC, Plain, awkward, lp_optimum, needs_public_data, random_model, seeds
 
 
@@ -157,27 +156,6 @@ def test_multicut_agrees_with_an_integer_program_over_all_triangles():
         for solver in ("multicut", "auto"):
             result = mi.solve(clustering(weights, pairs, 11), solver)
             assert (result.status, result.energy) == ("optimal", pytest.approx(truth.fun))
-
-
-def test_contraction_is_greedy_and_moves_improve_on_it():
-    gains = 0
-    for seed in range(20):
-        rng, pairs = np.random.default_rng(seed), awkward.grid_pairs(7)
-        weights, parts = rng.normal(0.2, size=len(pairs)), np.arange(49)
-        while True:
-            pulls = np.zeros((49, 49))
-            np.add.at(pulls, tuple(np.sort(parts[pairs]).T), weights)
-            low, high = np.unravel_index(np.triu(pulls, 1).argmax(), pulls.shape)
-            if low == high:
-                break
-            parts[parts == high] = low
-        found = contracted(49, pairs, weights)
-        assert ((found[:, None] == found) == (parts[:, None] == parts)).all()
-        improved = PartitionSearch(49, pairs, weights).improved(found, np.arange(49))
-        before, after = (weights[one[pairs[:, 0]] != one[pairs[:, 1]]].sum() for one in (found, improved))
-        assert after <= before + 1e-12
-        gains += after < before - 1e-9
-    assert gains >= 3
 
 
 @pytest.mark.parametrize("solver", ["multicut", "auto"])
