@@ -35,7 +35,8 @@ class WeightedGraph(NamedTuple):
 
     def is_cut(self, parts: Array) -> Array:
         """Tell for each edge whether its ends are in different parts."""
-        return np.asarray(parts[self.ends[:, 0]] != parts[self.ends[:, 1]])
+        sides = parts.take(self.ends)
+        return np.asarray(sides[:, 0] != sides[:, 1])
 
     def cut_weight(self, parts: Array) -> float:
         return float((self.weights * self.is_cut(parts)).sum())
@@ -48,7 +49,7 @@ class WeightedGraph(NamedTuple):
 
     def components(self, is_used: Array) -> Array:
         """Number the connected components that the edges of a mask make, from 0, and give each node's."""
-        return numbered(roots_of(self.nodes, self.ends[is_used]))
+        return numbered(roots_of(self.nodes, self.ends.compress(is_used, axis=0)))
 
     def quotient(self, groups: Array) -> WeightedGraph:
         """Make each group of nodes one node, and add up the edges between two groups. Groups are numbered from 0."""

@@ -67,11 +67,10 @@ class BestPartition:
         yield self.offer_ns
         return parts
 
-    def absorb(self, parts: Array) -> Work:
-        """Polish a partition where it differs from the best, and fuse the two."""
+    def absorb(self, parts: Array, everywhere: bool = False) -> Work:
+        """Polish a partition, by default only where it differs from the best, and fuse the two."""
         before = self.parts
-        self.offer(parts)
-        polished = yield from self.polish(parts, self._differing_nodes(parts, before))
+        polished = yield from self.polish(parts, None if everywhere else self._differing_nodes(parts, before))
         yield from self.fuse(before if self.parts is not before else polished)
 
     def fuse(self, other: Array) -> Work:

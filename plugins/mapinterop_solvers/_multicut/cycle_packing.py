@@ -19,6 +19,7 @@ from _mapinterop_runtime.precision import RUNNING_TOTAL_ERROR
 from _mapinterop_runtime.scalars import minimum
 from _mapinterop_runtime.signatures import Float64s, Int64s
 from mapinterop.plugin import Array, offsets_of
+from mapinterop_solvers._models.components import roots_of
 from mapinterop_solvers._models.graphs import WeightedGraph
 from mapinterop_solvers._multicut.contraction import contracted
 
@@ -31,7 +32,7 @@ _SLICE_NS = 5e6
 
 # Estimates of time.
 _NS_PER_PASS = 2e5
-_NS_PER_EDGE = 20.0
+_NS_PER_EDGE = 40.0
 _NS_PER_ARC = 8.0
 
 _VISIT = np.dtype([("search", "i4"), ("arrival", "i4"), ("length", "i4"), ("closing", "i4")])
@@ -88,16 +89,17 @@ class CyclePacking:
         graph = self._graph
         packing = self._packing
         longest = _SHORTEST_PATH
+        attractive = np.flatnonzero(graph.weights > 0)
+        repulsive = np.flatnonzero(graph.weights < 0)
         while True:
-            is_left = packing.residuals > 0
-            components = graph.components(is_left & (graph.weights > 0))
-            is_closing = is_left & (graph.weights < 0) & ~graph.is_cut(components)
-            if not is_closing.any():
+            attractive = attractive[packing.residuals[attractive] > 0]
+            roots = roots_of(graph.nodes, graph.ends.take(attractive, axis=0))[graph.ends.take(repulsive, axis=0)]
+            repulsive = repulsive[(packing.residuals[repulsive] > 0) & (roots[:, 0] == roots[:, 1])]
+            if len(repulsive) == 0:
                 return
-            attractive = np.flatnonzero(is_left & (graph.weights > 0))
             paths = self._arcs(np.concatenate([2 * attractive, 2 * attractive + 1]))
-            closing = self._arcs(2 * np.flatnonzero(is_closing))
-            yield _NS_PER_PASS + _NS_PER_EDGE * len(graph.weights)
+            closing = self._arcs(2 * repulsive)
+            yield _NS_PER_PASS + _NS_PER_EDGE * (len(attractive) + len(repulsive))
             packing.counters[_SOURCE] = 0
             while packing.counters[_SOURCE] < graph.nodes:
                 yield _pack(packing, paths, closing, longest)

@@ -23,9 +23,11 @@ from mapinterop_solvers._primal.slices import Resumable, Work
 # Branch and cut and local search take turns. The first round is this long, and each later one this factor longer.
 _FIRST_ROUND_NS = 4e7
 _ROUND_GROWTH = 1.5
-# Local search gets the first share of a round if the last one has closed this share of the gap, and else the second.
-_GOOD_PROGRESS = 0.1
+# Local search gets the first of these shares of a round while a proof is in sight, and else the second. It is in sight
+# if the last round has closed this share of the gap, or if the gap is below this share of the conflicts' cost.
 _SEARCH_SHARES = (0.1, 0.7)
+_GOOD_PROGRESS = 0.1
+_NEAR_SHARE = 0.05
 # With nothing else to do, local search ends once it has gained nothing for as long as all before took, and this long.
 _PATIENCE_NS = 1e8
 
@@ -91,7 +93,6 @@ class MulticutStages:
         best.offer(parts)
         yield spent_ns
         self.problem = problem
-        yield from best.polish(parts)
         if polytope.is_settled:
             return
 
@@ -101,8 +102,9 @@ class MulticutStages:
             yield slice_ns
         if not polytope.is_settled:
             parts, spent_ns = packing.rounded()
+            best.offer(parts)
             yield spent_ns
-            yield from best.absorb(parts)
+            yield from best.absorb(parts, everywhere=True)
         del packing
         if polytope.is_settled:
             return
@@ -127,7 +129,8 @@ class MulticutStages:
             if not proof.has_ended:
                 yield from self._search.work.run(search_share * round_ns)
             is_closing = polytope.energy - polytope.program_bound <= (1 - _GOOD_PROGRESS) * gap_before
-            search_share = _SEARCH_SHARES[0 if is_closing else 1]
+            is_near = polytope.energy - polytope.bound < _NEAR_SHARE * (polytope.energy - polytope.floor)
+            search_share = _SEARCH_SHARES[0 if is_closing or is_near else 1]
             round_ns *= _ROUND_GROWTH
 
     def _exchange(self, problem: PartitionProblem, polytope: CyclePolytope) -> None:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Generator, Iterator
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 from _mapinterop_runtime.stopping import checkpoint
 
 Work: TypeAlias = Iterator[float]
+Outcome = TypeVar("Outcome")
 
 # A solver's step is about this long. Between two steps, the driver looks at the limits and calls the callback.
 STEP_NS = 2e7
@@ -32,6 +33,18 @@ def within(work: Work, budget_ns: float) -> Generator[float, None, bool]:
         if budget_ns <= 0:
             return False
     return True
+
+
+def timed(work: Generator[float, None, Outcome]) -> Generator[float, None, tuple[Outcome, float]]:
+    """Yield the work's slices, and return its outcome with their sum."""
+    spent_ns = 0.0
+    while True:
+        try:
+            slice_ns = next(work)
+        except StopIteration as end:
+            return end.value, spent_ns
+        spent_ns += slice_ns
+        yield slice_ns
 
 
 class Resumable:

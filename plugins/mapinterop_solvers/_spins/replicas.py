@@ -25,8 +25,8 @@ _SLICE_NS = 2e6
 
 # Estimates of time.
 _NS_PER_CALL = 4e4
-_NS_PER_NODE = 4.0
-_NS_PER_ARC = 1.0
+_NS_PER_NODE = 3.0
+_NS_PER_ARC = 1.1
 
 
 class _System(NamedTuple):

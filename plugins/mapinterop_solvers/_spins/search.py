@@ -7,12 +7,14 @@ edges leaves a much smaller problem of the same kind, whose nodes are the cluste
 from __future__ import annotations
 
 import itertools
+from collections import deque
 from collections.abc import Generator
+from math import inf
 
 import numpy as np
 
 from mapinterop.plugin import Array
-from mapinterop_solvers._primal.slices import Work
+from mapinterop_solvers._primal.slices import Work, timed
 from mapinterop_solvers._primal.specialist import Specialist
 from mapinterop_solvers._spins.minors import Minor, gauged, resolved
 from mapinterop_solvers._spins.replicas import REPLICAS, Replicas
@@ -30,13 +32,18 @@ _QUENCHING_SHARE = 0.1
 _QUENCHING_FACTOR = 30.0
 # A short run has so many sweeps. On a lattice, recombining many of those gains far more than one long run does.
 _SHORT_SWEEPS = 40
-# After each long run, short ones go on until they have gained nothing for this share of its time.
-_PATIENCE_SHARE = 0.25
-# Each long run has so many times the sweeps of the one before, up to this time.
+# A lineage of short runs ends after so many in a row that have gained nothing.
+_PATIENCE_RUNS = 2
+# Long runs grow by this factor each, from so many sweeps and up to this time.
+_FIRST_LONG_SWEEPS = 1000
 _GROWTH = 2
 _LONGEST_RUN_NS = 3e10
-# The best labeling is recombined with so many replicas at once, by turns. With more, the clusters are smaller.
+# Of lineages and long runs, the kind whose last result was better gets so many times the other's time.
+_WINNER_FACTOR = 8.0
+# Spins are recombined with so many replicas at once, by turns. With more, the clusters are smaller.
 _PARENTS = (8, 4, 4)
+# The best spins are recombined with so many of the last results, its elders.
+_ELDERS = 6
 # The clusters are re-solved on so many random minors. In those, an edge counts for at least 1 - noise of its weight.
 _MINORS = 2
 _MINOR_NOISE = 0.5
@@ -59,6 +66,13 @@ class SpinSearch(Specialist):
         self._spins = system.spins_of(labeling)
         self._energy = self._graph.cut_weight(self._spins)
         self._energy_ns = _NS_PER_ENERGY_EDGE * len(self._graph.weights)
+        self._elders: deque[Array] = deque(maxlen=_ELDERS)
+        self._lineage: Array | None = None
+        self._lineage_energy = inf
+        self._last_lineage_energy = inf
+        self._fruitless_runs = 0
+        self._long_sweeps = _FIRST_LONG_SWEEPS
+        self._long_run_energy = inf
 
     def _search(self) -> Work:
         self.best = self._system.labeling_of(self._spins)
@@ -66,20 +80,47 @@ class SpinSearch(Specialist):
             return
         self._replicas = Replicas(self._graph, self._rng)
         self._heat = yield from self._best_heat()
-        sweeps = _SHORT_SWEEPS
+        # This is stride scheduling. A long run takes long to show anything, so it starts with a debt.
+        kinds = (self._short_run, self._long_run)
+        weighted_ns = np.array([0, self._long_sweeps * self._replicas.sweep_ns / _WINNER_FACTOR])
         while True:
-            if sweeps * self._replicas.sweep_ns < _LONGEST_RUN_NS:
-                sweeps *= _GROWTH
-            patience_ns = _PATIENCE_SHARE * sweeps * self._replicas.sweep_ns
-            fruitless_ns = 0.0
-            while fruitless_ns < patience_ns:
-                energy_before = self._energy
-                for slice_ns in self._generation(_SHORT_SWEEPS):
-                    fruitless_ns += slice_ns
-                    yield slice_ns
-                if self._energy < energy_before:
-                    fruitless_ns = 0.0
-            yield from self._generation(sweeps)
+            chosen = int(np.argmin(weighted_ns))
+            _, spent_ns = yield from timed(kinds[chosen]())
+            energies = (min(self._last_lineage_energy, self._lineage_energy), self._long_run_energy)
+            weighted_ns[chosen] += spent_ns / (_WINNER_FACTOR if energies[chosen] == min(energies) else 1.0)
+            if (suggested := self._take_suggestion()) is not None:
+                spins = self._system.spins_of(suggested)
+                if self._graph.cut_weight(spins) < self._energy:
+                    yield from self._learn_from(spins)
+
+    def _short_run(self) -> Generator[float, None, None]:
+        """Go on with a lineage of recombinations. It knows nothing of the best spins, which would hold it back."""
+        self._lineage = yield from self._generation(self._lineage, _SHORT_SWEEPS)
+        energy = self._graph.cut_weight(self._lineage)
+        self._fruitless_runs = 0 if energy < self._lineage_energy else self._fruitless_runs + 1
+        self._lineage_energy = energy
+        if energy < self._energy or self._fruitless_runs == _PATIENCE_RUNS:
+            yield from self._learn_from(self._lineage)
+        if self._fruitless_runs == _PATIENCE_RUNS:
+            self._last_lineage_energy = energy
+            self._lineage = None
+            self._lineage_energy = inf
+
+    def _long_run(self) -> Generator[float, None, None]:
+        spins = yield from self._generation(None, self._long_sweeps)
+        self._long_run_energy = self._graph.cut_weight(spins)
+        if self._long_sweeps * self._replicas.sweep_ns < _LONGEST_RUN_NS:
+            self._long_sweeps *= _GROWTH
+        yield from self._learn_from(spins)
+
+    def _learn_from(self, spins: Array) -> Work:
+        """Let the worse of these and the best spins join the elders, and recombine the better with those."""
+        before = self._spins
+        self._offer(spins)
+        self._elders.append(spins if self._spins is before else before)
+        # One elder is nearly always recombined exactly, and more of them reach further.
+        for count in sorted({1, len(self._elders)}):
+            self._offer((yield from self._recombined(self._spins, np.array(self._elders)[-count:])))
 
     def _best_heat(self) -> Generator[float, None, float]:
         """Halve the first temperature for as long as short runs end lower on average; or else double it."""
@@ -107,29 +148,23 @@ class SpinSearch(Specialist):
         quenching = np.geomspace(cold, cold / _QUENCHING_FACTOR, int(_QUENCHING_SHARE * sweeps))
         return self._replicas.annealed(start, np.append(np.linspace(heat, cold, sweeps), quenching))
 
-    def _generation(self, sweeps: int) -> Work:
-        """Anneal the replicas from the best spins, and recombine those with them."""
-        replicas = yield from self._annealed(self._spins, self._heat, sweeps)
-        if (suggested := self._take_suggestion()) is not None:
-            spins = self._system.spins_of(suggested)
-            self._offer(spins)
-            yield from self._recombine(spins[None])
-        if sweeps > _SHORT_SWEEPS:
-            # Where recombination does little, it could not even reach the best replica.
-            before = self._spins
-            self._offer(min(replicas, key=self._graph.cut_weight))
+    def _generation(self, spins: Array | None, sweeps: int) -> Generator[float, None, Array]:
+        """Anneal the replicas, and recombine them with these spins, or else with the best of themselves."""
+        replicas = yield from self._annealed(self._spins if spins is None else spins, self._heat, sweeps)
+        if spins is None:
+            spins = min(replicas, key=self._graph.cut_weight)
             yield REPLICAS * self._energy_ns
-            yield from self._recombine(before[None])
         for first, end in itertools.pairwise([0, *itertools.accumulate(_PARENTS)]):
-            yield from self._recombine(replicas[first:end])
+            spins = yield from self._recombined(spins, replicas[first:end])
+        return spins
 
-    def _recombine(self, others: Array) -> Work:
-        """Flip the best set of clusters. Within a cluster, each row of spins is the best ones or their opposite."""
+    def _recombined(self, spins: Array, others: Array) -> Generator[float, None, Array]:
+        """Flip the best set of clusters. Within a cluster, each of up to 8 other rows is these spins or the opposite."""
         graph = self._graph
-        # Each node's differences from the best spins are the bits of one number.
-        patterns = np.packbits(others ^ self._spins, axis=0)[0]
+        # Each node's differences from the spins are the bits of one number.
+        patterns = np.packbits(others ^ spins, axis=0)[0]
         clusters = graph.components(~graph.is_cut(patterns))
-        quotient = gauged(graph, self._spins).quotient(clusters)
+        quotient = gauged(graph, spins).quotient(clusters)
         yield _NS_PER_CALL + _NS_PER_QUOTIENT_EDGE * len(graph.weights)
         minor = Minor(quotient)
         core = minor.remainder()
@@ -139,8 +174,7 @@ class SpinSearch(Specialist):
             for _ in range(_MINORS):
                 flips, spent_ns = resolved(core, flips, _MINOR_NOISE, self._rng)
                 yield spent_ns
-        self._offer(self._spins ^ minor.lift(flips, int(self._rng.integers(2**62)))[clusters])
-        yield self._energy_ns
+        return np.asarray(spins ^ minor.lift(flips, int(self._rng.integers(2**62)))[clusters])
 
     def _offer(self, spins: Array) -> None:
         """Go on from these spins unless they are worse. Moving among equal ones opens new ways down."""

@@ -6,11 +6,13 @@ from math import inf
 
 import numpy as np
 
+from _mapinterop_runtime.indices import inverse
 from _mapinterop_runtime.precision import GENEROUS_ERROR
 from _mapinterop_runtime.stopping import checkpoint
 from mapinterop.plugin import Array, FactorArrays
 from mapinterop_solvers._cuts.choice import Choice
 from mapinterop_solvers._models.graphs import WeightedGraph
+from mapinterop_solvers._schedules.breadth_first import breadth_first_ranks
 from mapinterop_solvers._spins.minors import Minor
 
 # A linear term is dropped if it is below this share of its variable's edges. Moved messages leave such crumbs.
@@ -47,12 +49,17 @@ class SpinSystem:
         biased = np.flatnonzero(np.abs(energy.linear) > _NEGLIGIBLE_SHARE * sizes)
         ends = np.concatenate([pairs, np.column_stack([biased, np.full(len(biased), count)])])
         self._minor = Minor(WeightedGraph(count + 1, ends, np.append(energy.weights, energy.linear[biased])))
-        self.graph = self._minor.remainder()
+        core = self._minor.remainder()
+        # Sweeps are fastest if each node has as many arcs as the last, lies near it, and is not its neighbour.
+        degrees = np.bincount(core.ends.ravel(), minlength=core.nodes)
+        self._order = np.lexsort((breadth_first_ranks(core.nodes, core.ends), degrees))
+        self._places = inverse(self._order).astype(np.int64)
+        self.graph = core._replace(ends=self._places[core.ends])
         self.spent_ns = 2 * self._minor.spent_ns
 
     def spins_of(self, labeling: Array) -> Array:
-        return np.asarray(np.append(labeling > 0, False)[self._minor.is_left])
+        return np.asarray(np.append(labeling > 0, False)[self._minor.is_left][self._order])
 
     def labeling_of(self, spins: Array) -> Array:
-        whole = self._minor.lift(spins)
+        whole = self._minor.lift(spins[self._places])
         return np.asarray((whole[:-1] != whole[-1]) * self._ones)

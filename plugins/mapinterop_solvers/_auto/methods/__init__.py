@@ -32,13 +32,14 @@ METHODS = [
     "presolve:FirstLabeling",
     "presolve:Presolve",
     "presolve:RoofDual",
+    # At most one specialist takes on the model.
+    "specialists:PackingSearch",
+    "specialists:SpinSearch",
     # Each round raises the bound and prunes by the gap. Both are due again at once if that has shrunk the model.
     "message_passing:MessagePassing",
     "pruning:Pruning",
     "formula_search:FormulaSearch",
-    # At most one of these takes on the model.
-    "specialists:PackingSearch",
-    "specialists:SpinSearch",
+    # This specialist copies the tables, and so waits for the first pruning.
     "specialists:RegionSearch",
     # These compete for time by what they gain.
     "maxsat:MaxSAT",

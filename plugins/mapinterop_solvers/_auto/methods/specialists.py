@@ -60,7 +60,7 @@ class SpecialistSearch(RegularMethod):
     def suits(self) -> bool:
         context = self.context
         is_taken = context.specialists is not None and context.specialists.name != self.name
-        return context.dual is not None and not is_taken and not context.searches_rules
+        return not (is_taken or context.searches_rules)
 
     def budget_ns(self, schedule: Schedule) -> float:
         if schedule.elapsed_ns < _STARTING_NS or schedule.round == self._last_round:
