@@ -113,6 +113,7 @@ def test_every_solver_and_kind_of_model_calls_just_the_listed_variants(monkeypat
     with structured.combilp_at_any_size():
         mi.solve(structured.image(12, 3, 0), max_iterations=20)
     mi.solve(structured.image(3, 3, 0), "trws", schedule="breadth-first")
+    mi.solve(structured.planted_independent_set(groups=8, size=5), "ilp")
     mi.solve(hazards.signed_grid(side=48), "multicut", until="moves")
     mi.solve(family_models.communities()[0], "multicut", until="moves")
     mi.write(mi.generate.pose(20), tmp_path / "m.uai")

@@ -10,6 +10,7 @@ import numpy as np
 from _mapinterop_runtime.indices import cheapest_of_each, ragged_range
 from mapinterop.plugin import Array, offsets_of
 from mapinterop_solvers._ilp.branch_and_cut import WHOLE
+from mapinterop_solvers._ilp.clique_cuts import CliqueSeparator
 from mapinterop_solvers._ilp.linear_program import NO_ROWS, Rows, pivot_ns, rows_of
 from mapinterop_solvers._ilp.local_polytope import LocalPolytope, entries_of, root_ns
 from mapinterop_solvers._rules.model import RuleModel
@@ -46,6 +47,7 @@ class RulePolytope(LocalPolytope):
         sums = incumbent.rules.sums
         self._sums = sums
         self._records = sums.records
+        self._separator = CliqueSeparator(incumbent.rules, rng)
         owners = sums.term_owners[sums.entry_terms]
         self._linear, self._constants = self._in_columns(
             owners, sums.entry_cells, sums.entry_weights, len(sums.records)
@@ -119,7 +121,7 @@ class RulePolytope(LocalPolytope):
         )
 
     def cuts(self, values: Array, is_thorough: bool) -> Generator[float, None, Rows]:
-        """Find the tables' cuts, tangents where a sum's column is too low, and hard sums that a labeling breaks."""
+        """Find the tables' cuts, tangents where a sum's column is too low, broken hard sums, and broken cliques."""
         if np.array_equal(values, self._last_values):
             return NO_ROWS  # The last cuts were broken by less than the tolerance of the linear program.
         self._last_values = values
@@ -137,7 +139,18 @@ class RulePolytope(LocalPolytope):
         points = points.clip(self._records["least"], self._records["most"])[self._soft]
         shortfalls = costs_at(self._records[self._soft], points) - self._units * values[self._cost_columns]
         which = np.flatnonzero(shortfalls > _LEAST_SHORTFALL * self._units)
-        return of_tables.joined(self._tangents(which, points[which]), breaches)
+        of_cliques = yield from self._clique_cuts(values)
+        return of_tables.joined(self._tangents(which, points[which]), breaches, of_cliques)
+
+    def _clique_cuts(self, values: Array) -> Generator[float, None, Rows]:
+        cliques, spent_ns = self._separator.broken(self._fractions(values))
+        yield spent_ns
+        if not cliques:
+            return NO_ROWS
+        cells = np.concatenate(cliques)
+        owners = np.repeat(np.arange(len(cliques)), [len(clique) for clique in cliques])
+        rows, constants = self._in_columns(owners, cells, np.ones(len(cells)), len(cliques))
+        return rows._replace(upper=1 - constants)
 
     def _no_goods(self, labeling: Array, owners: Array) -> Rows:
         """Make a row for each of these sums, which says that one of its variables must leave the labeling."""

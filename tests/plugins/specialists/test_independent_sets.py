@@ -2,11 +2,13 @@
 
 import itertools
 
+import networkx as nx
 import numpy as np
 import pytest
 from hypothesis import given, settings
 
 import mapinterop as mi
+from mapinterop_solvers._ilp.clique_cuts import CliqueSeparator
 from mapinterop_solvers._independent_sets.graph import conflict_graph
 from mapinterop_solvers._independent_sets.search import IndependentSetSearch
 from structured import packing, planted_independent_set, searched, spin_glass
@@ -51,3 +53,29 @@ def test_a_mild_penalty_a_reward_or_an_inequality_is_no_conflict(table):
 
 def test_a_spin_glass_is_no_packing():
     assert conflict_graph(spin_glass(5).arrays) is None
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_clique_cuts_are_true_and_tighten_the_cover(monkeypatch, seed):
+    rng = np.random.default_rng(seed)
+    graph = nx.gnp_random_graph(24, 0.65, seed=seed)
+    weights = rng.integers(5, 10, 24)
+    model = mi.FactorGraph([2] * 24)
+    model.add_factors(range(24), np.column_stack([np.zeros(24), -weights]))
+    model.add_factors(list(graph.edges), np.array([[0, 0], [0, np.inf]]))
+    found = []
+    broken = CliqueSeparator.broken
+
+    def checked(separator, fractions):
+        cliques, spent_ns = broken(separator, fractions)
+        for cells in cliques:
+            assert fractions[cells].sum() > 1
+            assert all(graph.has_edge(u, v) for u, v in itertools.combinations(cells // 2, 2))
+        found.extend(cliques)
+        return cliques, spent_ns
+
+    monkeypatch.setattr(CliqueSeparator, "broken", checked)
+    result = mi.solve(model, "ilp")
+    optimum = -max(weights[members].sum() for members in nx.find_cliques(nx.complement(graph)))
+    assert (result.status, result.energy) == ("optimal", optimum)
+    assert found
