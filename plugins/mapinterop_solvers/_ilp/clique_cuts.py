@@ -1,6 +1,6 @@
 """Clique inequalities (Padberg, 1973): of labels that all exclude each other, at most one is taken.
 
-A model's sums cover its conflicts with a few cliques. The others can be far too many to list, so they are found as cuts.
+A model's sums cover its conflicts with a few cliques. The others are too many to list, and are found as cuts.
 """
 
 from __future__ import annotations

@@ -25,7 +25,7 @@ from mapinterop_solvers._runtime.randomness import THRESHOLD_BITS, high_bits, ne
 # The first and the last temperature of a run, by turns, in typical gains of a chosen node. Sets of equal nodes freeze
 # in a narrow range. Unequal gains leave differences to settle at much lower temperatures.
 _RANGES_IF_EQUAL = ((0.3, 0.12), (0.24, 0.14))
-_RANGES = ((0.35, 0.1), (0.3, 0.02), (0.1, 0.005))
+_RANGES = ((0.35, 0.1), (0.7, 0.05), (0.1, 0.005))
 # The first run has so many sweeps, and each later one so many times as many, up to this time.
 _FIRST_SWEEPS = 50
 _GROWTH = 1.5
@@ -51,6 +51,7 @@ class _Run(NamedTuple):
     arc_at: Int64s
     heads: Int32s
     gains: Float64s
+    order: Int32s  # of a sweep
     losses: Float64s  # by node, the gains of its chosen neighbours less its own
     chosen: Bools
     best: Bools
@@ -68,6 +69,7 @@ class IndependentSetSearch(Specialist):
 
     def _search(self) -> Work:
         graph = self._graph
+        self.best = graph.labeling_of(self._chosen)  # This has no conflicts, even if the first labeling had.
         self._adjacency = graph.conflicts.adjacency()
         ranges = _RANGES_IF_EQUAL if graph.gains.min() == graph.gains.max() else _RANGES
         sweeps = float(_FIRST_SWEEPS)
@@ -90,6 +92,7 @@ class IndependentSetSearch(Specialist):
             arc_at=self._adjacency.arc_at,
             heads=self._adjacency.heads,
             gains=graph.gains,
+            order=_sweeping_order(count, self._rng),
             losses=np.bincount(ends.ravel(), taken[ends[:, ::-1]].ravel(), count) - graph.gains,
             chosen=self._chosen.copy(),
             best=self._chosen.copy(),
@@ -120,6 +123,11 @@ class IndependentSetSearch(Specialist):
         yield _NS_PER_CALL + _NS_PER_EDGE * len(ends)
 
 
+def _sweeping_order(count: int, rng: np.random.Generator) -> Array:
+    """Go round from a random node, either way. In some orders a dropped node always returns before any other comes."""
+    return np.asarray((rng.integers(count) + rng.choice([-1, 1]) * np.arange(count)) % count, np.int32)
+
+
 @stored_kernel
 def _anneal(run: _Run, hottest: float, coldest: float, sweeps: int) -> float:
     """Go on with the sweeps, for about one slice. Returns the estimated nanoseconds."""
@@ -134,8 +142,9 @@ def _anneal(run: _Run, hottest: float, coldest: float, sweeps: int) -> float:
             temperature = 0.0
         progress.random = next_random(progress.random)
         offset = high_bits(progress.random, THRESHOLD_BITS)
-        for node in range(count):
-            threshold = run.thresholds[(offset + node) & (2**THRESHOLD_BITS - 1)]
+        for place in range(count):
+            node = run.order[place]
+            threshold = run.thresholds[(offset + place) & (2**THRESHOLD_BITS - 1)]
             if (run.losses[node] < temperature * (threshold - _HESITATION)) & ~run.chosen[node]:
                 arcs = _push(run, node)
                 spent_ns += _NS_PER_PUSH + _NS_PER_ARC * arcs

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from _mapinterop_runtime.indices import first_of_equals, order_by
+from _mapinterop_runtime.indices import first_of_equals, median, order_by
 from _mapinterop_runtime.kernels import inline
 from _mapinterop_runtime.signatures import Float64s, Int32s, Int64s
 from mapinterop.plugin import Array, offsets_of
@@ -40,6 +40,15 @@ class WeightedGraph(NamedTuple):
 
     def cut_weight(self, parts: Array) -> float:
         return float((self.weights * self.is_cut(parts)).sum())
+
+    def sums_by_node(self, by_edge: Array) -> Array:
+        """Add up a number for each edge at both its ends."""
+        return np.bincount(self.ends.ravel(), np.repeat(by_edge, 2), self.nodes).astype(np.float64, copy=False)
+
+    def field_spread(self) -> float:
+        """Measure the root of the summed squares of a typical node's weights, which is a unit for temperatures."""
+        squares = self.sums_by_node(self.weights**2)
+        return float(np.sqrt(median(squares[squares > 0]))) if squares.any() else 1.0
 
     def adjacency(self) -> Adjacency:
         tails = self.ends.ravel()

@@ -1,4 +1,4 @@
-"""Cutting some connected components out of a model, as a model of their own."""
+"""Cutting a part out of a model, as a model of their own."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ def subproblem(arrays: FactorArrays, variables: Array, factors: Array, own_value
 
     With `own_values` it gets a copy of just the numbers that it uses. Otherwise it shares all of the model's.
     """
-    if len(variables) == len(arrays.label_counts):
+    if len(variables) == len(arrays.label_counts) and len(factors) == len(arrays.kinds):
         return arrays
     orders = arrays.scope_at[factors + 1] - arrays.scope_at[factors]
     new_numbers = np.empty(len(arrays.label_counts), np.int32)

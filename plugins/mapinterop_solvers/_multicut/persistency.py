@@ -89,7 +89,7 @@ def _never_cut(graph: WeightedGraph) -> Array:
     is_held = np.zeros(len(graph.weights), bool)
     attractive = np.flatnonzero(graph.weights > 0)
     ends = graph.ends[attractive]
-    sizes = np.bincount(graph.ends.ravel(), np.repeat(np.abs(graph.weights), 2), graph.nodes)
+    sizes = graph.sums_by_node(np.abs(graph.weights))
     candidates = np.zeros(len(ends), bool)
     _compare_ends(graph.adjacency(), ends.ravel(), sizes, np.zeros(graph.nodes), candidates)
     weights = graph.weights[attractive]

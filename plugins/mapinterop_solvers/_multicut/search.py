@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from _mapinterop_runtime.indices import inverse, median
+from _mapinterop_runtime.indices import inverse
 from mapinterop.plugin import Array
 from mapinterop_solvers._multicut import dense_annealing, sparse_annealing
 from mapinterop_solvers._multicut.best_partition import BestPartition, Pulls
@@ -57,9 +57,9 @@ class PartitionProblem:
         """The spread of the pulls on a typical node, which is the unit of temperature."""
         graph = self.pulls.graph
         # Edges that hold in any case would make every temperature too high.
-        weights = np.where(np.abs(graph.weights) < self.pulls.widest, graph.weights, 0)
-        squares = np.bincount(graph.ends.ravel(), np.repeat(weights**2, 2))
-        return float(np.sqrt(median(squares[squares > 0]))) if squares.any() else 1.0
+        return graph._replace(
+            weights=np.where(np.abs(graph.weights) < self.pulls.widest, graph.weights, 0)
+        ).field_spread()
 
     @cached_property
     def weight_matrix(self) -> Array:

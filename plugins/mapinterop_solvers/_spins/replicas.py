@@ -38,7 +38,7 @@ class _System(NamedTuple):
 
 
 class Replicas:
-    """Copies of the spins of one graph.
+    """Copies of the spins of one graph. Their temperatures are in units of its `field_spread`.
 
     Attributes:
         sweep_ns: The estimated time of one sweep.
@@ -47,13 +47,10 @@ class Replicas:
     def __init__(self, graph: WeightedGraph, rng: np.random.Generator) -> None:
         self._rng = rng
         arc_at, heads, weights = graph.adjacency()
-        # The unit of temperature is the spread of a typical node's field under random spins.
-        squares = np.bincount(graph.ends.ravel(), np.repeat(graph.weights**2, 2), graph.nodes)
-        unit = np.sqrt(np.median(squares[squares > 0]))
         self._system = _System(
             arc_at=arc_at,
             heads=heads,
-            weights=(weights / unit).astype(np.float32),
+            weights=(weights / graph.field_spread()).astype(np.float32),
             spins=aligned_empty(REPLICAS * graph.nodes, np.float32),
             thresholds=np.empty(2**THRESHOLD_BITS + REPLICAS, np.float32),
         )

@@ -159,7 +159,7 @@ class SpinSearch(Specialist):
         return spins
 
     def _recombined(self, spins: Array, others: Array) -> Generator[float, None, Array]:
-        """Flip the best set of clusters. Within a cluster, each of up to 8 other rows is these spins or the opposite."""
+        """Flip the best set of clusters. Within one, each of up to 8 other rows is these spins or their opposite."""
         graph = self._graph
         # Each node's differences from the spins are the bits of one number.
         patterns = np.packbits(others ^ spins, axis=0)[0]

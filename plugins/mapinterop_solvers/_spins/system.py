@@ -45,7 +45,7 @@ class SpinSystem:
         self._ones = arrays.label_counts - 1
         energy = Choice(arrays).energy(np.zeros(count, np.int64), self._ones, inf).merged()
         pairs = np.column_stack([energy.first, energy.second])
-        sizes = np.bincount(pairs.ravel(), np.repeat(np.abs(energy.weights), 2), count)
+        sizes = WeightedGraph(count, pairs, energy.weights).sums_by_node(np.abs(energy.weights))
         biased = np.flatnonzero(np.abs(energy.linear) > _NEGLIGIBLE_SHARE * sizes)
         ends = np.concatenate([pairs, np.column_stack([biased, np.full(len(biased), count)])])
         self._minor = Minor(WeightedGraph(count + 1, ends, np.append(energy.weights, energy.linear[biased])))

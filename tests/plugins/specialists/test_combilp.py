@@ -1,18 +1,19 @@
 """Proofs by solving only the undecided region, against elimination."""
 
-import threading
-
 import numpy as np
 import pytest
 
 import mapinterop as mi
 from claims import highest_bound
+from mapinterop.plugin import Settings
 from mapinterop_solvers._auto import growing_region
 from mapinterop_solvers._exact.undecided import Reparametrisation
 from mapinterop_solvers._models.problem import Problem
 from mapinterop_solvers._schedules.nodes import breadth_first_levels, input_levels
 from structured import combilp_at_any_size, image
 from truth import components, families
+
+SETTINGS = Settings(device="cpu", threads=1, dtype=None, seed=0)
 
 
 def check(seed):
@@ -44,7 +45,7 @@ def test_any_messages_and_any_region_give_a_true_bound(seed):
     model = image(6, 3, seed, forbids=seed % 2)
     optimum = mi.solve(model, "exact")
     problem = Problem(model.arrays)
-    solver = mi.solvers[["trws", "mplp++", "msd"][seed % 3]](problem, mi.plugin.Settings("cpu", 1, None, 0))
+    solver = mi.solvers[["trws", "mplp++", "msd"][seed % 3]](problem, SETTINGS)
     for _ in range(seed % 5):
         solver.step()
     reparametrisation = Reparametrisation(problem, solver.state())
@@ -73,23 +74,22 @@ def test_auto_proves_an_image_with_it(is_shuffled):
     assert result.energy == pytest.approx(mi.solve(loose_in_one_place(), "tighten", max_iterations=50).energy, rel=1e-4)
 
 
-def test_a_solve_that_ends_within_a_region_leaves_no_thread(monkeypatch):
-    steps = []
-    step = growing_region.Auto.step
+def test_a_solve_that_ends_within_a_region_closes_the_solver_of_that(monkeypatch):
+    solvers = []
 
-    def counted(solver):
-        steps.append(solver.problem.num_variables)
-        step(solver)
+    class Endless(growing_region.Auto):
+        proved = False
+        is_closed = False
 
-    monkeypatch.setattr(growing_region.Auto, "step", counted)
-    monkeypatch.setattr("mapinterop_solvers._auto.methods.combilp._NEAR_SHARE", 1.0)
-    monkeypatch.setattr(growing_region, "_LARGEST_SHARE", 0.999)
-    before = threading.active_count()
-    model = image(50, 5, 0)
-    result = mi.solve(model, threads=2, callback=lambda _: sum(count < 2500 for count in steps) >= 3)
-    assert result.status != "optimal"
-    assert min(steps) < 2500
-    assert threading.active_count() == before
+        def step(self):
+            solvers.append(self)
+
+        def close(self):
+            self.is_closed = True
+
+    monkeypatch.setattr(growing_region, "Auto", Endless)
+    mi.solve(loose_in_one_place(), callback=lambda _: len(solvers) > 0)
+    assert solvers[-1].is_closed
 
 
 def test_breadth_first_levels_sweep_a_shuffled_grid_as_its_rows_do():

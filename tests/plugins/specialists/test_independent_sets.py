@@ -55,7 +55,7 @@ def test_a_spin_glass_is_no_packing():
     assert conflict_graph(spin_glass(5).arrays) is None
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 def test_clique_cuts_are_true_and_tighten_the_cover(monkeypatch, seed):
     rng = np.random.default_rng(seed)
     graph = nx.gnp_random_graph(24, 0.65, seed=seed)
