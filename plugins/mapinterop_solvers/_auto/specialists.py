@@ -14,6 +14,10 @@ from mapinterop_solvers._primal.specialist import SpecialistMaker
 if TYPE_CHECKING:
     from mapinterop_solvers._auto.context import Context
 
+# Each specialist takes up to some hundred bytes for each variable-factor pair. A model of more pairs than this, over all
+# its specialists, gets fewer of them than it has threads.
+_MOST_SLOTS = 2**24
+
 
 class Specialists(SideThreads):
     """Searches that share their best labelings between slices.
@@ -32,7 +36,8 @@ class Specialists(SideThreads):
         self._reduced = reduced
         labeling = self._best_labeling()
         # The last is the main thread's. With one thread in all, that also runs the first after each of its own slices.
-        self._specialists = [make(labeling, context.new_rng()) for _ in range(max(2, context.settings.threads))]
+        count = max(2, min(context.settings.threads, _MOST_SLOTS // max(1, len(context.problem.arrays.variables))))
+        self._specialists = [make(labeling, context.new_rng()) for _ in range(count)]
         self._collected = [specialist.best for specialist in self._specialists]
         super().__init__(context, [worker_for(specialist.work) for specialist in self._specialists[:-1]])
 
