@@ -111,7 +111,7 @@ def test_every_solver_and_kind_of_model_calls_just_the_listed_variants(monkeypat
         for model in (structured.spin_glass(14), structured.planted_independent_set(), structured.frequencies(links=9)):
             mi.solve(model, max_iterations=4)
     with structured.combilp_at_any_size():
-        mi.solve(structured.image(12, 3, 0), max_iterations=20)
+        mi.solve(structured.image(7, 3, 0), max_iterations=500)
     mi.solve(structured.image(3, 3, 0), "trws", schedule="breadth-first")
     mi.solve(structured.planted_independent_set(groups=8, size=5), "ilp")
     mi.solve(hazards.signed_grid(side=48), "multicut", until="moves")

@@ -14,8 +14,8 @@ from mapinterop_solvers._primal.specialist import SpecialistMaker
 if TYPE_CHECKING:
     from mapinterop_solvers._auto.context import Context
 
-# Each specialist takes up to some hundred bytes for each variable-factor pair. A model of more pairs than this, over all
-# its specialists, gets fewer of them than it has threads.
+# Each specialist takes about a hundred bytes for each variable-factor pair. All together get at most so many pairs,
+# even if that leaves threads idle.
 _MOST_SLOTS = 2**24
 
 

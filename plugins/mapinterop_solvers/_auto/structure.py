@@ -79,6 +79,11 @@ class Structure:
         return graph
 
     @cached_property
+    def has_binary_pairs(self) -> bool:
+        """Whether it is binary and pairwise."""
+        return bool(self._arrays.label_counts.max(initial=0) == 2 and self._orders.max(initial=0) == 2)
+
+    @cached_property
     def seems_submodular(self) -> bool:
         """Whether the model is binary, and a sample of its pairs is submodular. The graph cut checks all of them."""
         arrays = self._arrays

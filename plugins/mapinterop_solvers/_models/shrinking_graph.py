@@ -107,22 +107,19 @@ def remove_edge(graph: ShrinkingGraph, arc: int) -> None:
 
 
 @inline
-def move_arc(graph: ShrinkingGraph, arc: int, tail: int, weight: float) -> tuple[int, int]:
-    """Let an arc leave another node, with this weight. If that node has such an edge already, the two are added up.
+def move_arc(graph: ShrinkingGraph, arc: int, tail: int, weight: float, parallel: int) -> int:
+    """Let an arc leave another node, with this weight, and return an arc of the resulting edge.
 
-    This breaks the list of the arc's former tail, so that node must be on its way out of the graph.
-
-    Returns:
-        An arc of the resulting edge, and the steps that the search for it took.
+    `parallel` is an arc between that node and the head, to which the weight is then added; or `NONE`. This breaks the
+    list of the arc's former tail, so that node must be on its way out of the graph.
     """
-    merged, steps = arc_between(graph, tail, graph.arcs[arc].head)
-    if merged == NONE:
-        merged = arc
+    if parallel == NONE:
         graph.arcs[arc ^ 1].head = tail
         _link(graph, arc, tail)
     else:
-        weight += graph.arcs[merged].weight
+        weight += graph.arcs[parallel].weight
         remove_edge(graph, arc)
-    graph.arcs[merged].weight = weight
-    graph.arcs[merged ^ 1].weight = weight
-    return merged, steps
+        arc = parallel
+    graph.arcs[arc].weight = weight
+    graph.arcs[arc ^ 1].weight = weight
+    return arc

@@ -14,12 +14,16 @@ from mapinterop_solvers._models.graphs import WeightedGraph, numbered
 from mapinterop_solvers._models.shrinking_graph import (
     NONE,
     ShrinkingGraph,
+    arc_between,
     link_arcs,
     list_arcs,
     move_arc,
     remove_edge,
     shrinking_graph,
 )
+
+# Two degrees are alike within this factor.
+_LIKE_DEGREE_FACTOR = 6
 
 # Estimates of time.
 _NS_PER_CALL = 1e5
@@ -33,7 +37,7 @@ def contracted(graph: WeightedGraph) -> tuple[Array, float]:
     is_inner = ~graph.is_cut(graph.components(graph.weights > 0))
     parts = np.arange(graph.nodes)
     shrinking = shrinking_graph(graph.nodes, graph.ends[is_inner], graph.weights[is_inner])
-    work = _contract(shrinking, np.empty(len(shrinking.arcs) + 1, ENTRY), parts)
+    work = _contract(shrinking, np.empty(len(shrinking.arcs) + 1, ENTRY), np.zeros_like(parts), parts)
     return numbered(parts), _NS_PER_CALL + _NS_PER_EDGE * len(graph.weights) + _NS_PER_STEP * work
 
 
@@ -44,7 +48,7 @@ def joined(graph: WeightedGraph, parts: Array) -> tuple[Array, float]:
 
 
 @stored_kernel
-def _contract(graph: ShrinkingGraph, heap: Heap, parts: Int64s) -> int:
+def _contract(graph: ShrinkingGraph, heap: Heap, arc_to: Int64s, parts: Int64s) -> int:
     """Contract the heaviest positive edge until there is none, and point each node to one of its part's."""
     link_arcs(graph)
     size = 0
@@ -64,9 +68,23 @@ def _contract(graph: ShrinkingGraph, heap: Heap, parts: Int64s) -> int:
             small, large = large, small
         parts[small] = large
         remove_edge(graph, arc)
+        # Between two nodes of like degree, noting all arcs of the larger is quicker than a search for each.
+        is_noted = graph.nodes[large].degree < _LIKE_DEGREE_FACTOR * graph.nodes[small].degree
+        if is_noted:
+            work += graph.nodes[large].degree
+            for k in range(list_arcs(graph, large)):
+                arc_to[graph.arcs[graph.listed[k]].head] = graph.listed[k]
         for k in range(list_arcs(graph, small)):
             arc = graph.listed[k]
-            merged, steps = move_arc(graph, arc, large, graph.arcs[arc].weight)
+            head = graph.arcs[arc].head
+            if is_noted:
+                parallel = arc_to[head]
+                steps = 0
+                if graph.arcs[parallel].head != head or graph.arcs[parallel ^ 1].head != large:
+                    parallel = NONE  # The note is from an earlier contraction.
+            else:
+                parallel, steps = arc_between(graph, large, head)
+            merged = move_arc(graph, arc, large, graph.arcs[arc].weight, parallel)
             if merged != arc and graph.arcs[merged].weight > 0:
                 size = push(heap, size, -graph.arcs[merged].weight, merged)
             work += 4 + steps

@@ -28,6 +28,9 @@ _SHORTEST_PATH = 2
 _PATH_GROWTH = 1.4
 # Rounding adds this share of the original weights, to decide the edges that the packing has used up.
 _ORIGINAL_SHARE = 0.25
+# The graph of an image is packed well within this time. In a random graph the long cycles take far more, and add
+# little.
+_USUAL_NS_PER_EDGE = 2000.0
 _SLICE_NS = 5e6
 
 # Estimates of time.
@@ -59,10 +62,15 @@ _SOURCE, _SEARCHES = range(2)
 
 
 class CyclePacking:
-    """A packing of the conflicted cycles of a graph with finite weights."""
+    """A packing of the conflicted cycles of a graph with finite weights.
+
+    Attributes:
+        usual_ns: After this time, it is as good for rounding as it will get.
+    """
 
     def __init__(self, graph: WeightedGraph) -> None:
         self._graph = graph
+        self.usual_ns = _USUAL_NS_PER_EDGE * len(graph.weights) + _SLICE_NS
         self._packing = _Packing(
             tails=graph.ends.ravel(),
             residuals=np.abs(graph.weights),

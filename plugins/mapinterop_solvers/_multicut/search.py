@@ -16,17 +16,17 @@ from mapinterop_solvers._multicut.contraction import contracted
 from mapinterop_solvers._multicut.cycle_packing import CyclePacking
 from mapinterop_solvers._multicut.graph import CutGraph, labeling_of
 from mapinterop_solvers._multicut.persistency import ReducedCutGraph
-from mapinterop_solvers._primal.slices import Work
+from mapinterop_solvers._primal.slices import Work, within
 from mapinterop_solvers._primal.specialist import Specialist, reluctant_doubling
 
 # Annealing starts between these temperatures, in the spread of a typical node's pulls, and cools by this factor.
 _DENSE_HEATS = (0.1, 0.3)
-_SPARSE_HEATS = (0.05, 0.3)
+_SPARSE_HEATS = (0.08, 0.3)
 _COOLING_FACTOR = 3.0
 _QUENCHING_SWEEPS = 10
 # The shortest runs have so many sweeps, and the longest so many times that.
 _DENSE_SWEEPS = 2000
-_SPARSE_SWEEPS = 100
+_SPARSE_SWEEPS = 200
 _MOST_GROWTH = 2**10
 # A dense run has up to so many parts fewer or more than the best partition, or else twice as many.
 _PARTS_LEEWAY = 2
@@ -99,10 +99,11 @@ class PartitionSearch(Specialist):
     def _try_for_ever(self) -> Work:
         """Make proposals by stride scheduling: the next is of the kind with the least time per unit of weight."""
         partition = self.partition
-        yield from partition.polish(partition.parts)
-        kinds: list[Callable[[], Work]] = [self._contract_with_noise, self._pack_with_noise, self._anneal_sparsely]
+        kinds: list[Callable[[], Work]] = [self._anneal_sparsely, self._contract_with_noise, self._pack_with_noise]
         if dense_annealing.is_dense(self._graph):
             kinds = [self._anneal_densely]
+        else:
+            yield from partition.polish(partition.parts)
         weights = np.ones(len(kinds))
         weighted_ns = np.zeros(len(kinds))
         while True:
@@ -130,7 +131,7 @@ class PartitionSearch(Specialist):
 
     def _pack_with_noise(self) -> Work:
         packing = CyclePacking(self._graph._replace(weights=self._noisy_weights()))
-        yield from packing.run()
+        yield from within(packing.run(), packing.usual_ns)
         parts, spent_ns = packing.rounded()
         yield spent_ns
         yield from self.partition.absorb(parts)

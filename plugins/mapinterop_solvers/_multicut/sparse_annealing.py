@@ -1,4 +1,4 @@
-"""Simulated annealing on the partitions of a sparse graph: a node moves to a part that attracts it, or to a new one."""
+"""Simulated annealing on the partitions of a sparse graph: a node tries the other part that attracts it most."""
 
 from __future__ import annotations
 
@@ -9,26 +9,26 @@ import numpy as np
 
 from _mapinterop_runtime.kernels import stored_kernel
 from _mapinterop_runtime.pacing import paced
+from _mapinterop_runtime.scalars import maximum
 from _mapinterop_runtime.signatures import Float64s, Int64s
 from mapinterop.plugin import Array
-from mapinterop_solvers._models.graphs import Adjacency, loss_of_moving
+from mapinterop_solvers._models.graphs import Adjacency, numbered
 from mapinterop_solvers._runtime.randomness import THRESHOLD_BITS, draw
 
-# One proposal in so many is a part of the node's own.
-_PROPOSALS_PER_NEW_PART = 8
 _SLICE_NS = 2e6
 
 # Estimates of time.
 _NS_PER_CALL = 5e4
-_NS_PER_PROPOSAL = 10.0
-_NS_PER_ARC = 2.0
+_NS_PER_NODE = 15.0
+_NS_PER_ARC = 3.0
 
-_PROGRESS = np.dtype([("sweeps", "i8"), ("random", "i8"), ("new_part", "i8")])
+_PROGRESS = np.dtype([("sweeps", "i8"), ("random", "i8")])
 
 
 class _Run(NamedTuple):
     nodes: Int64s
     parts: Int64s
+    pulls: Float64s  # by part, on the node at hand, and otherwise 0; each node has a spare part after all others
     thresholds: Float64s  # exponentially distributed
     progress: Annotated[Array, _PROGRESS]
 
@@ -36,13 +36,13 @@ class _Run(NamedTuple):
 def annealed(
     graph: Adjacency, parts: Array, nodes: Array, temperatures: Array, rng: np.random.Generator
 ) -> Generator[float, None, Array]:
-    """Sweep over these nodes, which must have edges, once at each temperature. Returns the last partition."""
-    progress = np.array([(0, rng.integers(2**62), parts.max() + 1)], _PROGRESS)
-    run = _Run(nodes, parts.copy(), np.empty(2**THRESHOLD_BITS), progress)
+    """Sweep over these nodes once at each temperature. Returns the last partition."""
+    progress = np.array([(0, rng.integers(2**62))], _PROGRESS)
+    run = _Run(nodes, parts.copy(), np.zeros(2 * len(parts)), np.empty(2**THRESHOLD_BITS), progress)
     while progress["sweeps"][0] < len(temperatures):
         rng.standard_exponential(out=run.thresholds)
         yield _NS_PER_CALL + _anneal_sparsely(graph, run, temperatures)
-    return np.unique(run.parts, return_inverse=True)[1]
+    return numbered(run.parts)
 
 
 @stored_kernel
@@ -56,18 +56,23 @@ def _anneal_sparsely(graph: Adjacency, run: _Run, temperatures: Float64s) -> flo
         progress.sweeps += 1
         for k in range(len(run.nodes)):
             node = run.nodes[k]
-            degree = graph.arc_at[node + 1] - graph.arc_at[node]
-            arc = graph.arc_at[node] + draw(progress, degree)
-            target = run.parts[graph.heads[arc]]
-            if (progress.sweeps + k) % _PROPOSALS_PER_NEW_PART == 0:
-                target = progress.new_part
-                progress.new_part += 1
-            elif target == run.parts[node] or graph.weights[arc] < 0:
-                continue
-            threshold = temperature * run.thresholds[draw(progress, len(run.thresholds))]
-            if loss_of_moving(graph, run.parts, node, target) < threshold:
-                run.parts[node] = target
-            spent_ns += _NS_PER_ARC * degree
-            pace = paced(pace + degree)
-        spent_ns += _NS_PER_PROPOSAL * len(run.nodes)
+            first = graph.arc_at[node]
+            end = graph.arc_at[node + 1]
+            for arc in range(first, end):
+                run.pulls[run.parts[graph.heads[arc]]] += graph.weights[arc]
+            own = run.parts[node]
+            own_pull = run.pulls[own]
+            run.pulls[own] = 0.0
+            # Noise that led to new parts would crumble the partition, so a node leaves for one only if it is repelled.
+            target = len(run.parts) + node if own_pull < 0 else own
+            most = maximum(0.0, own_pull - temperature * run.thresholds[draw(progress, len(run.thresholds))])
+            for arc in range(first, end):
+                part = run.parts[graph.heads[arc]]
+                if run.pulls[part] > most:
+                    most = run.pulls[part]
+                    target = part
+                run.pulls[part] = 0.0
+            run.parts[node] = target
+            spent_ns += _NS_PER_NODE + _NS_PER_ARC * (end - first)
+            pace = paced(pace + 2 * (end - first))
     return spent_ns

@@ -97,15 +97,13 @@ class MulticutStages:
             return
 
         packing = CyclePacking(graph.edges._replace(weights=graph.weights.clip(-polytope.widest, polytope.widest)))
-        for slice_ns in packing.run():
-            polytope.bound = max(polytope.bound, min(graph.floor + packing.bound, polytope.energy))
-            yield slice_ns
+        packing_work = Resumable(_packing_for(polytope, packing))
+        yield from packing_work.run(packing.usual_ns)
         if not polytope.is_settled:
             parts, spent_ns = packing.rounded()
             best.offer(parts)
             yield spent_ns
             yield from best.absorb(parts, everywhere=True)
-        del packing
         if polytope.is_settled:
             return
 
@@ -117,6 +115,7 @@ class MulticutStages:
         is_endless = is_patient and until == "proof"
         while not polytope.is_settled and (is_endless or search.fruitless_ns < max(_PATIENCE_NS, self._spent_ns / 2)):
             yield from search.work.run(_FIRST_ROUND_NS)
+            yield from packing_work.run(_FIRST_ROUND_NS)
 
     def _prove(self, polytope: CyclePolytope, branches: bool) -> Work:
         """Run branch and cut to its end. Local search gets more of the time the slower that is."""
@@ -153,3 +152,10 @@ class MulticutStages:
         self._taken = incumbent.labeling
         incumbent.prove(polytope.bound)
         polytope.margin = self._margin()
+
+
+def _packing_for(polytope: CyclePolytope, packing: CyclePacking) -> Work:
+    """Pack cycles, and pass their bound on after each slice."""
+    for slice_ns in packing.run():
+        polytope.bound = max(polytope.bound, min(polytope.floor + packing.bound, polytope.energy))
+        yield slice_ns

@@ -23,6 +23,8 @@ from mapinterop_solvers._regions.decomposition import TreeDecomposition
 
 # With fewer bits of labels around a variable than this, the general search re-solves large neighbourhoods exactly.
 _LEAST_NEIGHBOUR_BITS = 20
+# With fewer labels, most lanes of each vector would be padding, and the general annealer is as fast.
+_LEAST_LABELS = 7
 # The unit of cost is what a typical other label costs more than a variable's own. No entry counts for more units than
 # this, so that float32 keeps the small costs beside forbidden entries.
 _CEILING = 64.0
@@ -52,7 +54,7 @@ _NS_PER_RECOMBINATION = 1e6
 
 def has_dense_pairs(model: TabularModel) -> bool:
     """Tell whether a model has only pairwise tables, too dense for exact re-solving and not too large for a copy."""
-    if np.diff(model.scope_at).max(initial=0) != 2 or has_formulas(model) or model.labels.max() <= 2:
+    if np.diff(model.scope_at).max(initial=0) != 2 or has_formulas(model) or median(model.labels) < _LEAST_LABELS:
         return False
     return neighbour_bits(model) >= _LEAST_NEIGHBOUR_BITS and padded_entries(model) <= REGION_ENTRIES
 

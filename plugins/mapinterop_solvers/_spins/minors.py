@@ -23,6 +23,7 @@ from mapinterop.plugin import Array
 from mapinterop_solvers._models.graphs import WeightedGraph
 from mapinterop_solvers._models.shrinking_graph import (
     ShrinkingGraph,
+    arc_between,
     link_arcs,
     list_arcs,
     move_arc,
@@ -39,8 +40,11 @@ _MOST_RATED_ARCS = 24
 # The keys of nodes that can be removed without loss. Those of all others are higher.
 _ELIMINATED_KEY = -3.0
 _DOMINATED_KEY = -2.0
+# A lattice takes half of this. A random graph fills in as it shrinks, and the nodes that are then left stay as they
+# are.
+_MOST_WORK_PER_ARC = 40
 # The heap has room for so many entries for each node. Out-of-date ones stay in it until they come to the top.
-_ENTRIES_PER_NODE = 8
+_ENTRIES_PER_NODE = 6
 
 # Estimates of time.
 _NS_PER_CALL = 1.5e5
@@ -69,7 +73,7 @@ class Minor:
     """
 
     def __init__(self, graph: WeightedGraph, noise: Array | None = None) -> None:
-        """Remove the nodes that can go without loss; or all of them, given a random factor for each edge.
+        """Remove the nodes that can go without loss; or nearly all, given a random factor for each edge.
 
         In that case no edge is contracted so that it would be cut, unless that is certain to be best.
         """
@@ -103,7 +107,7 @@ class Minor:
 def resolved(graph: WeightedGraph, spins: Array, noise: float, rng: np.random.Generator) -> tuple[Array, float]:
     """Find the best spins on a random minor that allows the given ones. Also returns the estimated nanoseconds."""
     minor = Minor(gauged(graph, spins), 1 - noise * rng.random(len(graph.weights)))
-    return spins ^ minor.lift(spins[:0], int(rng.integers(2**62))), minor.spent_ns
+    return spins ^ minor.lift(np.zeros(np.count_nonzero(minor.is_left), bool), int(rng.integers(2**62))), minor.spent_ns
 
 
 def gauged(graph: WeightedGraph, spins: Array) -> WeightedGraph:
@@ -138,7 +142,7 @@ def _remove_nodes(graph: ShrinkingGraph, queue: _Queue, highest_key: float) -> i
                 queue.keys[node] = key
                 size = push(queue.heap, size, key, node)
         changed = 0
-        if size == 0 or queue.heap[0].key > highest_key:
+        if size == 0 or queue.heap[0].key > highest_key or work > _MOST_WORK_PER_ARC * len(graph.arcs):
             return work
         key, node, size = pop(queue.heap, size)
         if key == queue.keys[node]:
@@ -205,7 +209,8 @@ def _remove(graph: ShrinkingGraph, queue: _Queue, node: int, chosen: int, is_dom
             tail = queue.dependences[record + (k + 1) % _STAR].neighbour
             weight = _triangle_weight(queue, record, k) if degree == _STAR or k + 1 < degree else 0.0
         if weight != 0:
-            arc, steps = move_arc(graph, arc, tail, weight)
+            parallel, steps = arc_between(graph, tail, graph.arcs[arc].head)
+            arc = move_arc(graph, arc, tail, weight, parallel)
             weight = graph.arcs[arc].weight
             work += steps
         if weight == 0:

@@ -140,8 +140,10 @@ class SpinSearch(Specialist):
     def _trial(self, heat: float) -> Generator[float, None, float]:
         """Do a short run from random spins, and return the sum of the replicas' energies."""
         replicas = yield from self._annealed(self._rng.random(self._graph.nodes) < 0.5, heat, _SHORT_SWEEPS)
+        energies = np.array([self._graph.cut_weight(spins) for spins in replicas])
+        self._offer(replicas[energies.argmin()])
         yield REPLICAS * self._energy_ns
-        return sum(map(self._graph.cut_weight, replicas))
+        return float(energies.sum())
 
     def _annealed(self, start: Array, heat: float, sweeps: int) -> Generator[float, None, Array]:
         cold = _COLD_SHARE * heat

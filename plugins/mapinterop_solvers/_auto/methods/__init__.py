@@ -30,11 +30,11 @@ METHODS = [
     "expansion:Expansion",
     "combilp:CombiLP",
     "presolve:FirstLabeling",
-    "presolve:Presolve",
-    "presolve:RoofDual",
-    # At most one specialist takes on the model.
+    # At most one specialist takes on the model. Only on a large one has enough time passed for that before presolve.
     "specialists:PackingSearch",
     "specialists:SpinSearch",
+    "presolve:Presolve",
+    "presolve:RoofDual",
     # Each round raises the bound and prunes by the gap. Both are due again at once if that has shrunk the model.
     "message_passing:MessagePassing",
     "pruning:Pruning",

@@ -26,7 +26,9 @@ class WarmUp(OpeningMethod):
         from mapinterop_solvers._auto.dual import WINDOW_ITERATIONS
 
         context = self.context
-        left_ns = _WARM_UP_FACTOR * presolve_ns(context) if is_presolve_costly(context) else 0.0
+        # Where messages gain little on binary pairs, a specialist gains much, and comes next.
+        has_time = is_presolve_costly(context) and not context.structure.has_binary_pairs
+        left_ns = _WARM_UP_FACTOR * presolve_ns(context) if has_time else 0.0
         dual = context.restart_dual()
         gaps: list[float] = []
         while not dual.is_decided:

@@ -11,11 +11,11 @@ from typing import ClassVar, TypeAlias
 from mapinterop.plugin import FactorArrays
 from mapinterop_solvers._auto.context import Context
 from mapinterop_solvers._auto.method import RegularMethod
-from mapinterop_solvers._auto.reductions import has_shrunk
+from mapinterop_solvers._auto.methods.presolve import is_presolve_costly, presolve_ns
 from mapinterop_solvers._auto.schedule import Schedule
 from mapinterop_solvers._models.tabular import arrays_of
 from mapinterop_solvers._presolve.reduced import ReducedModel
-from mapinterop_solvers._primal.slices import STEP_NS, Work
+from mapinterop_solvers._primal.slices import Work
 from mapinterop_solvers._primal.specialist import SpecialistMaker
 
 # Most models are proved before the solve has lasted this long, and would only be delayed.
@@ -28,6 +28,10 @@ _USUAL_SHARE = 0.25
 _SHARE_IF_GAINING = 1.0
 # The specialists start afresh on a reduced model with at most this share of the labels.
 _WORTH_A_RESTART = 0.5
+# On a large model they come before presolve, unless the gap is below this share of the energy's excess.
+_WIDE_GAP_SHARE = 0.05
+# A turn this short only looks for the structure.
+_LEAST_TURN_NS = 1.0
 
 # Estimates of time.
 _REGION_NS_PER_ENTRY = 8.0
@@ -48,7 +52,7 @@ class SpecialistSearch(RegularMethod):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self._last_tried: ReducedModel | None = None
+        self._labels_at_last_try = inf
         self._last_round = -1
         self._elapsed_at_last_round_ns = 0.0
         self._energy_at_last_round = inf
@@ -63,33 +67,42 @@ class SpecialistSearch(RegularMethod):
         return not (is_taken or context.searches_rules)
 
     def budget_ns(self, schedule: Schedule) -> float:
+        """Return a share of the time since it was last asked, once a round."""
         if schedule.elapsed_ns < _STARTING_NS or schedule.round == self._last_round:
             return 0.0
-        self._last_round = schedule.round
+        context = self.context
         others_ns = schedule.elapsed_ns - self._elapsed_at_last_round_ns
-        has_gained = self.context.incumbent.energy < self._energy_at_last_round
+        has_gained = context.incumbent.energy < self._energy_at_last_round
+        self._last_round = schedule.round
         self._elapsed_at_last_round_ns = schedule.elapsed_ns
-        self._energy_at_last_round = self.context.incumbent.energy
-        if self.context.specialists is None:
-            return STEP_NS
+        self._energy_at_last_round = context.incumbent.energy
+        if context.reductions.current is None and is_presolve_costly(context) and self._is_gap_wide:
+            # Little else will happen for a long time, and the other threads get no more slices than this one.
+            return max(others_ns, presolve_ns(context))
         if schedule.elapsed_ns < _HELPING_FROM_NS:
-            return 0.0
+            return _LEAST_TURN_NS
         has_leader = schedule.leader is not None or schedule.regular_method_leads
         return others_ns * (_SHARE_IF_GAINING if has_gained and not has_leader else _USUAL_SHARE)
 
     def run(self, budget_ns: float) -> Work:
         context = self.context
         current = context.reductions.current
-        last = self._last_tried
-        if current is not None and (last is None or has_shrunk(current, last, _WORTH_A_RESTART)):
-            self._last_tried = current
+        if current is not None and context.reductions.size[1] <= _WORTH_A_RESTART * self._labels_at_last_try:
+            self._labels_at_last_try = context.reductions.size[1]
             yield from self._start(current)
         is_another_model = current is None or current.depth > 0
         if context.specialists is None and self.record.turns == 0 and is_another_model:
             # Presolve can hide a structure, as when it eliminates a variable between two conflicts.
             yield from self._start(None)
-        if context.specialists is not None and self.record.turns:
+            if context.specialists is not None:
+                self._labels_at_last_try = context.reductions.size[1]
+        if context.specialists is not None and budget_ns > _LEAST_TURN_NS:
             yield from context.specialists.search_on_this_thread(budget_ns)
+
+    @property
+    def _is_gap_wide(self) -> bool:
+        incumbent = self.context.incumbent
+        return incumbent.gap >= _WIDE_GAP_SHARE * incumbent.excess(incumbent.energy)
 
     def _start(self, reduced: ReducedModel | None) -> Work:
         from mapinterop_solvers._auto.specialists import Specialists
