@@ -33,7 +33,7 @@ _PEERS_BY_FAMILY = {
     "assignment": ["SciPy FAQ"],
     "auctions": ["CP-SAT"],
     "clauses": ["UWrMaxSat"],
-    "competitions": ["toulbar2", "toulbar2 VNS"],
+    "competitions": ["toulbar2"],
     "dense multicut": ["bioimage-cpp"],
     "frequencies": ["toulbar2 VNS", "toulbar2 VAC"],
     "graph matching": ["pylibmgm"],

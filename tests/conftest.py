@@ -1,3 +1,4 @@
+import os
 import signal
 import subprocess
 import sys
@@ -11,6 +12,11 @@ import claims
 from _mapinterop_runtime.kernels import Kernel
 from _mapinterop_runtime.signatures import as_text, listed_variants
 from mapinterop._cli import main
+
+# The README's command installs without bytecode. The tests start hundreds of processes, which must not each make it
+# anew.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+sys.dont_write_bytecode = False
 
 settings.register_profile(
     "quick", derandomize=True, deadline=None, max_examples=60, database=None, suppress_health_check=list(HealthCheck)

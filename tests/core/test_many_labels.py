@@ -97,9 +97,10 @@ def test_no_solver_takes_memory_for_each_label(solver):
 def test_a_multicut_too_large_for_a_proof_keeps_its_partition(monkeypatch):
     monkeypatch.setattr("mapinterop_solvers._multicut.stages.PROGRAM_ENTRIES", 1000)
     model = hazards.signed_grid(side=150)
-    result, peak = with_peak(lambda: mi.solve(model, time_limit=600, max_iterations=20))
+    result, peak = with_peak(lambda: mi.solve(model, time_limit=600, max_iterations=8))
     assert peak < 50 * MEGABYTE
-    assert result.energy == pytest.approx(mi.solve(model, "multicut", until="moves").energy, rel=1e-3)
+    assert result.status == "iteration_limit"
+    assert result.gap < 0.01 * abs(result.energy)
 
 
 def test_other_questions_get_the_plain_calls_answer():

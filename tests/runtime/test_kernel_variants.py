@@ -108,8 +108,12 @@ def test_every_solver_and_kind_of_model_calls_just_the_listed_variants(monkeypat
     mi.solve(rule_problems.timetable(), "mplp++")
     mi.solve(rule_problems.quadratic_assignment(*rng.integers(9, size=(2, 14, 14)), as_rules=True), max_iterations=99)
     with structured.specialists_alone():
-        for model in (structured.spin_glass(14), structured.planted_independent_set(), structured.frequencies(links=9)):
-            mi.solve(model, max_iterations=4)
+        for model in (
+            structured.spin_glass(14),
+            structured.planted_independent_set(),
+            structured.frequencies(links=9, labels=20),
+        ):
+            mi.solve(model, max_iterations=12)
     with structured.combilp_at_any_size():
         mi.solve(structured.image(7, 3, 0), max_iterations=500)
     mi.solve(structured.image(3, 3, 0), "trws", schedule="breadth-first")

@@ -12,6 +12,9 @@ from _mapinterop_runtime.signatures import Float64s, Int32s, Int64s
 from mapinterop.plugin import Array, offsets_of
 from mapinterop_solvers._models.components import roots_of
 
+# Beside a weight of more than so many units, float32 would lose the usual ones.
+_HEAVIEST_UNITS = 2.0**14
+
 
 class Adjacency(NamedTuple):
     """The arcs that leave each node in turn. There is one in each direction for each edge."""
@@ -47,8 +50,12 @@ class WeightedGraph(NamedTuple):
 
     def field_spread(self) -> float:
         """Measure the root of the summed squares of a typical node's weights, which is a unit for temperatures."""
-        squares = self.sums_by_node(self.weights**2)
-        return float(np.sqrt(median(squares[squares > 0]))) if squares.any() else 1.0
+        magnitudes = np.abs(self.weights[self.weights != 0])
+        if len(magnitudes) == 0:
+            return 1.0
+        usual = median(magnitudes)
+        squares = self.sums_by_node(in_single_precision(self.weights, usual).astype(np.float64) ** 2)
+        return usual * float(np.sqrt(median(squares[squares > 0])))
 
     def adjacency(self) -> Adjacency:
         tails = self.ends.ravel()
@@ -74,6 +81,12 @@ class WeightedGraph(NamedTuple):
         sums = np.bincount(twins, self.weights[between])
         kept = np.flatnonzero(sums)
         return WeightedGraph(count, np.column_stack([low[kept], high[kept]]), sums[kept])
+
+
+def in_single_precision(weights: Array, unit: float) -> Array:
+    """Convert weights to a unit for annealing. Those that hold at any temperature are cut down, lest they overflow."""
+    most = _HEAVIEST_UNITS * unit
+    return np.asarray((weights.clip(-most, most) / unit).astype(np.float32))
 
 
 @inline

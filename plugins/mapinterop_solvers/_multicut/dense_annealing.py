@@ -15,7 +15,7 @@ from _mapinterop_runtime.kernels import inline, stored_kernel
 from _mapinterop_runtime.pacing import paced
 from _mapinterop_runtime.signatures import Float32s, Float64s, Int64s, Width
 from mapinterop.plugin import Array
-from mapinterop_solvers._models.graphs import WeightedGraph
+from mapinterop_solvers._models.graphs import WeightedGraph, in_single_precision
 from mapinterop_solvers._models.packed import aligned_zeros
 from mapinterop_solvers._runtime.masks import lanes_up_to_zero, lowest_bit
 from mapinterop_solvers._runtime.randomness import THRESHOLD_BITS, high_bits, next_random
@@ -60,8 +60,9 @@ def weight_matrix(graph: WeightedGraph, unit: float) -> Array:
     """Lay out the weights in this unit, with a padded row for each node."""
     matrix = _zero_rows(graph.nodes, graph.nodes)
     first, second = graph.ends.T
-    matrix[first, second] = graph.weights / unit
-    matrix[second, first] = graph.weights / unit
+    weights = in_single_precision(graph.weights, unit)
+    matrix[first, second] = weights
+    matrix[second, first] = weights
     return matrix
 
 

@@ -71,7 +71,7 @@ class PartitionSearch(Specialist):
 
     Attributes:
         partition: The best partition of the reduced graph.
-        fruitless_ns: The time since that last changed.
+        fruitless_ns: The time since that last improved.
     """
 
     def __init__(self, problem: PartitionProblem, labeling: Array, rng: np.random.Generator) -> None:
@@ -86,12 +86,12 @@ class PartitionSearch(Specialist):
     def _search(self) -> Work:
         if len(self._graph.weights) == 0:
             return
-        published = self.partition.parts
+        published_energy = self.partition.energy
         for slice_ns in self._try_for_ever():
             self.fruitless_ns += slice_ns
-            if self.partition.parts is not published:
-                published = self.partition.parts
-                self.best = self._problem.labeling_of(published)
+            if self.partition.energy < published_energy:
+                published_energy = self.partition.energy
+                self.best = self._problem.labeling_of(self.partition.parts)
                 self.fruitless_ns = 0.0
                 slice_ns += 3 * self.partition.offer_ns
             yield slice_ns

@@ -14,7 +14,7 @@ from _mapinterop_runtime.kernels import stored_kernel
 from _mapinterop_runtime.pacing import paced
 from _mapinterop_runtime.signatures import Float32s, Float64s, Int32s, Int64s, Width
 from mapinterop.plugin import Array
-from mapinterop_solvers._models.graphs import WeightedGraph
+from mapinterop_solvers._models.graphs import WeightedGraph, in_single_precision
 from mapinterop_solvers._models.packed import aligned_empty
 from mapinterop_solvers._runtime.randomness import THRESHOLD_BITS, high_bits, next_random
 from mapinterop_solvers._runtime.vectors import sign_of, span, splat
@@ -50,7 +50,7 @@ class Replicas:
         self._system = _System(
             arc_at=arc_at,
             heads=heads,
-            weights=(weights / graph.field_spread()).astype(np.float32),
+            weights=in_single_precision(weights, graph.field_spread()),
             spins=aligned_empty(REPLICAS * graph.nodes, np.float32),
             thresholds=np.empty(2**THRESHOLD_BITS + REPLICAS, np.float32),
         )

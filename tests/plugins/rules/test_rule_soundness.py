@@ -13,6 +13,7 @@ from hypothesis import given
 import mapinterop as mi
 import ruled
 from _mapinterop_runtime import stopping
+from mapinterop_solvers._auto import schedule
 from mapinterop_solvers._clauses import sum_clauses
 from mapinterop_solvers._rules import dual, searcher, solvers, workbench
 from truth import BUILT_IN_SOLVERS, OPENGM, RULES, Plain, all_energies, assert_sound, seeds
@@ -28,6 +29,7 @@ def wide(monkeypatch):
     ruled.treat_every_rule_as_wide(monkeypatch)
     # On models this small, shorter slices and runs do the same in less time.
     monkeypatch.setattr(searcher, "_SLICE_NS", 2e4)
+    monkeypatch.setattr(schedule, "FIRST_ROUND_NS", 2e6)
     monkeypatch.setattr(solvers, "STEP_NS", 1e6)
     monkeypatch.setattr(dual, "_FIRST_RUN_ITERATIONS", 6)
 

@@ -36,6 +36,19 @@ def test_each_structure_gets_its_specialist_and_a_run_repeats(name, threads):
     assert first.labeling.tolist() == second.labeling.tolist()
 
 
+@pytest.mark.parametrize("penalty", [1e18, 1e200])
+@pytest.mark.parametrize("name", MODELS)
+def test_a_huge_penalty_does_no_harm(name, penalty):
+    model = MODELS[name]()
+    table = np.zeros(model.label_counts[[3, 60]])
+    table[1, 1] = penalty
+    model.add_factor((3, 60), table)
+    with structured.specialists_alone():
+        result = mi.solve(model, max_iterations=8)
+    assert result.found_by == name
+    assert result.energy < 1e3
+
+
 def test_every_thread_searches(monkeypatch):
     replicas_in_use = set()
     annealed = Replicas.annealed

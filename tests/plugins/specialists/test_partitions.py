@@ -134,7 +134,7 @@ def test_fusion_is_never_worse_than_either_partition_and_often_better():
 @pytest.mark.parametrize("is_dense", [False, True])
 def test_annealing_nearly_always_finds_the_best_of_few_partitions(is_dense):
     start = np.arange(8)
-    temperatures = np.geomspace(4, 0.05, 2000)
+    temperatures = np.geomspace(4 if is_dense else 1, 0.05, 2000)
     successes = 0
     for seed in range(30):
         graph = signed_graph(seed, 8, density=1)
@@ -163,3 +163,15 @@ def test_a_graph_too_large_for_a_program_still_gets_a_bound(monkeypatch):
     result = mi.solve(model, "multicut")
     assert result.status == "converged"
     assert floor + 0.8 * (optimum - floor) < result.bound < optimum
+
+
+@pytest.mark.parametrize("penalty", [1e18, 1e200, np.inf])
+@pytest.mark.parametrize("is_dense", [False, True])
+def test_moves_end_and_keep_to_huge_weights(penalty, is_dense):
+    graph = signed_graph(0, 30, density=1) if is_dense else signed_grid(0, side=12)
+    model = family_models.multicut(*graph)
+    model.add_factor((0, 5), mi.Potts(0, equal=penalty))
+    model.add_factor((5, 9), mi.Potts(penalty))
+    assert mi.solve(model, "multicut", until="moves").energy < 0
+    model.add_factor((0, 9), mi.Potts(penalty))
+    assert mi.solve(model, "multicut", until="moves", max_iterations=500).status != "iteration_limit"
