@@ -71,7 +71,6 @@ class PartitionSearch(Specialist):
 
     Attributes:
         partition: The best partition of the reduced graph.
-        fruitless_ns: The time since that last improved.
     """
 
     def __init__(self, problem: PartitionProblem, labeling: Array, rng: np.random.Generator) -> None:
@@ -79,7 +78,6 @@ class PartitionSearch(Specialist):
         self._problem = problem
         self._graph = problem.pulls.graph
         self.partition = BestPartition(problem.pulls, problem.reduced.project(labeling))
-        self.fruitless_ns = 0.0
         self._growths = reluctant_doubling(_MOST_GROWTH)
         self._dense_results: list[float] = []
 
@@ -88,11 +86,9 @@ class PartitionSearch(Specialist):
             return
         published_energy = self.partition.energy
         for slice_ns in self._try_for_ever():
-            self.fruitless_ns += slice_ns
             if self.partition.energy < published_energy:
                 published_energy = self.partition.energy
                 self.best = self._problem.labeling_of(self.partition.parts)
-                self.fruitless_ns = 0.0
                 slice_ns += 3 * self.partition.offer_ns
             yield slice_ns
 

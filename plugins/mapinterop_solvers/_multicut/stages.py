@@ -28,12 +28,14 @@ _ROUND_GROWTH = 1.5
 _SEARCH_SHARES = (0.1, 0.7)
 _GOOD_PROGRESS = 0.1
 _NEAR_SHARE = 0.05
-# With nothing else to do, local search ends once it has gained nothing for as long as all before took, and this long.
-_PATIENCE_NS = 1e8
+# With no proof to wait for, local search ends when the solve has taken so many times as long as it had before the
+# search, and at least this long.
+_MOVES_FACTOR = 3.0
+_LEAST_MOVES_NS = 2e8
 
 
 class MulticutStages:
-    """Persistency, contraction with Kernighan-Lin moves, cycle packing; and then branch and cut beside local search.
+    """Persistency, contraction, cycle packing and Kernighan-Lin moves; and then branch and cut beside local search.
 
     Attributes:
         problem: What local search works on, once there is a first partition. Further threads may search it too.
@@ -111,10 +113,9 @@ class MulticutStages:
         if until != "moves" and columns <= PROGRAM_ENTRIES:
             yield from self._prove(polytope, branches=until == "proof")
             return
-        search = self._search
-        is_endless = is_patient and until == "proof"
-        while not polytope.is_settled and (is_endless or search.fruitless_ns < max(_PATIENCE_NS, self._spent_ns / 2)):
-            yield from search.work.run(_FIRST_ROUND_NS)
+        end_ns = inf if is_patient and until == "proof" else max(_LEAST_MOVES_NS, _MOVES_FACTOR * self._spent_ns)
+        while not polytope.is_settled and self._spent_ns < end_ns:
+            yield from self._search.work.run(_FIRST_ROUND_NS)
             yield from packing_work.run(_FIRST_ROUND_NS)
 
     def _prove(self, polytope: CyclePolytope, branches: bool) -> Work:
