@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from _mapinterop_runtime.indices import first_of_equals, median, order_by
-from _mapinterop_runtime.kernels import inline
 from _mapinterop_runtime.signatures import Float64s, Int32s, Int64s
 from mapinterop.plugin import Array, offsets_of
 from mapinterop_solvers._models.components import roots_of
@@ -87,17 +86,6 @@ def in_single_precision(weights: Array, unit: float) -> Array:
     """Convert weights to a unit for annealing. Those that hold at any temperature are cut down, lest they overflow."""
     most = _HEAVIEST_UNITS * unit
     return np.asarray((weights.clip(-most, most) / unit).astype(np.float32))
-
-
-@inline
-def loss_of_moving(graph: Adjacency, parts: Array, node: int, target: int) -> float:
-    """Work out what moving a node to another part adds to the weight of the cut."""
-    own = parts[node]
-    loss = 0.0
-    for arc in range(graph.arc_at[node], graph.arc_at[node + 1]):
-        part = parts[graph.heads[arc]]
-        loss += graph.weights[arc] * (int(part == own) - int(part == target))
-    return loss
 
 
 def numbered(keys: Array) -> Array:

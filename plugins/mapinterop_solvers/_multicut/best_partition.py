@@ -103,8 +103,7 @@ def _better_by_patch(graph: WeightedGraph, parts: Array, other: Array) -> Array:
     is_cut = graph.is_cut(parts)
     is_cut_by_other = graph.is_cut(other)
     patches = graph.components(~(is_cut & is_cut_by_other))
-    gains = np.bincount(
-        patches[graph.ends[:, 0]], graph.weights * is_cut - graph.weights * is_cut_by_other, graph.nodes
-    )
-    takes_other = (gains > 0)[patches[graph.ends[:, 0]]]
+    edge_patches = patches[graph.ends[:, 0]]
+    gains = np.bincount(edge_patches, graph.weights * is_cut - graph.weights * is_cut_by_other, graph.nodes)
+    takes_other = (gains > 0)[edge_patches]
     return graph.components(~np.where(takes_other, is_cut_by_other, is_cut))

@@ -21,7 +21,7 @@ from _mapinterop_runtime.pacing import paced
 from _mapinterop_runtime.precision import GENEROUS_ERROR
 from _mapinterop_runtime.signatures import Bools, Float64s, Int64s
 from mapinterop.plugin import Array
-from mapinterop_solvers._models.graphs import Adjacency, WeightedGraph, loss_of_moving, numbered
+from mapinterop_solvers._models.graphs import Adjacency, WeightedGraph, numbered
 from mapinterop_solvers._multicut.contraction import joined
 
 # A sequence ends after so many moves in a row without a new best point. The paper's go on until every node has moved.
@@ -173,6 +173,11 @@ def _move_nodes(
 @inline
 def _rate(graph: Adjacency, sequence: _Sequence, parts: Array, node: int, target: int, group: int) -> int:
     """Work out the loss of moving a node to the target part. Returns the arcs that it has walked."""
-    sequence.losses[node] = loss_of_moving(graph, parts, node, target)
+    own = parts[node]
+    loss = 0.0
+    for arc in range(graph.arc_at[node], graph.arc_at[node + 1]):
+        part = parts[graph.heads[arc]]
+        loss += graph.weights[arc] * (int(part == own) - int(part == target))
+    sequence.losses[node] = loss
     sequence.stamps[node] = 2 * group
     return graph.arc_at[node + 1] - graph.arc_at[node]  # type: ignore[no-any-return]

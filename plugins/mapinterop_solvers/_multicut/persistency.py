@@ -21,10 +21,10 @@ from mapinterop.plugin import Array
 from mapinterop_solvers._models.graphs import Adjacency, WeightedGraph
 from mapinterop_solvers._multicut.graph import CutGraph
 
-# A contraction copies the graph, which pays if it removes at least this share of the edges by estimate.
+# A contraction copies the graph, which pays if it removes at least this share of the edges.
 _WORTH_A_COPY = 0.1
-# An edge is compared with at most so many arcs of its end with fewer. So the work is linear, even in a dense graph.
-_MOST_COMPARED_ARCS = 48
+# The ends of an edge are compared only if they have at most so many arcs together. So the work is linear in the edges.
+_MOST_COMPARED_ARCS = 96
 
 # Estimates of time.
 _NS_PER_ROUND = 3e5
@@ -90,11 +90,11 @@ def _never_cut(graph: WeightedGraph) -> Array:
     attractive = np.flatnonzero(graph.weights > 0)
     ends = graph.ends[attractive]
     sizes = graph.sums_by_node(np.abs(graph.weights))
-    candidates = np.zeros(len(ends), bool)
-    _compare_ends(graph.adjacency(), ends.ravel(), sizes, np.zeros(graph.nodes), candidates)
+    has_like_ends = np.zeros(len(ends), bool)
+    _compare_ends(graph.adjacency(), ends.ravel(), sizes, np.zeros(graph.nodes), has_like_ends)
     weights = graph.weights[attractive]
     outweighs_the_rest = 2 * weights > (1 + GENEROUS_ERROR) * np.minimum(sizes[ends[:, 0]], sizes[ends[:, 1]])
-    is_held[attractive] = candidates | outweighs_the_rest | (weights == inf)
+    is_held[attractive] = has_like_ends | outweighs_the_rest | (weights == inf)
     return is_held
 
 
@@ -110,7 +110,7 @@ def _compare_ends(graph: Adjacency, ends: Int64s, sizes: Float64s, row: Float64s
         u = ends[2 * edge]
         v = ends[2 * edge + 1]
         arcs = graph.arc_at[u + 1] - graph.arc_at[u] + graph.arc_at[v + 1] - graph.arc_at[v]
-        if arcs > 2 * _MOST_COMPARED_ARCS:
+        if arcs > _MOST_COMPARED_ARCS:
             continue
         for arc in range(graph.arc_at[u], graph.arc_at[u + 1]):
             row[graph.heads[arc]] = graph.weights[arc]

@@ -57,9 +57,8 @@ class PartitionProblem:
         """The spread of the pulls on a typical node, which is the unit of temperature."""
         graph = self.pulls.graph
         # Edges that hold in any case would make every temperature too high.
-        return graph._replace(
-            weights=np.where(np.abs(graph.weights) < self.pulls.widest, graph.weights, 0)
-        ).field_spread()
+        ordinary = np.where(np.abs(graph.weights) < self.pulls.widest, graph.weights, 0)
+        return graph._replace(weights=ordinary).field_spread()
 
     @cached_property
     def weight_matrix(self) -> Array:
