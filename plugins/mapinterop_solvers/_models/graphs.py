@@ -66,6 +66,11 @@ class WeightedGraph(NamedTuple):
         """Number the connected components that the edges of a mask make, from 0, and give each node's."""
         return numbered(roots_of(self.nodes, self.ends.compress(is_used, axis=0)))
 
+    def within_attractive_components(self) -> WeightedGraph:
+        """Drop the edges between two components of the positive edges. Every lightest partition cuts those."""
+        is_inner = ~self.is_cut(self.components(self.weights > 0))
+        return WeightedGraph(self.nodes, self.ends[is_inner], self.weights[is_inner])
+
     def quotient(self, groups: Array) -> WeightedGraph:
         """Make each group of nodes one node, and add up the edges between two groups. Groups are numbered from 0."""
         count = int(groups.max(initial=-1)) + 1

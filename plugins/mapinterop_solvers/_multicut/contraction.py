@@ -33,10 +33,8 @@ _NS_PER_STEP = 8.0
 
 def contracted(graph: WeightedGraph) -> tuple[Array, float]:
     """Contract until no two parts attract each other. Returns each node's part, and the estimated nanoseconds."""
-    # Only the edges within a component of the attractive ones can ever matter.
-    is_inner = ~graph.is_cut(graph.components(graph.weights > 0))
     parts = np.arange(graph.nodes)
-    shrinking = shrinking_graph(graph.nodes, graph.ends[is_inner], graph.weights[is_inner])
+    shrinking = shrinking_graph(*graph.within_attractive_components())
     work = _contract(shrinking, np.empty(len(shrinking.arcs) + 1, ENTRY), np.zeros_like(parts), parts)
     return numbered(parts), _NS_PER_CALL + _NS_PER_EDGE * len(graph.weights) + _NS_PER_STEP * work
 

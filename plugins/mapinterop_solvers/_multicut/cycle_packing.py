@@ -23,7 +23,7 @@ from mapinterop_solvers._models.components import roots_of
 from mapinterop_solvers._models.graphs import WeightedGraph
 from mapinterop_solvers._multicut.contraction import contracted
 
-# The first pass looks for paths of so many edges. Each later one allows this share more, and at least one.
+# The first pass looks for paths of so many edges. Each later one allows so many times as many, and at least one more.
 _SHORTEST_PATH = 2
 _PATH_GROWTH = 1.4
 # Rounding adds this share of the original weights, to decide the edges that the packing has used up.
@@ -115,9 +115,8 @@ class CyclePacking:
 
     def _arcs(self, arcs: Array) -> _Arcs:
         tails = self._packing.tails[arcs]
-        return _Arcs(
-            offsets_of(np.bincount(tails, minlength=self._graph.nodes)), arcs[order_by(tails, self._graph.nodes)]
-        )
+        count = self._graph.nodes
+        return _Arcs(offsets_of(np.bincount(tails, minlength=count)), arcs[order_by(tails, count)])
 
 
 @stored_kernel

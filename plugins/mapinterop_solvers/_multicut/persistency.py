@@ -46,9 +46,7 @@ class ReducedCutGraph:
         """Drop and contract edges, for as long as that is worth it. Hyperedges allow neither."""
         while not self.graph.hyperedges and len(self.graph.weights):
             yield _NS_PER_ROUND + _NS_PER_EDGE * len(self.graph.weights)
-            edges = self.graph.edges
-            is_inner = ~edges.is_cut(edges.components(edges.weights > 0))
-            edges = WeightedGraph(edges.nodes, edges.ends[is_inner], edges.weights[is_inner])
+            edges = self.graph.edges.within_attractive_components()
             self.graph = self.graph._replace(ends=edges.ends, weights=edges.weights)
             groups = edges.components(_never_cut(edges))
             if np.count_nonzero(~edges.is_cut(groups)) <= _WORTH_A_COPY * len(edges.weights):
